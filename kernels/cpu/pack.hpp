@@ -1,0 +1,154 @@
+// A SIMD register that behaves as a number, so that kernels/math runs on it unchanged.
+#pragma once
+#include <math.h>
+
+#include <cstring>
+#include <utility>
+
+#include "math/scalar.cuh"
+
+#if defined(__SSE2__) || defined(_M_X64)
+#define TV_X86 1
+#include <immintrin.h>
+#endif
+
+// Tests set TV_PACK_BYTES and TV_PLAIN_LANES to run the paths that their processor would not take.
+#if !defined(TV_PACK_BYTES)
+#if defined(__AVX512F__)
+#define TV_PACK_BYTES 64
+#elif defined(__AVX2__)
+#define TV_PACK_BYTES 32
+#else
+#define TV_PACK_BYTES 16
+#endif
+#endif
+#if !defined(__GNUC__) && !defined(__clang__)
+#define TV_PLAIN_LANES 1  // MSVC has no vector extensions; its optimiser gets fixed-length loops
+#endif
+
+#define TV_EACH_LANE(i) for (int i = 0; i < kCount; ++i)
+
+template <class T> struct Pack {
+  static constexpr int kCount = TV_PACK_BYTES / sizeof(T);
+
+#if defined(TV_PLAIN_LANES)
+  T lane[kCount];
+
+  TV_INLINE Pack(T x) { TV_EACH_LANE(i) lane[i] = x; }
+  static TV_INLINE Pack load(const T* from) {
+    Pack result;
+    std::memcpy(result.lane, from, sizeof lane);
+    return result;
+  }
+  TV_INLINE void store(T* to) const { std::memcpy(to, lane, sizeof lane); }
+  friend TV_INLINE Pack if_less(Pack a, Pack b, Pack yes, Pack no) {
+    TV_EACH_LANE(i) no.lane[i] = a.lane[i] < b.lane[i] ? yes.lane[i] : no.lane[i];
+    return no;
+  }
+#define TV_OPERATOR(op)                                   \
+  friend TV_INLINE Pack operator op(Pack a, Pack b) {     \
+    TV_EACH_LANE(i) a.lane[i] = a.lane[i] op b.lane[i];   \
+    return a;                                             \
+  }
+#else
+  typedef T Register __attribute__((vector_size(TV_PACK_BYTES)));
+  typedef T Unaligned __attribute__((vector_size(TV_PACK_BYTES), aligned(sizeof(T))));
+  Register lane;
+
+  TV_INLINE Pack(T x) : lane(x - Register{}) {}
+  static TV_INLINE Pack of(Register lanes) {
+    Pack result;
+    result.lane = lanes;
+    return result;
+  }
+  static TV_INLINE Pack load(const T* from) { return of(*reinterpret_cast<const Unaligned*>(from)); }
+  TV_INLINE void store(T* to) const { *reinterpret_cast<Unaligned*>(to) = lane; }
+  friend TV_INLINE Pack if_less(Pack a, Pack b, Pack yes, Pack no) {
+    return of(a.lane < b.lane ? yes.lane : no.lane);
+  }
+#define TV_OPERATOR(op) \
+  friend TV_INLINE Pack operator op(Pack a, Pack b) { return of(a.lane op b.lane); }
+#endif
+
+  Pack() = default;
+  TV_OPERATOR(+) TV_OPERATOR(-) TV_OPERATOR(*) TV_OPERATOR(/)
+#undef TV_OPERATOR
+  TV_INLINE Pack& operator+=(Pack other) { return *this = *this + other; }
+
+  // Lane i of the result is lane Source::of(i) of a followed by b.
+  template <class Source> static TV_INLINE Pack shuffle(Pack a, Pack b) {
+    return shuffle<Source>(a, b, std::make_integer_sequence<int, kCount>());
+  }
+  template <class Source, int... i>
+  static TV_INLINE Pack shuffle(Pack a, Pack b, std::integer_sequence<int, i...>) {
+#if defined(TV_PLAIN_LANES)
+    const T lanes[] = {(Source::of(i) < kCount ? a : b).lane[Source::of(i) % kCount]...};
+    return load(lanes);
+#elif defined(__clang__)
+    return of(__builtin_shufflevector(a.lane, b.lane, Source::of(i)...));
+#else
+    return of(__builtin_shuffle(a.lane, b.lane, decltype(a.lane < b.lane){Source::of(i)...}));
+#endif
+  }
+
+  struct Alternating { static constexpr int of(int i) { return i + i % 2 * kCount; } };
+  struct ShiftedByOne { static constexpr int of(int i) { return i + kCount - 1; } };
+  template <int kParity> struct EveryOther {
+    static constexpr int of(int i) { return 2 * i + kParity; }
+  };
+  template <int kHalf> struct Interleaved {
+    static constexpr int of(int i) { return (kHalf * kCount + i) / 2 + i % 2 * kCount; }
+  };
+};
+
+template <class T> TV_INLINE Pack<T> root(Pack<T> x) {
+  for (int i = 0; i < Pack<T>::kCount; ++i) x.lane[i] = root(T(x.lane[i]));
+  return x;
+}
+
+// Compilers do not reliably turn the loop above into one instruction.
+#if defined(TV_X86) && !defined(TV_PLAIN_LANES)
+#if TV_PACK_BYTES == 16
+#define TV_INTRINSIC(name) _mm_##name
+#elif TV_PACK_BYTES == 32 && defined(__AVX2__)
+#define TV_INTRINSIC(name) _mm256_##name
+#elif TV_PACK_BYTES == 64 && defined(__AVX512F__)
+#define TV_INTRINSIC(name) _mm512_##name
+#endif
+#endif
+#if defined(TV_INTRINSIC)
+#define TV_USE_INTRINSICS(T, suffix)                                                          \
+  TV_INLINE Pack<T> root(Pack<T> x) { return x.of(TV_INTRINSIC(sqrt_##suffix)(x.lane)); }     \
+  TV_INLINE Pack<T> smaller(Pack<T> a, Pack<T> b) {                                           \
+    return a.of(TV_INTRINSIC(min_##suffix)(a.lane, b.lane));                                  \
+  }                                                                                           \
+  TV_INLINE Pack<T> larger(Pack<T> a, Pack<T> b) {                                            \
+    return a.of(TV_INTRINSIC(max_##suffix)(a.lane, b.lane));                                  \
+  }
+TV_USE_INTRINSICS(float, ps)
+TV_USE_INTRINSICS(double, pd)
+#endif
+
+template <class T> struct Lanes<Pack<T>> {
+  typedef Pack<T> V;
+  static constexpr int kCount = V::kCount;
+  static TV_INLINE V load(const T* from) { return V::load(from); }
+  static TV_INLINE void store(T* to, V value) { value.store(to); }
+  static TV_INLINE V alternate(V even, V odd) {
+    return V::template shuffle<typename V::Alternating>(even, odd);
+  }
+};
+
+// Flushes denormals, which cost Intel processors a hundred cycles each, until the scope ends.
+class FlushDenormals {
+#if defined(TV_X86)
+  const unsigned saved_ = _mm_getcsr();
+
+ public:
+  FlushDenormals() { _mm_setcsr(saved_ | 0x8040); }
+  ~FlushDenormals() { _mm_setcsr(saved_); }
+#else
+ public:
+  FlushDenormals() {}
+#endif
+};

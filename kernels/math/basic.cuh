@@ -1,0 +1,110 @@
+// Element-wise operations, reductions, and the two difference operators.
+#pragma once
+#include "site.cuh"
+
+// out = a x + b y
+template <class T> struct Combine : Operation {
+  template <class S>
+  static TV_INLINE void apply(S& at, double a, const T* x, double b, const T* y, T* out) {
+    const Index i = at.value(0);
+    at.store(out, i, T(a) * at.load(x, i) + T(b) * at.load(y, i));
+  }
+};
+
+// The same, with a and b given per image.
+template <class T> struct CombineEach : Operation {
+  template <class S>
+  static TV_INLINE void apply(S& at, const double* a, const T* x, const double* b, const T* y,
+                              T* out) {
+    Combine<T>::apply(at, a[at.image], x, b[at.image], y, out);
+  }
+};
+
+// out = (x - centre) scale + offset
+template <class T> struct Rescale : Operation {
+  template <class S>
+  static TV_INLINE void apply(S& at, const T* x, const double* centre, const double* scale,
+                              const double* offset, T* out) {
+    const auto centred = at.load(x, at.value(0)) - at.of_image(centre);
+    at.store(out, at.value(0), centred * at.of_image(scale) + at.of_image(offset));
+  }
+};
+
+// velocity = momentum velocity + step;  u += velocity
+template <class T> struct Accelerate : Operation {
+  template <class S>
+  static TV_INLINE void apply(S& at, const T* step, double momentum, T* velocity, T* u) {
+    const Index i = at.value(0);
+    const auto next = T(momentum) * at.load(velocity, i) + at.load(step, i);
+    at.store(velocity, i, next);
+    at.store(u, i, at.load(u, i) + next);
+  }
+};
+
+// x *= factor, which all channels share
+template <class T> struct Multiply : Operation {
+  template <class S> static TV_INLINE void apply(S& at, const T* factor, T* x) {
+    TV_EACH_CHANNEL(c) {
+      at.store(x, at.value(c), at.load(x, at.value(c)) * at.load(factor, at.shared()));
+    }
+  }
+};
+
+template <class T> struct Fill : Operation {
+  template <class S> static TV_INLINE void apply(S& at, double constant, T* out) {
+    at.store(out, at.value(0), T(constant));
+  }
+};
+
+// Totals: sum(x y), sum(x), sum((x - y)^2).
+template <class T> struct Products : Operation {
+  static constexpr int kTotals = 3;
+  template <class S> static TV_INLINE void apply(S& at, const T* x, const T* y) {
+    const auto first = at.load(x, at.value(0)), second = at.load(y, at.value(0));
+    at.total[0] += first * second;
+    at.total[1] += first;
+    at.total[2] += square(first - second);
+  }
+};
+
+// Totals: max(x), max(-x), and 1 if any value is NaN or infinite.
+template <class T> struct Extent : Operation {
+  static constexpr int kTotals = 3;
+  static constexpr bool kMaxima = true;
+  template <class S> static TV_INLINE void apply(S& at, const T* x) {
+    typedef typename S::Value V;
+    const V value = at.load(x, at.value(0));
+    at.total[0] = larger(value, at.total[0]);
+    at.total[1] = larger(V(0) - value, at.total[1]);
+    at.total[2] = larger(if_less(value - value, V(1), V(0), V(1)), at.total[2]);
+  }
+};
+
+// out = keep base + div faces
+template <class T> struct AddDivergence : Operation {
+  template <class S>
+  static TV_INLINE void apply(S& at, double keep, const T* base, const T* faces, T* out) {
+    TV_EACH_CHANNEL(c) {
+      auto sum = T(keep) * at.load(base, at.value(c));
+      TV_EACH_AXIS(axis) {
+        const Index i = at.face(axis, c);
+        sum += (at.load(faces, i) - load_behind(at, faces, i, axis)) * at.inverse_spacing(axis);
+      }
+      at.store(out, at.value(c), sum);
+    }
+  }
+};
+
+// faces += factor D u
+template <class T> struct AddGradient : Operation {
+  template <class S>
+  static TV_INLINE void apply(S& at, const double* factor, const T* u, T* faces) {
+    TV_EACH_AXIS(axis) {
+      const auto gain = at.of_image(factor) * at.inverse_spacing(axis);
+      TV_EACH_CHANNEL(c) {
+        const Index i = at.face(axis, c);
+        at.store(faces, i, at.load(faces, i) + gain * jump(at, u, axis, c));
+      }
+    }
+  }
+};

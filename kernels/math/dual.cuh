@@ -1,0 +1,168 @@
+// Total variation through its dual variable: projection, the duality gap and the dual ascent step.
+//
+// The image is held as f + e, never as one number, so that rounding stays relative to the change e
+// however large f is. The dual variable p is the projection of t onto the ball |p| <= w.
+#pragma once
+#include "site.cuh"
+
+// The factor that projects a vector of this squared length onto the ball of radius w.
+template <class V> TV_INLINE V shrinkage(V squared_length, V w) {
+  return smaller(w * inverse_root(squared_length), V(1));
+}
+
+// Isotropic TV has one norm per pixel: every axis then gets the sum over all of them.
+template <class S, class V> TV_INLINE void pool_axes(const S& at, bool isotropic, V (&terms)[3]) {
+  if (!isotropic) return;
+  TV_UNROLL for (int axis = 0; axis < 2; ++axis) if (at.spans(axis)) terms[2] += terms[axis];
+  terms[0] = terms[1] = terms[2];
+}
+
+// The squared length, for each axis, of the vector of `faces` at an offset from this pixel.
+template <class S, class T, class V>
+TV_INLINE void squared_lengths(const S& at, const T* faces, Index offset, bool isotropic,
+                               V (&lengths)[3]) {
+  lengths[0] = lengths[1] = lengths[2] = V(0);
+  TV_EACH_AXIS(axis) {
+    TV_EACH_CHANNEL(c) lengths[axis] += square(at.load(faces, at.face(axis, c) + offset));
+  }
+  pool_axes(at, isotropic, lengths);
+}
+
+template <class S, class V>
+TV_INLINE void shrinkages(const S& at, const V (&lengths)[3], V w, bool isotropic,
+                          V (&factors)[3]) {
+  factors[0] = factors[1] = factors[2] = shrinkage(lengths[2], w);
+  if (isotropic) return;
+  TV_UNROLL for (int axis = 0; axis < 2; ++axis)
+    if (at.spans(axis)) factors[axis] = shrinkage(lengths[axis], w);
+}
+
+// p on the faces on both sides of a pixel.
+template <class S, class T> struct ProjectedDual {
+  typedef typename S::Value V;
+  const S& at;
+  const T* t;
+  V length[3], here[3], before[3];
+
+  TV_INLINE ProjectedDual(const S& site, const T* dual, V w, bool isotropic) : at(site), t(dual) {
+    squared_lengths(at, t, 0, isotropic, length);
+    shrinkages(at, length, w, isotropic, here);
+    before[0] = before[1] = before[2] = V(0);
+    TV_EACH_AXIS(axis) {
+      V lengths[3];
+      squared_lengths(at, t, at.behind(axis), isotropic, lengths);
+      if (at.behind(axis)) before[axis] = shrinkage(lengths[axis], w);
+    }
+  }
+
+  TV_INLINE V ahead(int axis, Index c) const { return here[axis] * at.load(t, at.face(axis, c)); }
+
+  TV_INLINE V divergence(Index c) const {
+    V sum = V(0);
+    TV_EACH_AXIS(axis) {
+      const V behind = before[axis] * at.load(t, at.face(axis, c) + at.behind(axis));
+      sum += (ahead(axis, c) - behind) * at.inverse_spacing(axis);
+    }
+    return sum;
+  }
+};
+
+template <class S, class T>
+TV_INLINE typename S::Value slope(const S& at, const T* f, const T* e, int axis, Index c) {
+  return (jump(at, f, axis, c) + jump(at, e, axis, c)) * at.difference_scale(axis);
+}
+
+// p = the projection of t
+template <class T> struct Project : Operation {
+  template <class S>
+  static TV_INLINE void apply(S& at, const T* t, const double* weight, int isotropic, T* p) {
+    typename S::Value lengths[3], factors[3];
+    squared_lengths(at, t, 0, isotropic, lengths);
+    shrinkages(at, lengths, at.of_image(weight), isotropic, factors);
+    TV_EACH_AXIS(axis) {
+      TV_EACH_CHANNEL(c) {
+        at.store(p, at.face(axis, c), factors[axis] * at.load(t, at.face(axis, c)));
+      }
+    }
+  }
+};
+
+// Totals, with u = f + e and m = (e + div p) / 2:
+//   sum(w |Du| - Du . p),  |e - div p|^2,  |m|^2,  the energy of u,  |u|^2.
+template <class T> struct DualityGap : Operation {
+  static constexpr int kTotals = 5;
+  template <class S>
+  static TV_INLINE void apply(S& at, const T* f, const T* e, const T* t, const double* weight,
+                              int isotropic) {
+    typedef typename S::Value V;
+    const V w = at.of_image(weight);
+    const ProjectedDual<S, T> p(at, t, w, isotropic);
+    V steepness[3] = {V(0), V(0), V(0)};
+    TV_EACH_AXIS(axis) {
+      TV_EACH_CHANNEL(c) steepness[axis] += square(slope(at, f, e, axis, c));
+    }
+    pool_axes(at, isotropic, steepness);
+
+    // w |g| - g . p cancels badly at strong edges. With n = g / |g| it equals
+    // |g| (|w n - p|^2 + w^2 - |p|^2) / 2w, a sum of terms that are never negative.
+    TV_EACH_AXIS(norm) {
+      if (isotropic && norm != 2) continue;
+      const V inverse = inverse_root(steepness[norm] + V(T(1e-36)));
+      V misfit = larger(w * w - p.length[norm], V(0));
+      TV_EACH_AXIS(axis) {
+        if (!isotropic && axis != norm) continue;
+        TV_EACH_CHANNEL(c) {
+          misfit += square(w * inverse * slope(at, f, e, axis, c) - p.ahead(axis, c));
+        }
+      }
+      const V length = steepness[norm] * inverse;
+      at.total[0] += length * misfit * (V(T(0.5)) / w);
+      at.total[3] += w * length;
+    }
+    TV_EACH_CHANNEL(c) {
+      const V change = at.load(e, at.value(c)), dual_change = p.divergence(c);
+      at.total[1] += square(change - dual_change);
+      at.total[2] += square(T(0.5) * (change + dual_change));
+      at.total[3] += T(0.5) * square(change);
+      at.total[4] += square(at.load(f, at.value(c)) + change);
+    }
+  }
+};
+
+// out = f + (e + div p) / 2, the image that the duality gap vouches for. It may overwrite e.
+template <class T> struct Midpoint : Operation {
+  template <class S>
+  static TV_INLINE void apply(S& at, const T* f, const T* e, const T* t, const double* weight,
+                              int isotropic, T* out) {
+    const ProjectedDual<S, T> p(at, t, at.of_image(weight), isotropic);
+    TV_EACH_CHANNEL(c) {
+      const Index i = at.value(c);
+      at.store(out, i, at.load(f, i) + T(0.5) * (at.load(e, i) + p.divergence(c)));
+    }
+  }
+};
+
+// p_next = project(lead + step D(f + e));  lead = p_next + momentum (p_next - p).
+template <class T> struct DualAscent : Operation {
+  template <class S>
+  static TV_INLINE void apply(S& at, const T* f, const T* e, const double* weight, int isotropic,
+                              double step, double momentum, T* p, T* lead) {
+    typename S::Value lengths[3], factors[3];
+    TV_EACH_AXIS(axis) {
+      TV_EACH_CHANNEL(c) {
+        const Index i = at.face(axis, c);
+        at.store(lead, i, at.load(lead, i) + T(step) * slope(at, f, e, axis, c));
+      }
+    }
+    squared_lengths(at, lead, 0, isotropic, lengths);
+    shrinkages(at, lengths, at.of_image(weight), isotropic, factors);
+    TV_EACH_AXIS(axis) {
+      TV_EACH_CHANNEL(c) {
+        const Index i = at.face(axis, c);
+        const auto next = factors[axis] * at.load(lead, i);
+        at.store(lead, i, next + T(momentum) * (next - at.load(p, i)));
+        at.store(p, i, next);
+      }
+    }
+  }
+};

@@ -1,0 +1,18 @@
+// Every per-pixel operation. Both launchers can run whatever is listed here.
+#pragma once
+#include "basic.cuh"
+#include "curvature.cuh"
+#include "diffusivity.cuh"
+#include "dual.cuh"
+#include "filters.cuh"
+#include "linear.cuh"
+#include "sparse.cuh"
+
+#define TV_OPERATIONS(X)                                                                     \
+  X(Combine) X(CombineEach) X(Rescale) X(Accelerate) X(Multiply) X(Fill) X(Products)         \
+  X(Extent) X(AddDivergence) X(AddGradient)                                                  \
+  X(Project) X(DualityGap) X(Midpoint) X(DualAscent)                                         \
+  X(Residual) X(Relax) X(NormalisedNorm) X(AddToLinks) X(SparseProduct) X(SparseRelax)       \
+  X(Convolve) X(Resample)                                                                    \
+  X(TvLinks) X(TotalVariation) X(PeronaMalikLinks)                                           \
+  X(CurvatureField) X(CurvatureFlux) X(CurvatureResidual)

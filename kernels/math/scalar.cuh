@@ -1,0 +1,39 @@
+// The few operations that all arithmetic is written in. NVRTC has no standard headers, so nothing
+// in this folder includes one. The CPU back end overloads these for packs of SIMD lanes.
+#pragma once
+
+#if defined(__CUDACC__)
+#define TV_INLINE __host__ __device__ __forceinline__
+#define TV_UNROLL _Pragma("unroll")
+#elif defined(_MSC_VER) && !defined(__clang__)
+#define TV_INLINE __forceinline
+#define TV_UNROLL
+#else
+#define TV_INLINE inline __attribute__((always_inline))
+#define TV_UNROLL _Pragma("GCC unroll 8")
+#endif
+
+typedef long long Index;
+
+TV_INLINE float root(float x) { return sqrtf(x); }
+TV_INLINE double root(double x) { return sqrt(x); }
+
+template <class V> TV_INLINE V inverse_root(V x) { return V(1) / root(x); }
+
+// a < b ? yes : no, lane by lane.
+template <class V> TV_INLINE V if_less(V a, V b, V yes, V no) { return a < b ? yes : no; }
+
+// Both return b when a is NaN.
+template <class V> TV_INLINE V smaller(V a, V b) { return if_less(a, b, a, b); }
+template <class V> TV_INLINE V larger(V a, V b) { return if_less(b, a, a, b); }
+
+template <class V> TV_INLINE V square(V x) { return x * x; }
+
+// How a value of type V moves to and from memory. Here: one lane.
+template <class V> struct Lanes {
+  static constexpr int kCount = 1;
+  static TV_INLINE V load(const V* from) { return *from; }
+  static TV_INLINE void store(V* to, V value) { *to = value; }
+  // `even` in lanes 0, 2, ... and `odd` in the others.
+  static TV_INLINE V alternate(V even, V) { return even; }
+};
