@@ -1,0 +1,1 @@
+"""Validation, and conversion between users' arrays and one contiguous layout."""

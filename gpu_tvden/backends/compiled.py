@@ -1,0 +1,223 @@
+"""The primitives as calls to the operations in ``kernels/math``, for both compiled back ends."""
+
+from __future__ import annotations
+
+import struct
+from abc import ABC, abstractmethod
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from gpu_tvden.arrays.types import Array, Floats, HostArray
+from gpu_tvden.backends.protocol import AxisMap, Filter, Grid, System, Taps
+
+_GRID_STRUCT = struct.Struct("=13q3d")
+
+
+def pack_grid(grid: Grid, channels: int, reach: int = 1) -> bytes:
+    """The bytes of ``struct Grid`` in ``site.cuh``."""
+    box = grid.box and tuple((part.start, part.stop) for part in grid.box)
+    return _pack(grid.images, channels, grid.shape, grid.spacing, box, reach)
+
+
+@lru_cache(maxsize=1024)
+def _pack(
+    images: int,
+    channels: int,
+    shape: tuple[int, ...],
+    spacing: tuple[float, ...],
+    box: tuple[tuple[int, int], ...] | None,
+    reach: int,
+) -> bytes:
+    missing = 3 - len(shape)
+    begin, end = zip(*((0, 1),) * missing, *(box or ((0, n) for n in shape)), strict=True)
+    inverse = (1 / h for h in (1.0,) * missing + spacing)
+    size = (1,) * missing + shape
+    return _GRID_STRUCT.pack(images, channels, missing, *size, *begin, *end, reach, *inverse)
+
+
+class CompiledOperations(ABC):
+    @abstractmethod
+    def launch(
+        self, name: str, dtype: np.dtype[Any], grid: Grid, packed: bytes, totals: int, *args: Any
+    ) -> Floats:
+        """Run an operation, and return its `totals` per image."""
+
+    @abstractmethod
+    def upload(self, host: HostArray) -> Array: ...
+
+    def _run(self, name: str, grid: Grid, values: Array, *args: Any, totals: int = 0) -> Floats:
+        packed = pack_grid(grid, values.shape[1])
+        return self.launch(name, values.dtype, grid, packed, totals, *args)
+
+    def _run_flat(self, name: str, grid: Grid, like: Array, *args: Any, totals: int = 0) -> Floats:
+        line = Grid(grid.images, (like.size // grid.images,), (1.0,), grid.active)
+        return self.launch(name, like.dtype, line, pack_grid(line, 1, reach=0), totals, *args)
+
+    def fill(self, grid: Grid, constant: float, out: Array) -> None:
+        self._run_flat("Fill", grid, out, float(constant), out)
+
+    def combine(
+        self, grid: Grid, a: float | Array, x: Array, b: float | Array, y: Array, out: Array
+    ) -> None:
+        if isinstance(a, int | float):
+            self._run_flat("Combine", grid, out, float(a), x, float(b), y, out)
+        else:
+            self._run_flat("CombineEach", grid, out, a, x, b, y, out)
+
+    def rescale(
+        self, grid: Grid, x: Array, centre: Array, scale: Array, offset: Array, out: Array
+    ) -> None:
+        self._run_flat("Rescale", grid, out, x, centre, scale, offset, out)
+
+    def accelerate(
+        self, grid: Grid, step: Array, momentum: float, velocity: Array, u: Array
+    ) -> None:
+        self._run_flat("Accelerate", grid, u, step, float(momentum), velocity, u)
+
+    def products(self, grid: Grid, x: Array, y: Array) -> Floats:
+        return self._run_flat("Products", grid, x, x, y, totals=3)
+
+    def extent(self, grid: Grid, x: Array) -> Floats:
+        return self._run_flat("Extent", grid, x, x, totals=3)
+
+    def multiply(self, grid: Grid, factor: Array, x: Array) -> None:
+        self._run("Multiply", grid, x, factor, x)
+
+    def add_divergence(
+        self, grid: Grid, keep: float, base: Array, faces: Array, out: Array
+    ) -> None:
+        self._run("AddDivergence", grid, out, float(keep), base, faces, out)
+
+    def add_gradient(self, grid: Grid, factor: Array, u: Array, faces: Array) -> None:
+        self._run("AddGradient", grid, u, factor, u, faces)
+
+    def project(self, grid: Grid, t: Array, weight: Array, isotropic: bool, p: Array) -> None:
+        packed = pack_grid(grid, t.shape[2])
+        self.launch("Project", t.dtype, grid, packed, 0, t, weight, int(isotropic), p)
+
+    def duality_gap(
+        self, grid: Grid, f: Array, e: Array, t: Array, weight: Array, isotropic: bool
+    ) -> Floats:
+        return self._run("DualityGap", grid, f, f, e, t, weight, int(isotropic), totals=5)
+
+    def midpoint(
+        self, grid: Grid, f: Array, e: Array, t: Array, weight: Array, isotropic: bool, out: Array
+    ) -> None:
+        self._run("Midpoint", grid, f, f, e, t, weight, int(isotropic), out)
+
+    def dual_ascent(
+        self,
+        grid: Grid,
+        f: Array,
+        e: Array,
+        weight: Array,
+        isotropic: bool,
+        step: float,
+        momentum: float,
+        p: Array,
+        lead: Array,
+    ) -> None:
+        settings = int(isotropic), float(step), float(momentum)
+        self._run("DualAscent", grid, f, f, e, weight, *settings, p, lead)
+
+    def residual(self, grid: Grid, system: System, rhs: Array, u: Array, out: Array) -> None:
+        self._run("Residual", grid, u, system.links, float(system.shift), rhs, u, out)
+
+    def relax(
+        self, grid: Grid, system: System, rhs: Array, u: Array | None, colour: int, out: Array
+    ) -> None:
+        start = (rhs, colour, 1) if u is None else (u, colour, 0)
+        self._run("Relax", grid, rhs, system.links, float(system.shift), rhs, *start, out)
+
+    def normalised_norm(self, grid: Grid, system: System, r: Array) -> Floats:
+        shift = float(system.shift)
+        return self._run("NormalisedNorm", grid, r, system.links, shift, r, totals=1)[:, 0]
+
+    def add_to_links(self, grid: Grid, constant: Array, offset: float, links: Array) -> None:
+        packed = pack_grid(grid, 1)
+        self.launch("AddToLinks", links.dtype, grid, packed, 0, constant, float(offset), links)
+
+    def sparse_product(
+        self, matrix: Any, sign: float, x: Array, base: Array | None, out: Array
+    ) -> None:
+        rows, width = map(int, matrix.shape)
+        csr = matrix.indptr, matrix.indices, matrix.data
+        kept = (0.0, x) if base is None else (1.0, base)
+        line = Grid(1, (rows,), (1.0,))
+        self._run("SparseProduct", line, out, *csr, width, float(sign), x, *kept, out)
+
+    def sparse_relax(self, matrix: Any, order: Array, rows: slice, rhs: Array, x: Array) -> None:
+        line = Grid(1, (matrix.shape[0],), (1.0,), box=(rows,))
+        self._run("SparseRelax", line, x, matrix.indptr, matrix.indices, matrix.data, order, rhs, x)
+
+    def convolver(self, taps: Taps) -> Filter:
+        count, axes = taps.shifts.shape
+        shifts = self.upload(np.pad(taps.shifts, [(0, 0), (3 - axes, 0)]).astype(np.int32))
+        weights = self.upload(taps.weights)
+        reach = int(np.abs(taps.shifts[:, -1]).max())
+
+        def convolve(grid: Grid, u: Array, out: Array) -> None:
+            packed = pack_grid(grid, u.shape[1], reach)
+            self.launch("Convolve", u.dtype, grid, packed, 0, shifts, weights, count, u, out)
+
+        return convolve
+
+    def resampler(self, maps: list[AxisMap]) -> Filter:
+        missing = 3 - len(maps)
+        maps = [AxisMap(np.zeros((1, 1), int), np.ones((1, 1)))] * missing + maps
+        count = max(axis.sources.shape[1] for axis in maps)
+
+        def table(parts: list[HostArray], dtype: type) -> Array:
+            padded = [np.pad(part, [(0, 0), (0, count - part.shape[1])]) for part in parts]
+            return self.upload(np.concatenate(padded).astype(dtype))
+
+        sources = table([axis.sources for axis in maps], np.int32)
+        shares = table([axis.shares for axis in maps], np.float64)
+
+        def resample(grid: Grid, u: Array, out: Array) -> None:
+            size = (1,) * missing + u.shape[2:]
+            self._run("Resample", grid, u, sources, shares, count, *size, u, out)
+
+        return resample
+
+    def tv_links(
+        self, grid: Grid, u: Array, weight: Array, beta: Array, isotropic: bool, links: Array
+    ) -> None:
+        self._run("TvLinks", grid, u, u, weight, beta, int(isotropic), links)
+
+    def total_variation(self, grid: Grid, u: Array, beta: Array, isotropic: bool) -> Floats:
+        return self._run("TotalVariation", grid, u, u, beta, int(isotropic), totals=1)[:, 0]
+
+    def perona_malik_links(
+        self, grid: Grid, smoothed: Array, weight: Array, contrast: Array, links: Array
+    ) -> None:
+        self._run("PeronaMalikLinks", grid, smoothed, smoothed, weight, contrast, links)
+
+    def curvature_field(
+        self, grid: Grid, u: Array, beta: Array, minmod: bool, kappa: Array, stiffness: Array
+    ) -> None:
+        self._run("CurvatureField", grid, u, u, beta, int(minmod), kappa, stiffness)
+
+    def curvature_flux(
+        self,
+        grid: Grid,
+        u: Array,
+        kappa: Array,
+        stiffness: Array,
+        weight: Array,
+        beta: Array,
+        gamma: Array,
+        minmod: bool,
+        flux: Array,
+        cross: Array,
+        links: Array,
+    ) -> None:
+        inputs = u, kappa, stiffness, weight, beta, gamma, int(minmod)
+        self._run("CurvatureFlux", grid, u, *inputs, flux, cross, links)
+
+    def curvature_residual(
+        self, grid: Grid, flux: Array, cross: Array, weight: Array, rhs: Array, u: Array, out: Array
+    ) -> None:
+        self._run("CurvatureResidual", grid, u, flux, cross, weight, rhs, u, out)

@@ -1,0 +1,110 @@
+"""The compiled CPU back end: ``kernels/cpu``, built when the package is installed."""
+
+from __future__ import annotations
+
+import os
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from gpu_tvden.arrays.types import Box, Floats, HostArray
+from gpu_tvden.backends.compiled import CompiledOperations, pack_grid
+from gpu_tvden.backends.errors import BackendUnavailableError
+from gpu_tvden.backends.host import HostMemory
+from gpu_tvden.backends.protocol import Grid
+
+INSTRUCTION_SETS = ("avx512", "avx2", "baseline")
+_NO_TOTALS = np.empty((0, 0))
+
+
+@cache
+def load_kernels() -> tuple[str, dict[int, Any]]:
+    """The best instruction set that runs here, and its kernels by the size of a value."""
+    try:
+        best = import_module("gpu_tvden.backends._cpu_features").best_instruction_set()
+    except ImportError as error:
+        raise BackendUnavailableError(
+            "the cpu back end was not built, because the installation found no working C++17 "
+            "compiler or no Python headers. Install them and reinstall gpu_tvden "
+            f"(pip install --no-cache-dir --force-reinstall). Import failed with: {error}"
+        ) from error
+    limit = os.environ.get("GPU_TVDEN_INSTRUCTION_SET") or best
+    if limit not in INSTRUCTION_SETS:
+        raise ValueError(f"GPU_TVDEN_INSTRUCTION_SET is {limit!r}; use one of {INSTRUCTION_SETS}")
+    failure = None
+    for name in INSTRUCTION_SETS[max(map(INSTRUCTION_SETS.index, (best, limit))) :]:
+        try:
+            module = import_module(f"gpu_tvden.backends._cpu_{name}")
+        except ImportError as error:
+            failure = error
+        else:
+            return name, {4: module.float32, 8: module.float64}
+    raise BackendUnavailableError(f"no cpu kernels could be loaded: {failure}")
+
+
+class CpuBackend(HostMemory, CompiledOperations):
+    name = "cpu"
+
+    def __init__(self, threads: int) -> None:
+        super().__init__(threads)
+        self.instruction_set, self.kernels = load_kernels()
+
+    def overhead(self, shape: tuple[int, ...]) -> float:
+        # Rows are padded to two registers and a guard. A signal also has rows of scratch.
+        padded = (-(-shape[-1] // 32) * 32 + 16) / shape[-1]
+        return padded * (4 if len(shape) == 1 else 1)
+
+    def launch(
+        self, name: str, dtype: np.dtype[Any], grid: Grid, packed: bytes, totals: int, *args: Any
+    ) -> Floats:
+        results = np.empty((grid.images, totals)) if totals else _NO_TOTALS
+        operation = getattr(self.kernels[dtype.itemsize], name)
+        operation(packed, grid.active, self.threads, results if totals else None, *args)
+        return results
+
+    def bregman(
+        self, grid: Grid, f: HostArray, scale: Floats, weight: Floats, isotropic: bool
+    ) -> _Bregman:
+        return _Bregman(self, grid, f, scale, weight, isotropic)
+
+
+class _Bregman:
+    def __init__(
+        self,
+        backend: CpuBackend,
+        grid: Grid,
+        f: HostArray,
+        scale: Floats,
+        weight: Floats,
+        isotropic: bool,
+    ) -> None:
+        self._grid, self._f, self._scale, self._weight = grid, f, scale, weight
+        self._native = backend.kernels[f.itemsize].Bregman
+        packed = pack_grid(grid, f.shape[1])
+        self._settings = (
+            isotropic,
+            backend.threads,
+            np.empty(self._native.storage_size(packed), f.dtype),
+        )
+        self._state = self._native(packed, *self._settings)
+        self._state.load(f, scale)
+
+    def advance(self, plans: Floats) -> Floats:
+        totals = np.ones((len(plans), 5))
+        self._state.advance(plans, self._weight, totals)
+        return totals
+
+    def pair(self, box: Box) -> tuple[HostArray, HostArray]:
+        images, channels = self._f.shape[:2]
+        size = tuple(part.stop - part.start for part in box)
+        e = np.empty((images, channels, *size), self._f.dtype)
+        t = np.empty((images, len(size), channels, *size), self._f.dtype)
+        self._native(pack_grid(self._grid._replace(box=box), channels), *self._settings).read(e, t)
+        return e, t
+
+    def finish(self) -> HostArray:
+        out = np.empty(self._f.shape, self._f.dtype)
+        self._state.finish(self._weight, self._scale, out)
+        return out

@@ -1,0 +1,277 @@
+"""The primitives that models and solvers are written against.
+
+Arrays are contiguous, live on the back end, and have one of four shapes:
+
+====== ================================== ====== ==========================
+values ``(image, channel, *space)``       faces  ``(image, axis, channel, *space)``
+shared ``(image, *space)``                links  ``(image, axis, *space)``
+====== ================================== ====== ==========================
+
+Entry ``x`` of faces and links lies between pixels ``x`` and ``x + 1``, and is 0 at the far border.
+Per-image parameters are float64 arrays on the back end. Results go to preallocated arrays, which
+come last. Only a primitive that returns a host array waits for the device.
+"""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol
+
+from numpy import dtype as DType
+
+from gpu_tvden.arrays.types import Array, Box, Floats, HostArray
+
+OVER_RELAXATION = 1.8
+RED, BLACK = 0, 1
+
+
+class Grid(NamedTuple):
+    """The pixels that a primitive visits."""
+
+    images: int
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...]
+    #: One uint8 per image. Images marked 0 are not written, and their totals mean nothing.
+    active: Array | None = None
+    #: Limits `Backend.duality_gap` and `Backend.sparse_relax` to a part of each image.
+    box: Box | None = None
+
+    def only(self, active: Array | None) -> Grid:
+        return Grid(self.images, self.shape, self.spacing, active)
+
+    def faces(self, channels: int) -> tuple[int, ...]:
+        return (self.images, len(self.shape), channels, *self.shape)
+
+    def links(self) -> tuple[int, ...]:
+        return (self.images, len(self.shape), *self.shape)
+
+
+class System(NamedTuple):
+    """The matrix ``shift I + D' c D``, where `links` holds ``c / spacing**2``."""
+
+    links: Array
+    shift: float
+
+
+class Taps(NamedTuple):
+    """A filter: the sum of ``weights[k] * u[x + shifts[k]]``."""
+
+    shifts: HostArray  # (count, axes)
+    weights: Floats
+
+
+class AxisMap(NamedTuple):
+    """A sparse map along one axis: ``out[i] = sum(shares[i] * u[sources[i]])``. Zeros come last."""
+
+    sources: HostArray
+    shares: Floats
+
+
+class Filter(Protocol):
+    def __call__(self, grid: Grid, u: Array, out: Array) -> None: ...
+
+
+class BregmanState(Protocol):
+    """Split Bregman with red-black sweeps on ``f * scale``, in the back end's own layout."""
+
+    def advance(self, plans: Floats) -> Floats:
+        """Take each image's steps, and return its `Backend.duality_gap`.
+
+        A row of `plans` is (steps, previous rho, first rho, growth of rho per step).
+        """
+
+    def pair(self, box: Box) -> tuple[Array, Array]:
+        """Return copies of the scaled ``e`` and ``t`` inside `box`."""
+
+    def finish(self) -> Array:
+        """Return the `Backend.midpoint` in the units of ``f``. The state is then spent."""
+
+
+class Transfer(Protocol):
+    """A copy between host and back end that may still be under way."""
+
+    def result(self) -> Array: ...
+
+
+class Staging(Protocol):
+    """Moves chunks in and out while the back end computes. One copy each way is under way."""
+
+    def send(self, host: HostArray) -> Transfer: ...
+    def fetch(self, array: Array) -> Transfer: ...
+
+
+class Memory(Protocol):
+    """Where a back end's arrays live."""
+
+    #: Chunks with more values than this gain no speed.
+    chunk_values: int
+
+    def activate(self) -> AbstractContextManager[object]:
+        """Make this the calling thread's device, within a ``with`` block."""
+
+    def free_bytes(self) -> int: ...
+    def staging(self) -> Staging: ...
+    def empty(self, shape: tuple[int, ...], dtype: DType[Any]) -> Array: ...
+    def zeros(self, shape: tuple[int, ...], dtype: DType[Any]) -> Array: ...
+    def upload(self, host: HostArray) -> Array: ...
+    def download(self, array: Array) -> HostArray: ...
+    def upload_sparse(self, matrix: Any) -> Any:
+        """Move a SciPy CSR matrix with 32-bit indices to the back end."""
+
+    def dct(self, u: Array, inverse: bool = False) -> Array:
+        """The orthonormal DCT-II of values, over the spatial axes."""
+
+    def fft_filter(self, u: Array, spectrum: Array) -> Array:
+        """Multiply the real FFT of values by `spectrum`, and transform back."""
+
+
+class Backend(Memory, Protocol):
+    name: str
+
+    def overhead(self, shape: tuple[int, ...]) -> float:
+        """Bytes really used per byte of a solver's arrays: padding, temporaries and buffers."""
+
+    # Element-wise, on arrays of any of the four shapes.
+
+    def fill(self, grid: Grid, constant: float, out: Array) -> None: ...
+    def combine(
+        self, grid: Grid, a: float | Array, x: Array, b: float | Array, y: Array, out: Array
+    ) -> None:
+        """``out = a x + b y``, where `a` and `b` are both numbers or both per image."""
+
+    def rescale(
+        self, grid: Grid, x: Array, centre: Array, scale: Array, offset: Array, out: Array
+    ) -> None:
+        """``out = (x - centre) scale + offset``."""
+
+    def accelerate(
+        self, grid: Grid, step: Array, momentum: float, velocity: Array, u: Array
+    ) -> None:
+        """``velocity = momentum velocity + step``, then ``u += velocity``."""
+
+    def products(self, grid: Grid, x: Array, y: Array) -> Floats:
+        """Per image: the sums of ``x y``, of ``x`` and of ``(x - y)**2``."""
+
+    def extent(self, grid: Grid, x: Array) -> Floats:
+        """Per image: ``max(x)``, ``max(-x)``, and 1 if any value is not finite."""
+
+    # Differences, and total variation through its dual.
+
+    def multiply(self, grid: Grid, factor: Array, x: Array) -> None:
+        """Multiply values by a shared factor, in place."""
+
+    def add_divergence(
+        self, grid: Grid, keep: float, base: Array, faces: Array, out: Array
+    ) -> None:
+        """``out = keep base + div faces``."""
+
+    def add_gradient(self, grid: Grid, factor: Array, u: Array, faces: Array) -> None:
+        """``faces += factor D u``."""
+
+    def project(self, grid: Grid, t: Array, weight: Array, isotropic: bool, p: Array) -> None:
+        """Project faces onto the ball of radius `weight`."""
+
+    def duality_gap(
+        self, grid: Grid, f: Array, e: Array, t: Array, weight: Array, isotropic: bool
+    ) -> Floats:
+        """Five sums per image, with ``u = f + e``, ``p = project(t)`` and ``v = div p``.
+
+        They are ``w |Du| - Du . p``, ``(e - v)**2``, ``((e + v) / 2)**2``, the energy and ``u**2``.
+        """
+
+    def midpoint(
+        self, grid: Grid, f: Array, e: Array, t: Array, weight: Array, isotropic: bool, out: Array
+    ) -> None:
+        """``out = f + (e + div project(t)) / 2``."""
+
+    def dual_ascent(
+        self,
+        grid: Grid,
+        f: Array,
+        e: Array,
+        weight: Array,
+        isotropic: bool,
+        step: float,
+        momentum: float,
+        p: Array,
+        lead: Array,
+    ) -> None:
+        """``p = project(lead + step D(f + e))``, and `lead` goes on past it by `momentum`."""
+
+    def bregman(
+        self, grid: Grid, f: Array, scale: Floats, weight: Floats, isotropic: bool
+    ) -> BregmanState:
+        """Start from ``e = t = 0``. `scale` is a power of two, and `weight` is already scaled."""
+
+    # Linear systems.
+
+    def residual(self, grid: Grid, system: System, rhs: Array, u: Array, out: Array) -> None:
+        """``out = rhs - A u``."""
+
+    def relax(
+        self, grid: Grid, system: System, rhs: Array, u: Array | None, colour: int, out: Array
+    ) -> None:
+        """Gauss-Seidel on one colour, from `u` (or from 0) into another array."""
+
+    def normalised_norm(self, grid: Grid, system: System, r: Array) -> Floats:
+        """Per image: the sum of ``(r / diag(A))**2``."""
+
+    def add_to_links(self, grid: Grid, constant: Array, offset: float, links: Array) -> None:
+        """Add ``constant / spacing**2 + offset`` on the faces that exist."""
+
+    def sparse_product(
+        self, matrix: Any, sign: float, x: Array, base: Array | None, out: Array
+    ) -> None:
+        """``out = base + sign A x``, on the values of one image."""
+
+    def sparse_relax(self, matrix: Any, order: Array, rows: slice, rhs: Array, x: Array) -> None:
+        """Gauss-Seidel in place on the mutually independent rows ``order[rows]``."""
+
+    # Filters. Their tables are uploaded once.
+
+    def convolver(self, taps: Taps) -> Filter:
+        """A convolution with reflecting borders."""
+
+    def resampler(self, maps: list[AxisMap]) -> Filter:
+        """A separable map. It is called with the grid of its output."""
+
+    # The models' coefficients.
+
+    def tv_links(
+        self, grid: Grid, u: Array, weight: Array, beta: Array, isotropic: bool, links: Array
+    ) -> None:
+        """``c = weight / sqrt(|Du|**2 + beta)``."""
+
+    def total_variation(self, grid: Grid, u: Array, beta: Array, isotropic: bool) -> Floats:
+        """Per image: the sum of ``sqrt(|Du|**2 + beta)``."""
+
+    def perona_malik_links(
+        self, grid: Grid, smoothed: Array, weight: Array, contrast: Array, links: Array
+    ) -> None:
+        """``c = weight / (1 + |grad smoothed|**2 / contrast**2)``."""
+
+    def curvature_field(
+        self, grid: Grid, u: Array, beta: Array, minmod: bool, kappa: Array, stiffness: Array
+    ) -> None:
+        """The curvature, and the shared stiffness ``S``."""
+
+    def curvature_flux(
+        self,
+        grid: Grid,
+        u: Array,
+        kappa: Array,
+        stiffness: Array,
+        weight: Array,
+        beta: Array,
+        gamma: Array,
+        minmod: bool,
+        flux: Array,
+        cross: Array,
+        links: Array,
+    ) -> None:
+        """The flux without its cross term, the cross term ``X``, and the stabilising links."""
+
+    def curvature_residual(
+        self, grid: Grid, flux: Array, cross: Array, weight: Array, rhs: Array, u: Array, out: Array
+    ) -> None:
+        """``out = rhs - u - weight div V``."""

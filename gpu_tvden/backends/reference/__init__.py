@@ -1,0 +1,71 @@
+"""The numpy back end. It shares no arithmetic with the compiled ones, so it can check them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpu_tvden.arrays.types import Floats, HostArray
+from gpu_tvden.backends.host import HostMemory
+from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.reference import stencils
+from gpu_tvden.backends.reference.coefficients import CoefficientOperations
+from gpu_tvden.backends.reference.dual import DualOperations
+from gpu_tvden.backends.reference.linear import LinearOperations
+from gpu_tvden.backends.reference.stencils import per_image, store
+
+
+class NumpyBackend(HostMemory, DualOperations, LinearOperations, CoefficientOperations):
+    name = "numpy"
+
+    def overhead(self, shape: tuple[int, ...]) -> float:
+        return 7.0
+
+    def fill(self, grid: Grid, constant: float, out: HostArray) -> None:
+        store(grid, out, constant)
+
+    def combine(
+        self,
+        grid: Grid,
+        a: float | Floats,
+        x: HostArray,
+        b: float | Floats,
+        y: HostArray,
+        out: HostArray,
+    ) -> None:
+        store(grid, out, per_image(a, x) * x + per_image(b, y) * y)
+
+    def rescale(
+        self,
+        grid: Grid,
+        x: HostArray,
+        centre: Floats,
+        scale: Floats,
+        offset: Floats,
+        out: HostArray,
+    ) -> None:
+        store(grid, out, (x - per_image(centre, x)) * per_image(scale, x) + per_image(offset, x))
+
+    def accelerate(
+        self, grid: Grid, step: HostArray, momentum: float, velocity: HostArray, u: HostArray
+    ) -> None:
+        store(grid, velocity, momentum * velocity + step)
+        store(grid, u, u + velocity)
+
+    def products(self, grid: Grid, x: HostArray, y: HostArray) -> Floats:
+        return stencils.image_sums(x * y, x, (x - y) ** 2)
+
+    def extent(self, grid: Grid, x: HostArray) -> Floats:
+        rows = x.reshape(len(x), -1)
+        high, low = rows.max(axis=1), rows.min(axis=1)
+        return np.stack([high, -low, ~(np.isfinite(high) & np.isfinite(low))], 1, dtype=np.float64)
+
+    def multiply(self, grid: Grid, factor: HostArray, x: HostArray) -> None:
+        store(grid, x, x * factor[:, None])
+
+    def add_divergence(
+        self, grid: Grid, keep: float, base: HostArray, faces: HostArray, out: HostArray
+    ) -> None:
+        store(grid, out, keep * base + stencils.divergence(grid, faces))
+
+    def add_gradient(self, grid: Grid, factor: Floats, u: HostArray, faces: HostArray) -> None:
+        store(grid, faces, faces + per_image(factor, faces) * stencils.gradient(grid, u))

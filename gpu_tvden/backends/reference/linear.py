@@ -1,0 +1,90 @@
+"""Linear systems and filters, in NumPy."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gpu_tvden.arrays.types import Floats, HostArray
+from gpu_tvden.backends.protocol import AxisMap, Filter, Grid, System, Taps
+from gpu_tvden.backends.reference import stencils
+from gpu_tvden.backends.reference.stencils import axes_of, back, front, store
+
+
+def _diagonal(grid: Grid, system: System) -> HostArray:
+    links = system.links[:, :, None]
+    return float(system.shift) + sum(  # type: ignore[return-value]
+        stencils.both_faces(links[:, i], axis) for i, axis, _ in axes_of(grid)
+    )
+
+
+class LinearOperations:
+    def residual(
+        self, grid: Grid, system: System, rhs: HostArray, u: HostArray, out: HostArray
+    ) -> None:
+        unit = grid._replace(spacing=(1.0,) * len(grid.shape))
+        flow = system.links[:, :, None] * stencils.gradient(unit, u)
+        store(grid, out, rhs - float(system.shift) * u + stencils.divergence(unit, flow))
+
+    def relax(
+        self,
+        grid: Grid,
+        system: System,
+        rhs: HostArray,
+        u: HostArray | None,
+        colour: int,
+        out: HostArray,
+    ) -> None:
+        total = rhs.copy()
+        if u is not None:
+            for i, axis, _ in axes_of(grid):
+                link = system.links[:, i, None][front(axis)]
+                total[front(axis)] += link * u[back(axis)]
+                total[back(axis)] += link * u[front(axis)]
+        chosen = sum(np.indices(grid.shape, np.uint8, sparse=True)) % 2 == colour
+        store(grid, out, np.where(chosen, total / _diagonal(grid, system), 0 if u is None else u))
+
+    def normalised_norm(self, grid: Grid, system: System, r: HostArray) -> Floats:
+        return stencils.image_sums((r / _diagonal(grid, system)) ** 2)[:, 0]
+
+    def add_to_links(self, grid: Grid, constant: Floats, offset: float, links: HostArray) -> None:
+        for i, axis, h in axes_of(grid):
+            inner = links[:, i][front(axis)]
+            store(grid, inner, inner + stencils.per_image(constant / h**2 + offset, inner))
+
+    def sparse_product(
+        self, matrix: Any, sign: float, x: HostArray, base: HostArray | None, out: HostArray
+    ) -> None:
+        product = sign * (matrix @ x.reshape(x.shape[1], -1).T).T.reshape(out.shape)
+        out[...] = product if base is None else base + product
+
+    def sparse_relax(
+        self, matrix: Any, order: HostArray, rows: slice, rhs: HostArray, x: HostArray
+    ) -> None:
+        chosen = order[rows]
+        block = matrix[chosen]
+        on_diagonal = block.indices == np.repeat(chosen, np.diff(block.indptr))
+        x[0][:, chosen] += (rhs[0][:, chosen] - (block @ x[0].T).T) / block.data[on_diagonal]
+
+    def convolver(self, taps: Taps) -> Filter:
+        reach = np.abs(taps.shifts).max(axis=0)
+
+        def convolve(grid: Grid, u: HostArray, out: HostArray) -> None:
+            padded = np.pad(u, [(0, 0), (0, 0), *((r, r) for r in reach)], mode="symmetric")
+            total = np.zeros_like(u)
+            for start, weight in zip(taps.shifts + reach, taps.weights, strict=True):
+                window = (slice(a, a + n) for a, n in zip(start, grid.shape, strict=True))
+                total += float(weight) * padded[(..., *window)]
+            store(grid, out, total)
+
+        return convolve
+
+    def resampler(self, maps: list[AxisMap]) -> Filter:
+        def resample(grid: Grid, u: HostArray, out: HostArray) -> None:
+            for axis, (sources, shares) in enumerate(maps, start=2):
+                gathered = np.moveaxis(u, axis, -1)[..., sources] * shares.astype(u.dtype)
+                u = np.moveaxis(gathered.sum(axis=-1), -1, axis)
+            store(grid, out, u)
+
+        return resample

@@ -1,0 +1,109 @@
+"""Differences on NumPy arrays whose last axes are space."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.backends.protocol import Grid
+
+
+def axes_of(grid: Grid) -> list[tuple[int, int, float]]:
+    """For each spatial axis: its place among them, its (negative) array axis and its spacing."""
+    return [(i, i - len(grid.shape), float(h)) for i, h in enumerate(grid.spacing)]
+
+
+def front(axis: int) -> tuple[Any, ...]:
+    """Selects all but the last entry along a negative axis."""
+    return (..., slice(None, -1), *[slice(None)] * (-1 - axis))
+
+
+def back(axis: int) -> tuple[Any, ...]:
+    """Selects all but the first entry along a negative axis."""
+    return (..., slice(1, None), *[slice(None)] * (-1 - axis))
+
+
+def following(u: HostArray, axis: int) -> HostArray:
+    """``u[x + 1]``, with the border replicated."""
+    shifted = u.copy()
+    shifted[front(axis)] = u[back(axis)]
+    return shifted
+
+
+def preceding(u: HostArray, axis: int) -> HostArray:
+    """``u[x - 1]``, with the border replicated."""
+    shifted = u.copy()
+    shifted[back(axis)] = u[front(axis)]
+    return shifted
+
+
+def on_inner_faces(u: HostArray, axis: int) -> HostArray:
+    """`u` with 0 at the far border."""
+    inner = np.zeros_like(u)
+    inner[front(axis)] = u[front(axis)]
+    return inner
+
+
+def both_faces(faces: HostArray, axis: int) -> HostArray:
+    """The sum over each pixel's two faces along an axis."""
+    total = faces.copy()
+    total[back(axis)] += faces[front(axis)]
+    return total
+
+
+def gradient(grid: Grid, u: HostArray) -> HostArray:
+    faces = np.zeros((len(u), len(grid.shape), *u.shape[1:]), u.dtype)
+    for i, axis, h in axes_of(grid):
+        np.subtract(u[back(axis)], u[front(axis)], out=faces[:, i][front(axis)])
+        if h != 1:
+            faces[:, i] /= h
+    return faces
+
+
+def divergence(grid: Grid, faces: HostArray) -> HostArray:
+    total = np.zeros_like(faces[:, 0])
+    for i, axis, h in axes_of(grid):
+        flow = faces[:, i] if h == 1 else faces[:, i] / h
+        total += flow
+        total[back(axis)] -= flow[front(axis)]
+    return total
+
+
+def tangent(u: HostArray, axis: int, other: int, h: float, minmod: bool = False) -> HostArray:
+    """The slope along `other` on the faces normal to `axis`."""
+    a = (following(u, other) - preceding(u, other)) / (2 * h)
+    b = following(a, axis)
+    if minmod:
+        return (np.sign(a) + np.sign(b)) / 2 * np.minimum(np.abs(a), np.abs(b))
+    return (a + b) / 2
+
+
+def pooled(faces: HostArray, isotropic: bool) -> HostArray:
+    """The sum over the entries that share one TV norm."""
+    return faces.sum(axis=(1, 2) if isotropic else 2, keepdims=True)
+
+
+def projected(t: HostArray, weight: HostArray, isotropic: bool) -> HostArray:
+    length = np.sqrt(pooled(t * t, isotropic))
+    w = per_image(weight, t)
+    return t * (w / np.maximum(length, w))
+
+
+def per_image(values: Any, like: HostArray) -> Any:
+    """A number or one value per image, ready to broadcast against `like`."""
+    return np.asarray(values, like.dtype).reshape(-1, *[1] * (like.ndim - 1))
+
+
+def image_sums(*terms: HostArray) -> HostArray:
+    rows = [term.reshape(len(term), -1).astype(np.float64, copy=False) for term in terms]
+    return np.stack([row.sum(axis=1) for row in rows], axis=1)
+
+
+def store(grid: Grid, out: HostArray, result: Any) -> None:
+    """Write the images that are active."""
+    if grid.active is None:
+        out[...] = result
+    else:
+        np.copyto(out, result, where=per_image(grid.active, out) > 0)

@@ -1,0 +1,199 @@
+"""Comparing every primitive of a back end with NumPy's, on random inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpu_tvden.arrays.types import FLOAT32, FLOAT64, Array, HostArray
+from gpu_tvden.backends.protocol import AxisMap, Backend, Grid, System, Taps
+from gpu_tvden.backends.reference import NumpyBackend
+
+#: The largest difference allowed, relative to the largest value, by the size of a value.
+LIMITS = {4: 1e-4, 8: 1e-11}
+SHAPES = ((1100,), (27, 59), (35, 9, 26))
+
+
+class Inputs:
+    """The same random arrays on any back end. It remembers them, so that they can be compared."""
+
+    def __init__(
+        self, backend: Backend, shape: tuple[int, ...], channels: int, dtype: np.dtype[Any]
+    ) -> None:
+        self.backend, self.channels, self.dtype = backend, channels, dtype
+        self.grid = Grid(2, shape, (1.5, 1.25, 1.0)[-len(shape) :])
+        self.rng, self.arrays = np.random.default_rng(7), list[Array]()
+
+    def keep(self, host: HostArray) -> Array:
+        self.arrays.append(self.backend.upload(host.astype(self.dtype)))
+        return self.arrays[-1]
+
+    def values(self) -> Array:
+        return self.keep(self.rng.standard_normal((2, self.channels, *self.grid.shape)))
+
+    def shared(self) -> Array:
+        return self.keep(self.rng.random((2, *self.grid.shape)))
+
+    def _bordered(self, host: HostArray) -> Array:
+        for i in range(axes := len(self.grid.shape)):
+            np.moveaxis(host[:, i], i - axes, 0)[-1] = 0
+        return self.keep(host)
+
+    def faces(self) -> Array:
+        return self._bordered(self.rng.standard_normal(self.grid.faces(self.channels)))
+
+    def links(self) -> Array:
+        return self._bordered(self.rng.random(self.grid.links()))
+
+    def system(self) -> System:
+        return System(self.links(), 0.7)
+
+    def each(self) -> Array:
+        return self.backend.upload(self.rng.uniform(0.5, 1.5, 2))
+
+    def make(self, word: Any) -> Any:
+        return getattr(self, word)() if isinstance(word, str) else word
+
+
+Case = Callable[[Inputs], Any]
+
+
+def _call(primitive: str, *words: Any) -> Case:
+    """Call a primitive, with an array of the named shape for each string."""
+    return lambda x: getattr(x.backend, primitive)(x.grid, *map(x.make, words))
+
+
+def _bregman(isotropic: bool) -> Case:
+    def case(x: Inputs) -> Any:
+        scale, weight = np.array([2.0, 0.5]), np.array([0.6, 0.9])
+        state = x.backend.bregman(x.grid, x.values(), scale, weight, isotropic)
+        state.advance(np.array([[3, 1, 1, 0.25], [2, 1, 1.5, 0.5]]))
+        totals = state.advance(np.array([[2, 1.5, 2, 0.25], [0, 1, 1, 0]]))
+        x.arrays += [*state.pair(tuple(slice(n // 3, n) for n in x.grid.shape)), state.finish()]
+        return totals[:1]
+
+    return case
+
+
+def _convolve(x: Inputs) -> None:
+    taps = Taps(x.rng.integers(-3, 4, (5, len(x.grid.shape))), x.rng.random(5))
+    x.backend.convolver(taps)(x.grid, x.values(), x.values())
+
+
+def _resample(x: Inputs) -> None:
+    maps = [AxisMap(x.rng.integers(0, n + 1, (n, 2)), x.rng.random((n, 2))) for n in x.grid.shape]
+    larger = x.keep(x.rng.random((2, x.channels, *(n + 1 for n in x.grid.shape))))
+    x.backend.resampler(maps)(x.grid, larger, x.values())
+
+
+def _sparse(x: Inputs) -> None:
+    from scipy import sparse
+
+    bands = sparse.diags([-1.0, 3.0, -0.5], [-1, 0, 1], (300, 300), format="csr", dtype=x.dtype)
+    matrix = x.backend.upload_sparse(bands)
+    u, rhs, out = (x.keep(x.rng.random((1, x.channels, 300))) for _ in range(3))
+    order = x.backend.upload(np.argsort(np.arange(300) % 2, kind="stable").astype(np.int32))
+    x.backend.sparse_relax(matrix, order, slice(150, 300), rhs, u)
+    x.backend.sparse_product(matrix, -1.0, u, rhs, out)
+    x.backend.sparse_product(matrix, 1.0, u, None, rhs)
+
+
+def _transforms(x: Inputs) -> None:
+    *rest, width = x.grid.shape
+    spectrum = x.rng.random((*rest, width // 2 + 1)).astype(np.result_type(x.dtype, np.complex64))
+    x.arrays.append(x.backend.fft_filter(x.values(), x.backend.upload(spectrum)))
+    x.arrays += [x.backend.dct(x.values(), inverse) for inverse in (False, True)]
+
+
+def _masked(x: Inputs) -> None:
+    grid = x.grid.only(x.backend.upload(np.array([0, 1], np.uint8)))
+    x.backend.add_divergence(grid, 1.0, x.values(), x.faces(), x.values())
+
+
+def _boxed_gap(x: Inputs) -> Any:
+    grid = x.grid._replace(box=tuple(slice(n // 3, n - n // 4) for n in x.grid.shape))
+    return x.backend.duality_gap(grid, x.values(), x.values(), x.faces(), x.each(), True)
+
+
+def cases(axes: int) -> dict[str, Case]:
+    V, F, S, L, E = "values", "faces", "shared", "links", "each"
+    calls: dict[str, tuple[Any, ...]] = {
+        "fill": (0.5, V),
+        "combine": (0.5, F, -2.0, F, F),
+        "combine per image": (E, V, E, V, V),
+        "rescale": (V, E, E, E, V),
+        "accelerate": (V, 0.7, V, V),
+        "products": (S, S),
+        "extent": (V,),
+        "multiply": (S, V),
+        "add_divergence": (0.5, V, F, V),
+        "add_gradient": (E, V, F),
+        "residual": ("system", V, V, V),
+        "relax red": ("system", V, V, 0, V),
+        "relax black from zero": ("system", V, None, 1, V),
+        "normalised_norm": ("system", V),
+        "add_to_links": (E, -0.1, L),
+        "perona_malik_links": (V, E, E, L),
+    }
+    found: dict[str, Case] = {}
+    for label, flag in ("isotropic", True), ("anisotropic", False):
+        found[f"bregman {label}"] = _bregman(flag)
+        calls[f"project {label}"] = F, E, flag, F
+        calls[f"duality_gap {label}"] = V, V, F, E, flag
+        calls[f"midpoint {label}"] = V, V, F, E, flag, V
+        calls[f"dual_ascent {label}"] = V, V, E, flag, 0.1, 0.5, F, F
+        calls[f"tv_links {label}"] = V, E, E, flag, L
+        calls[f"total_variation {label}"] = V, E, flag
+    if axes == 2:
+        calls["curvature_residual"] = F, F, E, V, V, V
+        for label, flag in ("minmod", True), ("central", False):
+            calls[f"curvature_field {label}"] = V, E, flag, V, S
+            calls[f"curvature_flux {label}"] = V, V, S, E, E, E, flag, F, F, L
+    found |= {name: _call(name.split()[0], *words) for name, words in calls.items()}
+    others = _convolve, _resample, _sparse, _transforms, _masked, _boxed_gap
+    return found | {case.__name__[1:]: case for case in others}
+
+
+def difference(
+    backend: Backend, name: str, shape: tuple[int, ...], channels: int, dtype: np.dtype[Any]
+) -> float:
+    """The largest relative difference from NumPy in anything that a case touches. NaN is infinite."""
+    results = []
+    for each in backend, NumpyBackend(1):
+        with each.activate():
+            inputs = Inputs(each, shape, channels, dtype)
+            if name.startswith("curvature"):  # its cells are square
+                inputs.grid = inputs.grid._replace(spacing=(1.25, 1.25))
+            totals = cases(len(shape))[name](inputs)
+            arrays = [each.download(array) for array in inputs.arrays]
+        results.append(arrays + ([] if totals is None else list(np.atleast_2d(totals.T))))
+    worst = max(
+        np.nan_to_num(np.abs(ours - theirs).max(), nan=np.inf) / max(np.abs(theirs).max(), 1)
+        for ours, theirs in zip(*results, strict=True)
+    )
+    return float(worst)
+
+
+def quick_difference(backend: Backend) -> float:
+    """A tiny check of the main path."""
+    return difference(backend, "bregman isotropic", (26, 58), 1, FLOAT32)
+
+
+def compare_all(backend: Backend) -> dict[str, str]:
+    """A verdict on each case, over shapes, channel counts and types. Failures start with FAILED."""
+    verdicts = {}
+    for name in cases(2):
+        shapes = [shape for shape in SHAPES if name in cases(len(shape))]
+        try:
+            single, double = (
+                max(difference(backend, name, s, c, dtype) for s in shapes for c in (1, 2))
+                for dtype in (FLOAT32, FLOAT64)
+            )
+        except Exception as error:
+            verdicts[name] = f"FAILED  {type(error).__name__}: {error}"
+        else:
+            state = "ok    " if single <= LIMITS[4] and double <= LIMITS[8] else "FAILED"
+            verdicts[name] = f"{state}  float32 {single:.0e}  float64 {double:.0e}"
+    return verdicts
