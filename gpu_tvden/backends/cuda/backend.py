@@ -1,0 +1,139 @@
+"""The primitives on a GPU."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import cupy
+import cupyx
+import numpy as np
+
+from gpu_tvden.arrays.types import FLOAT64, Array, Box, Floats
+from gpu_tvden.backends.compiled import CompiledOperations, pack_grid
+from gpu_tvden.backends.cuda import kernels
+from gpu_tvden.backends.cuda.launch import launch
+from gpu_tvden.backends.cuda.memory import DeviceMemory
+from gpu_tvden.backends.protocol import Grid
+
+_WARP, _THREADS = 32, 256
+_PIXELS_PER_THREAD, _MOST_BLOCKS_PER_IMAGE = 4, 4096
+_UINT8 = np.dtype(np.uint8)
+
+
+def _whole_warps(threads: int) -> int:
+    return min(_THREADS, -(-threads // _WARP) * _WARP)
+
+
+def _blocks_and_threads(grid: Grid) -> tuple[int, int]:
+    """These depend on the image's shape alone, so its totals do not depend on its batch."""
+    pixels = math.prod([s.stop - s.start for s in grid.box] if grid.box else grid.shape)
+    blocks = min(-(-pixels // (_THREADS * _PIXELS_PER_THREAD)), _MOST_BLOCKS_PER_IMAGE)
+    return blocks, _whole_warps(pixels)
+
+
+class CudaBackend(DeviceMemory, CompiledOperations):
+    name = "cuda"
+    _totals: Array | None = None
+
+    def overhead(self, shape: tuple[int, ...]) -> float:
+        return 2.0  # the fused step has two sets of buffers
+
+    @cached_property
+    def _unused_mask(self) -> Array:
+        return self.zeros((1,), _UINT8)
+
+    def reserve_totals(self, grid: Grid, count: int) -> tuple[Array, Array]:
+        """Room for the blocks' totals and the images', allocated only when it has to grow."""
+        merged = grid.images * count
+        partial = merged * _blocks_and_threads(grid)[0]
+        if self._totals is None or self._totals.size <= partial + merged:
+            self._totals = self.empty((partial + merged + 1,), FLOAT64)
+        return self._totals[merged:], self._totals[:merged]
+
+    def launch(
+        self, name: str, dtype: np.dtype[Any], grid: Grid, packed: bytes, totals: int, *args: Any
+    ) -> Floats:
+        blocks, threads = _blocks_and_threads(grid)
+        partial, merged = self.reserve_totals(grid, totals)
+        mask = (0, self._unused_mask) if grid.active is None else (1, grid.active)
+        kernel, common = kernels.operation(name, dtype.itemsize), (packed, blocks, *mask, partial)
+        launch(kernel, self.device, grid.images * blocks, (threads,), *common, *args)
+        if not totals:
+            return np.empty((0, 0))
+        if blocks == 1:
+            merged = partial[: merged.size]
+        else:
+            kernel = kernels.merge_totals(name == "Extent")
+            launch(kernel, self.device, grid.images, (_WARP,), partial, blocks, totals, merged)
+        return merged.get().reshape(grid.images, totals)
+
+    def bregman(
+        self, grid: Grid, f: Array, scale: Floats, weight: Floats, isotropic: bool
+    ) -> _Bregman:
+        return _Bregman(self, grid, f, scale, weight, isotropic)
+
+
+class _Bregman:
+    """Between calls to `advance`, every image's state is in the first set of buffers."""
+
+    def __init__(
+        self,
+        backend: CudaBackend,
+        grid: Grid,
+        f: Array,
+        scale: Floats,
+        weight: Floats,
+        isotropic: bool,
+    ) -> None:
+        self._backend, self._grid, self._isotropic, self._scale = backend, grid, isotropic, scale
+        self._weight, self._f = backend.upload(weight), backend.empty(f.shape, f.dtype)
+        self._multiply(scale, f, self._f)
+        channels, axes = f.shape[1], len(grid.shape)
+        shapes = f.shape, grid.faces(channels), grid.links() if channels > 1 else (grid.images,)
+        self._buffers = [[backend.zeros(shape, f.dtype) for shape in shapes] for _ in range(2)]
+
+        self._kernel = kernels.bregman_step(f.dtype.itemsize, axes, isotropic)
+        tile = kernels.TILES[axes, f.dtype.itemsize][-axes:]
+        tiles = math.prod(-(-n // side) for n, side in zip(grid.shape, tile, strict=True))
+        self._blocks, self._packed = grid.images * tiles, pack_grid(grid, channels)
+        rows = min(_THREADS // _WARP, grid.shape[-2]) if axes > 1 else 1
+        self._threads = (_WARP if axes > 1 else _whole_warps(grid.shape[0]), rows)
+
+        # Orders go through pinned memory, so that sending them neither allocates nor waits.
+        tables = ((grid.images, 4), FLOAT64), ((grid.images,), _UINT8)
+        self._host = [cupyx.empty_pinned(shape, dtype) for shape, dtype in tables]
+        self._plans, self._active = (backend.empty(shape, dtype) for shape, dtype in tables)
+        backend.reserve_totals(grid, 5)
+
+    def _multiply(self, factor: Floats, x: Array, out: Array) -> None:
+        upload = self._backend.upload
+        self._backend.combine(self._grid, upload(factor), x, upload(0 * factor), x, out)
+
+    def advance(self, plans: Floats) -> Floats:
+        backend, steps = self._backend, plans[:, 0]
+        self._host[0][...], self._host[1][...] = plans, steps > 0
+        for table, host in zip((self._plans, self._active), self._host, strict=True):
+            table.set(host, stream=cupy.cuda.get_current_stream())
+        for step in range(int(steps.max())):
+            inputs = self._packed, self._plans, self._weight, step, self._f
+            buffers = *self._buffers[step % 2], *self._buffers[1 - step % 2]
+            launch(self._kernel, backend.device, self._blocks, self._threads, *inputs, *buffers)
+        if (odd := steps % 2).any():  # only an odd max_iter leads here
+            grid = self._grid.only(backend.upload(odd.astype(np.uint8)))
+            for first, second in zip(*self._buffers, strict=True):
+                backend.combine(grid, 1.0, second, 0.0, second, first)
+        e, t, _ = self._buffers[0]
+        grid = self._grid.only(self._active)
+        return backend.duality_gap(grid, self._f, e, t, self._weight, self._isotropic)
+
+    def pair(self, box: Box) -> tuple[Array, Array]:
+        e, t, _ = self._buffers[0]
+        return e[(..., *box)].copy(), t[(..., *box)].copy()
+
+    def finish(self) -> Array:
+        e, t, _ = self._buffers[0]
+        self._backend.midpoint(self._grid, self._f, e, t, self._weight, self._isotropic, e)
+        self._multiply(1 / self._scale, e, e)
+        return e
