@@ -1,0 +1,1 @@
+"""The equations: their settings, coefficients, residuals and energies."""

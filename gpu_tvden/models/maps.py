@@ -1,0 +1,45 @@
+"""Linear maps along one axis: grid transfers, padding, and their adjoints."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.backends.protocol import AxisMap
+
+
+def _from_entries(size: int, targets: HostArray, sources: HostArray, shares: HostArray) -> AxisMap:
+    order = np.argsort(targets, kind="stable")
+    targets = targets[order]
+    place = np.arange(len(targets)) - np.searchsorted(targets, targets)
+    shape = (size, int(place.max()) + 1)
+    result = AxisMap(np.zeros(shape, np.intp), np.zeros(shape))
+    result.sources[targets, place], result.shares[targets, place] = sources[order], shares[order]
+    return result
+
+
+def adjoint(forward: AxisMap, source_size: int) -> AxisMap:
+    targets, place = np.nonzero(forward.shares)
+    sources, shares = forward.sources[targets, place], forward.shares[targets, place]
+    return _from_entries(source_size, sources, targets, shares)
+
+
+def window(size: int, start: int, length: int) -> AxisMap:
+    """`length` entries from `start` on, with the axis reflected beyond its ends."""
+    position = np.arange(start, start + length) % (2 * size)
+    return AxisMap(np.minimum(position, 2 * size - 1 - position)[:, None], np.ones((length, 1)))
+
+
+def restriction(fine: int) -> AxisMap:
+    """Each coarse cell takes the mean of the children that it has."""
+    parents = np.arange(fine) // 2
+    return _from_entries(
+        (fine + 1) // 2, parents, np.arange(fine), 1 / np.bincount(parents)[parents]
+    )
+
+
+def prolongation(fine: int) -> AxisMap:
+    """Linear interpolation between cell centres, constant beyond the outer ones."""
+    cell = np.arange(fine)
+    neighbour = np.clip(cell // 2 + 2 * (cell % 2) - 1, 0, (fine - 1) // 2)
+    return AxisMap(np.stack([cell // 2, neighbour], axis=1), np.tile([0.75, 0.25], (fine, 1)))

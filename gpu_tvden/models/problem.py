@@ -1,0 +1,121 @@
+"""A batch on a back end, with everything that a solver needs to know about it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpu_tvden.arrays.types import Array, Floats, HostArray
+from gpu_tvden.backends.protocol import Backend, Grid
+from gpu_tvden.models.settings import Model, unit_powers
+
+
+@dataclass
+class Problem:
+    backend: Backend
+    grid: Grid
+    f: Array
+    model: Model
+    weight: Floats
+    knee: Floats
+    #: The least and the greatest value of each image.
+    low: Floats
+    high: Floats
+    tol: float
+    max_iter: int | None = None
+    #: The model's PSF over the grid's axes, and the sum that has been divided out of it.
+    psf: HostArray | None = None
+    psf_gain: float = 1.0
+    #: The first iterate of a solver that stops on its residual, if not `f`.
+    start: Array | None = None
+    report: Callable[[float], None] | None = None
+
+    @property
+    def values(self) -> int:
+        """How many numbers one image has."""
+        return self.f.size // self.grid.images
+
+    def like_f(self) -> Array:
+        return self.backend.zeros(self.f.shape, self.f.dtype)
+
+    def faces(self) -> Array:
+        return self.backend.zeros(self.grid.faces(self.f.shape[1]), self.f.dtype)
+
+    def subset(self, indices: HostArray, dtype: np.dtype[Any]) -> Problem:
+        """Some of the images, in the given type."""
+
+        def pick(array: Array) -> Array:
+            if len(indices) < self.grid.images:
+                array = array[self.backend.upload(indices)]
+            return array.astype(dtype, copy=False)
+
+        return replace(
+            self,
+            grid=self.grid._replace(images=len(indices)),
+            f=pick(self.f),
+            weight=self.weight[indices],
+            knee=self.knee[indices],
+            low=self.low[indices],
+            high=self.high[indices],
+            start=None if self.start is None else pick(self.start),
+        )
+
+
+def only(backend: Backend, grid: Grid, chosen: HostArray) -> Grid:
+    """The grid, limited to the chosen images."""
+    return grid.only(None if chosen.all() else backend.upload(chosen.astype(np.uint8)))
+
+
+def copy(backend: Backend, grid: Grid, source: Array, out: Array) -> None:
+    backend.combine(grid, 1.0, source, 0.0, source, out)
+
+
+def norms(backend: Backend, grid: Grid, x: Array) -> Floats:
+    """The Euclidean norm of each image."""
+    return np.sqrt(backend.products(grid, x, x)[:, 0])
+
+
+class Normalised:
+    """A problem moved to mean 0, a range near 1 and a PSF that sums to 1.
+
+    Its squares then neither overflow nor vanish, whatever the image's units.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        backend, grid, upload = problem.backend, problem.grid, problem.backend.upload
+        gain = 1.0 if problem.psf is None else float(problem.psf.sum())
+        scale = np.exp2(-np.round(np.log2(problem.high - problem.low)))
+        zero, f = upload(np.zeros(grid.images)), problem.like_f()
+        backend.rescale(grid, problem.f, upload(problem.low), upload(scale), zero, f)
+        mean = problem.low + backend.products(grid, f, f)[:, 1] / problem.values / scale
+        mean = mean.astype(f.dtype).astype(np.float64)
+        backend.rescale(grid, problem.f, upload(mean), upload(scale), zero, f)
+
+        # The normalised image is (u - offset) * factor.
+        self._offset, self._factor = mean / gain, scale * gain
+        self.energy_unit = scale**-2.0
+        start = None
+        if problem.start is not None:
+            start = problem.like_f()
+            shift = upload(self._offset), upload(self._factor)
+            backend.rescale(grid, problem.start, *shift, zero, start)
+        weight_power, knee_power = unit_powers(problem.model)
+        self.problem = replace(
+            problem,
+            f=f,
+            start=start,
+            weight=problem.weight * np.abs(self._factor) ** weight_power / gain**2,
+            knee=problem.knee * np.abs(self._factor) ** knee_power,
+            psf=None if problem.psf is None else problem.psf / gain,
+            psf_gain=gain,
+        )
+
+    def restore(self, u: Array) -> None:
+        """Return an image to the original units, in place."""
+        backend, grid = self.problem.backend, self.problem.grid
+        terms = np.zeros(grid.images), 1 / self._factor, self._offset
+        centre, scale, offset = map(backend.upload, terms)
+        backend.rescale(grid, u, centre, scale, offset, u)

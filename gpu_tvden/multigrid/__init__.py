@@ -1,0 +1,1 @@
+"""Linear solvers for the five-point systems, and the geometric multigrid cycle."""

@@ -1,0 +1,1 @@
+"""Iteration logic, written once against the Backend protocol."""

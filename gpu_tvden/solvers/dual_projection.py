@@ -1,0 +1,54 @@
+"""Projected gradient ascent on the dual of TV denoising."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from gpu_tvden.arrays import checks
+from gpu_tvden.arrays.types import Floats
+from gpu_tvden.models.problem import only
+from gpu_tvden.solvers.certificate import Lockstep, Scaled
+
+
+@dataclass(frozen=True, kw_only=True)
+class DualProjection:
+    """TV denoising with no linear system, after Jia, Zhao and Zhao.
+
+    Each step is ``p = project(p + tau D u)`` and ``u = f + div p``. It takes several times as many
+    steps as `SplitBregman`, and has the same proven bound.
+
+    Parameters
+    ----------
+    accelerated : bool
+        Add FISTA's momentum.
+
+    Examples
+    --------
+    >>> tv.solve(noisy, tv.TV(0.1), tv.DualProjection()).converged
+    True
+    """
+
+    accelerated: bool = True
+
+    def __post_init__(self) -> None:
+        checks.flag("accelerated", self.accelerated)
+
+
+class DualAscent(Lockstep):
+    def __init__(self, settings: DualProjection, scaled: Scaled, isotropic: bool) -> None:
+        super().__init__(scaled, isotropic)
+        self._accelerated, self._lead = settings.accelerated, self.problem.faces()
+        lipschitz = 4 * sum(h**-2 for h in self.problem.grid.spacing)
+        self._step = (1.0 if settings.accelerated else 1.98) / lipschitz
+
+    def advance(self, done: Floats, steps: Floats) -> Floats:
+        backend, f, e, p = self.problem.backend, self.f, self.e, self.t
+        grid = only(backend, self.problem.grid, steps > 0)
+        first, count = int(done.max()), int(steps.max())
+        for k in range(first, first + count):
+            momentum = k / (k + 4) if self._accelerated else 0.0
+            backend.add_divergence(grid, 0.0, f, self._lead, e)
+            settings = self.weight, self.isotropic, self._step, momentum
+            backend.dual_ascent(grid, f, e, *settings, p, self._lead)
+        backend.add_divergence(grid, 0.0, f, p, e)
+        return self.gap()

@@ -1,0 +1,141 @@
+"""Solving a batch: each image goes to a closed form or a solver, in the precision that it needs."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gpu_tvden.arrays.types import FLOAT64, Flags, Floats, HostArray
+from gpu_tvden.models.problem import Normalised, Problem, copy, only
+from gpu_tvden.models.settings import TV, Diffusion, is_certified, unit_powers
+from gpu_tvden.solvers import fas, fixed_point, split_bregman, stabilized
+from gpu_tvden.solvers.catalogue import Solver, default_solver, stiff_images
+from gpu_tvden.solvers.certificate import Iteration, Scaled, iterate_to_bound
+from gpu_tvden.solvers.dual_projection import DualAscent, DualProjection
+from gpu_tvden.solvers.fas import FAS
+from gpu_tvden.solvers.fixed_point import FixedPoint
+from gpu_tvden.solvers.outcome import Outcome, Status
+from gpu_tvden.solvers.split_bregman import SplitBregman
+from gpu_tvden.solvers.stabilized import StabilizedFixedPoint
+
+# A weight this far below the image's values changes nothing that float64 can hold.
+_NEGLIGIBLE = 1e-100
+
+
+def _iterate(problem: Problem, solver: Solver, result_size: int) -> Outcome:
+    if is_certified(problem.model):
+        assert isinstance(problem.model, TV)
+        scaled, isotropic = Scaled.of(problem), problem.model.isotropic
+        iteration: Iteration
+        if isinstance(solver, DualProjection):
+            iteration = DualAscent(solver, scaled, isotropic)
+        else:
+            assert isinstance(solver, SplitBregman)
+            iteration = split_bregman.denoising(solver, scaled, isotropic)
+        outcome = iterate_to_bound(scaled, iteration, result_size)
+        outcome.image = iteration.finish()
+        return outcome
+
+    normalised = Normalised(problem)
+    match solver:
+        case SplitBregman():
+            outcome = split_bregman.deblur(solver, normalised.problem)
+        case FixedPoint():
+            outcome = fixed_point.run(solver, normalised.problem)
+        case StabilizedFixedPoint():
+            outcome = stabilized.run(solver, normalised.problem)
+        case FAS():
+            outcome = fas.run(solver, normalised.problem)
+    normalised.restore(outcome.image)
+    outcome.weight = problem.weight
+    outcome.history[:, :, 1] *= normalised.energy_unit[:, None]
+    return outcome
+
+
+def needs_float64(problem: Problem, peak: Floats, span: Floats) -> Flags:
+    """Where float32 would overflow, underflow or lose the identity in the linear system."""
+    model, finest = problem.model, min(problem.grid.spacing)
+    if is_certified(model):
+        weight = problem.weight / finest
+        return (peak > 1e12 * weight) | (np.abs(np.log10(weight)) > 25)
+    slope = problem.knee ** (1 / unit_powers(model)[1])
+    extreme = (peak > 1e30) | (span < 1e-30) | (slope > 1e6 * span)
+    extreme |= (slope > 0) & (slope < 1e-6 * span)
+    if isinstance(model, TV):
+        return extreme | ((slope > 0) & (problem.weight > 2e3 * slope * finest**2))
+    return extreme | (isinstance(model, Diffusion) & (problem.weight > 2e3))
+
+
+def _flattening_weight(problem: Problem) -> float:
+    """The weight, per unit of range, above which the TV minimiser is constant.
+
+    Summing the deviations from the mean along each axis in turn gives a dual variable this small.
+    """
+    lengths = [n * h for n, h in zip(problem.grid.shape, problem.grid.spacing, strict=True)]
+    return math.hypot(*lengths) * math.sqrt(problem.f.shape[1]) / 4
+
+
+def _fill_in_closed_forms(problem: Problem, outcome: Outcome, kept: Flags, flat: Flags) -> None:
+    backend, grid, image = problem.backend, problem.grid, outcome.image
+    copy(backend, grid, problem.f, image)
+    if problem.psf is not None and (constant := kept & (problem.weight > 0)).any():
+        gain = 1 / float(problem.psf.sum())
+        backend.combine(only(backend, grid, constant), gain, problem.f, 0.0, problem.f, image)
+    if not is_certified(problem.model):
+        outcome.error_bound[:] = np.nan
+        return
+    reach = 2 * sum(1 / h for h in grid.spacing)
+    outcome.error_bound[:] = reach * problem.weight * (problem.high > problem.low)
+    if (indices := np.flatnonzero(flat & ~kept)).size:
+        part = backend.download(problem.subset(indices, FLOAT64).f)
+        means = part.mean(axis=tuple(range(2, part.ndim)), keepdims=True)
+        result = np.broadcast_to(means, part.shape).astype(image.dtype)
+        image[backend.upload(indices)] = backend.upload(result)
+        peak = np.maximum(problem.high, -problem.low)[indices]
+        outcome.error_bound[indices] = np.finfo(image.dtype).eps * peak
+
+
+def solve_problem(problem: Problem, solver: Solver | None) -> Outcome:
+    """Solve every image as if it were alone. `solver` None takes the fastest for each."""
+    model, dtype = problem.model, problem.f.dtype
+    peak, span = np.maximum(problem.high, -problem.low), problem.high - problem.low
+    kept = (problem.weight ** (1 / (unit_powers(model)[0] or 1)) <= _NEGLIGIBLE * peak) | (
+        span == 0
+    )
+    if isinstance(model, Diffusion):
+        kept = (problem.weight == 0) | (span == 0)
+    flat = problem.weight >= _flattening_weight(problem) * span if is_certified(model) else kept
+    single = dtype != FLOAT64
+    wide = needs_float64(problem, peak, span) if single else kept
+    stiff = None if solver else stiff_images(problem)
+    special = kept | flat | wide
+
+    def solve_some(chosen: Flags, in_float64: bool) -> None:
+        for multigrid in False, True:
+            group = chosen & (multigrid == (False if stiff is None else stiff))
+            indices: HostArray = np.flatnonzero(group)
+            # Halves of a batch in float64 fit in the memory that the whole was given in float32.
+            for some in np.array_split(indices, 2) if in_float64 else [indices]:
+                if some.size:
+                    subset = problem.subset(some, FLOAT64 if in_float64 else dtype)
+                    part = _iterate(
+                        subset, solver or default_solver(model, multigrid), dtype.itemsize
+                    )
+                    outcome.image[problem.backend.upload(some)] = part.image.astype(
+                        dtype, copy=False
+                    )
+                    outcome.take(some, part)
+
+    if np.count_nonzero(special) or (stiff is not None and stiff.any() != stiff.all()):
+        outcome = Outcome.blank(problem.like_f(), problem.weight.copy())
+        _fill_in_closed_forms(problem, outcome, kept, flat)
+        solve_some(~special, in_float64=False)
+    else:
+        chosen = solver or default_solver(model, stiff is not None and bool(stiff[0]))
+        outcome = _iterate(problem, chosen, dtype.itemsize)
+        if not np.count_nonzero(outcome.status):
+            return outcome
+    if single:
+        solve_some((wide & ~kept & ~flat) | (outcome.status == Status.STALLED), in_float64=True)
+    return outcome

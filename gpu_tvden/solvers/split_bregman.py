@@ -1,0 +1,175 @@
+"""Split Bregman for TV denoising and deblurring."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpu_tvden.arrays import checks
+from gpu_tvden.arrays.types import Array, Floats
+from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.models import stabilizer as stabilizers
+from gpu_tvden.models.blur import is_symmetric
+from gpu_tvden.models.problem import Normalised, Problem, copy, norms, only
+from gpu_tvden.models.settings import TV
+from gpu_tvden.multigrid.amg import AMG
+from gpu_tvden.multigrid.relaxation import RedBlack
+from gpu_tvden.solvers.certificate import Iteration, Lockstep, Scaled
+from gpu_tvden.solvers.krylov import Krylov
+from gpu_tvden.solvers.monitor import Monitor
+from gpu_tvden.solvers.outcome import Outcome
+from gpu_tvden.solvers.splitting import DCT, Splitting
+
+_RHO_GROWTH = 1 / 8
+# Over-relaxed splitting is only proven to converge when the stabiliser dominates all of K'K.
+_STABILIZER_SHARE = 1.01
+_IDENTITY = stabilizers.Stabilizer(1.0, 0.0)
+_STEPS_BETWEEN_CHECKS = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplitBregman:
+    """Split ``d = Du`` off the TV term, and alternate a linear solve with a shrinkage.
+
+    The linear system is ``(K'K + rho D'D) u = K'f + div(p - rho d)``. For denoising with `RedBlack`
+    and no `krylov`, a whole step is one fused pass over memory.
+
+    Parameters
+    ----------
+    linear : RedBlack, AMG or DCT, optional
+        The default is `DCT` for a symmetric PSF, and `RedBlack` otherwise.
+    krylov : Krylov, optional
+        Extrapolate the whole state.
+    stabilizer : "diagonal", "five-point" or float, optional
+        For deblurring with `RedBlack` or `AMG`, as in `FixedPoint`.
+
+    Examples
+    --------
+    >>> solver = tv.SplitBregman(linear=tv.AMG(), krylov=tv.Krylov())
+    >>> tv.solve(noisy, tv.TV(0.1), solver).converged
+    True
+    """
+
+    linear: RedBlack | AMG | DCT | None = None
+    krylov: Krylov | None = None
+    stabilizer: stabilizers.Choice = None
+
+    def __post_init__(self) -> None:
+        checks.instance("linear", self.linear, RedBlack, AMG, DCT, type(None))
+        checks.instance("krylov", self.krylov, Krylov, type(None))
+        stabilizers.check_choice(self.stabilizer)
+        if isinstance(self.linear, DCT) and self.stabilizer is not None:
+            raise ValueError("linear=DCT() solves exactly, so it takes no stabilizer")
+
+
+def is_fused(settings: object) -> bool:
+    """Whether denoising with these settings takes the one-pass path."""
+    if not isinstance(settings, SplitBregman):
+        return False
+    return settings.krylov is None and not isinstance(settings.linear, AMG | DCT)
+
+
+class FusedBregman:
+    """Red-black steps, with a rho that grows with the step count."""
+
+    independent = True
+    linear_factor: Floats | None = None
+
+    def __init__(self, scaled: Scaled, isotropic: bool) -> None:
+        problem = scaled.problem
+        self.state = problem.backend.bregman(
+            problem.grid, problem.f, scaled.scale, scaled.weight, isotropic
+        )
+        self._plans = np.full((problem.grid.images, 4), _RHO_GROWTH)
+
+    def advance(self, done: Floats, steps: Floats) -> Floats:
+        plans, rho = self._plans, 1 + _RHO_GROWTH * done
+        plans[:, 0], plans[:, 1], plans[:, 2] = steps, rho - _RHO_GROWTH, rho
+        return self.state.advance(plans)
+
+    def finish(self) -> Array:
+        return self.state.finish()
+
+
+def _fixed_rho(normalised: Problem, gain: float) -> Floats:
+    """A rho in proportion to the weight over the image's standard deviation."""
+    grid, finest = normalised.grid, min(normalised.grid.spacing)
+    spread = norms(normalised.backend, grid, normalised.f) / np.sqrt(normalised.values)
+    return np.minimum(gain * normalised.weight * finest / spread, 1e4 * finest**2)
+
+
+class _FixedRhoDenoising(Lockstep):
+    def __init__(self, settings: SplitBregman, scaled: Scaled, isotropic: bool) -> None:
+        super().__init__(scaled, isotropic)
+        original = replace(self.problem, weight=scaled.weight / scaled.scale)
+        rho = np.maximum(_fixed_rho(Normalised(original).problem, 20), 2)
+        problem = replace(self.problem, f=self.f, weight=scaled.weight)
+        linear = settings.linear or RedBlack()
+        self._splitting = Splitting(
+            problem, self.e, self.t, isotropic, rho, linear, _IDENTITY, settings.krylov
+        )
+
+    def advance(self, done: Floats, steps: Floats) -> Floats:
+        grid = only(self.problem.backend, self.problem.grid, steps > 0)
+        for _ in range(int(steps.max())):
+            self._splitting.step(grid, steps > 0)
+        self.linear_factor = self._splitting.linear_factor
+        return self.gap()
+
+
+def denoising(settings: SplitBregman, scaled: Scaled, isotropic: bool) -> Iteration:
+    if is_fused(settings):
+        return FusedBregman(scaled, isotropic)
+    return _FixedRhoDenoising(settings, scaled, isotropic)
+
+
+class _Optimality:
+    """How far (u, p) is from ``K'(f - K u) + div p = 0`` and ``p = project(p + rho Du)``."""
+
+    def __init__(self, problem: Problem, splitting: Splitting, isotropic: bool) -> None:
+        self._problem, self._splitting, self._isotropic = problem, splitting, isotropic
+        self.u, self._misfit, self._descent = (problem.like_f() for _ in range(3))
+        self._beta = problem.backend.upload(problem.knee)
+
+    def measure(self, grid: Grid) -> tuple[Floats, Floats]:
+        problem, state, u, isotropic = self._problem, self._splitting, self.u, self._isotropic
+        backend, p, moved = problem.backend, state.p, state.faces
+        assert state.blur is not None
+        backend.combine(grid, 1.0, problem.f, 1.0, state.e, u)
+        backend.project(grid, state.t, state.weight, isotropic, p)
+        state.blur.descent(grid, u, problem.f, self._misfit, self._descent)
+        backend.add_divergence(grid, 1.0, self._descent, p, self._descent)
+        copy(backend, grid, p, moved)
+        backend.add_gradient(grid, state.rho, u, moved)
+        backend.project(grid, moved, state.weight, isotropic, moved)
+        squared = norms(backend, grid, self._descent) ** 2 + backend.products(grid, moved, p)[:, 2]
+        variation = backend.total_variation(grid, u, self._beta, isotropic)
+        energy = norms(backend, grid, self._misfit) ** 2 / 2 + problem.weight * variation
+        return np.sqrt(squared), energy
+
+
+def deblur(settings: SplitBregman, problem: Problem) -> Outcome:
+    assert isinstance(problem.model, TV) and problem.psf is not None
+    linear, stabilizer, isotropic = settings.linear, _IDENTITY, problem.model.isotropic
+    if linear is None:
+        linear = DCT() if settings.stabilizer is None and is_symmetric(problem.psf) else RedBlack()
+    if not isinstance(linear, DCT):
+        stabilizer = stabilizers.stabilizer_for(problem, settings.stabilizer, _STABILIZER_SHARE)
+    e, rho = problem.like_f(), _fixed_rho(problem, GAIN[0])
+    if problem.start is not None:
+        problem.backend.combine(problem.grid, 1.0, problem.start, -1.0, problem.f, e)
+    splitting = Splitting(
+        problem, e, problem.faces(), isotropic, rho, linear, stabilizer, settings.krylov
+    )
+    optimality = _Optimality(problem, splitting, isotropic)
+    monitor = Monitor(problem, default_max_iter=20_000, patience=200)
+    while monitor.carry_on(
+        optimality.u, *optimality.measure(monitor.grid), splitting.linear_factor
+    ):
+        for _ in range(monitor.take(_STEPS_BETWEEN_CHECKS)):
+            splitting.step(monitor.grid, monitor.active)
+    return monitor.outcome(stabilizer.advice)
+
+
+GAIN = [10.0]

@@ -1,0 +1,134 @@
+"""Brito-Loeza and Chen's stabilised fixed point, alone and as the smoother of FAS."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from gpu_tvden.arrays import checks
+from gpu_tvden.arrays.types import Array
+from gpu_tvden.backends.protocol import BLACK, RED, Grid
+from gpu_tvden.models.equations import CurvatureEquation, Equation
+from gpu_tvden.models.problem import Problem, copy, norms
+from gpu_tvden.multigrid.relaxation import sweep
+from gpu_tvden.solvers.monitor import Monitor
+from gpu_tvden.solvers.outcome import Outcome
+
+STEPS_PER_ROUND = 10
+_EDGE_SHARE, _EDGE_STEPS_PER_STEP = 0.2, 2
+ADVICE = "raise beta or the solver's gamma, or lower the weight"
+
+
+@dataclass(frozen=True, kw_only=True)
+class StabilizedFixedPoint:
+    """Solve the curvature equation ``N(u) = f`` through a stable second-order system.
+
+    Each step relaxes ``(I + D' C D) e = f - N(u)`` and adds ``e`` to ``u``, with momentum for the
+    central stencil.
+
+    Parameters
+    ----------
+    variant : "sfp2" or "sfp1"
+        "sfp2" takes two red-black sweeps with frozen coefficients. "sfp1" takes one, and
+        refreshes them after each colour.
+    adaptive : bool, optional
+        Give the steepest fifth of the pixels twice as many steps again (A-SFP). By default this
+        is done for the min-mod stencil inside `FAS`.
+    gamma : float, optional
+        The strength of the stabilising term in ``C``, as a pure number. The default is 1.2 for
+        the central stencil and 10 for min-mod. Larger is safer and slower.
+
+    Examples
+    --------
+    >>> model = tv.Curvature(0.005, beta=0.01, stencil="minmod")
+    >>> tv.solve(noisy, model, tv.StabilizedFixedPoint(adaptive=True)).converged
+    True
+    """
+
+    variant: Literal["sfp2", "sfp1"] = "sfp2"
+    adaptive: bool | None = None
+    gamma: float | None = None
+
+    def __post_init__(self) -> None:
+        checks.choice("variant", self.variant, ("sfp2", "sfp1"))
+        if self.adaptive is not None:
+            checks.flag("adaptive", self.adaptive)
+        if self.gamma is not None:
+            checks.number("gamma", self.gamma, positive=True)
+
+
+class Smoother:
+    """Steps of any `Equation` on one grid."""
+
+    def __init__(self, settings: StabilizedFixedPoint, equation: Equation, in_cycle: bool) -> None:
+        problem, curvature = equation.problem, isinstance(equation, CurvatureEquation)
+        minmod = isinstance(equation, CurvatureEquation) and equation.minmod
+        self._equation, self._backend = equation, equation.backend
+        self._adaptive = minmod and in_cycle if settings.adaptive is None else settings.adaptive
+        self._sweeps: list[tuple[int, ...]] = [(RED, BLACK) * 2]
+        self._momentum = 0.0
+        if settings.variant == "sfp1":
+            self._sweeps = [(RED,), (BLACK,)]
+        elif not (minmod or self._adaptive):
+            self._momentum = MOM[0] if in_cycle or not curvature else MOM[1]
+        self.step, self._spare, self._velocity = (problem.like_f() for _ in range(3))
+        self._edges: Array | None = None
+
+    def smooth(
+        self, grid: Grid, u: Array, rhs: Array, steps: int, linearised: bool = False
+    ) -> None:
+        """`linearised` says that the equation already holds the residual of `u`."""
+        for i in range(steps):
+            self._step(grid, u, rhs, None, linearised and i == 0)
+        if self._adaptive:
+            if self._edges is None:
+                self._edges = self._find_edges(u)
+            for _ in range(_EDGE_STEPS_PER_STEP * steps):
+                self._step(grid, u, rhs, self._edges, False)
+
+    def _step(self, grid: Grid, u: Array, rhs: Array, mask: Array | None, ready: bool) -> None:
+        equation, backend, step = self._equation, self._backend, self.step
+        for colours in self._sweeps:
+            if not ready:
+                equation.linearise(grid, u, rhs)
+            ready = False
+            if mask is not None:
+                backend.multiply(grid, mask, equation.residual)
+            sweep(
+                backend, grid, equation.system, equation.residual, colours, step, self._spare, True
+            )
+            if mask is not None:
+                backend.multiply(grid, mask, step)
+            backend.accelerate(grid, step, self._momentum, self._velocity, u)
+
+    def _find_edges(self, u: Array) -> Array:
+        """1 on the steepest pixels. They are chosen once, so this is done on the host."""
+        host = self._backend.download(u)
+        axes = [axis for axis in range(2, u.ndim) if u.shape[axis] > 1]
+        steepness = np.sum([np.gradient(host, axis=axis) ** 2 for axis in axes], axis=(0, 2))
+        space = tuple(range(1, steepness.ndim))
+        threshold = np.quantile(steepness, 1 - _EDGE_SHARE, axis=space, keepdims=True)
+        return self._backend.upload((steepness >= threshold).astype(u.dtype))
+
+
+def check(monitor: Monitor, equation: Equation, u: Array) -> bool:
+    """Record `u`, and say whether to go on. The equation is left linearised."""
+    grid, f = monitor.grid, equation.problem.f
+    energy = equation.energy(grid, u, f)
+    equation.linearise(grid, u, f)
+    return monitor.carry_on(u, norms(equation.backend, grid, equation.residual), energy)
+
+
+def run(settings: StabilizedFixedPoint, problem: Problem) -> Outcome:
+    equation, u = CurvatureEquation(problem, settings.gamma), problem.like_f()
+    copy(problem.backend, problem.grid, problem.f, u)
+    smoother = Smoother(settings, equation, in_cycle=False)
+    monitor = Monitor(problem, default_max_iter=20_000, patience=200)
+    while check(monitor, equation, u):
+        smoother.smooth(monitor.grid, u, problem.f, monitor.take(STEPS_PER_ROUND), linearised=True)
+    return monitor.outcome(ADVICE)
+
+
+MOM = [0.7, 0.8]
