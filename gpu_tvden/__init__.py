@@ -1,0 +1,54 @@
+"""Remove noise and blur from images, volumes and batches while keeping their edges.
+
+>>> smooth = tv.denoise(noisy)
+>>> result = tv.solve(noisy, tv.TV(0.1))
+"""
+
+from gpu_tvden.api.choosing import WeightChoice, choose_weight, estimate_noise
+from gpu_tvden.api.result import History, Result
+from gpu_tvden.api.verbs import deblur, denoise, denoise_curvature, denoise_diffusion, solve
+from gpu_tvden.backends.errors import BackendUnavailableError
+from gpu_tvden.models.psf import disc_psf, gaussian_psf, motion_psf
+from gpu_tvden.models.settings import TV, Curvature, Diffusion
+from gpu_tvden.multigrid.amg import AMG
+from gpu_tvden.multigrid.relaxation import RedBlack
+from gpu_tvden.scale.execute import ConvergenceWarning
+from gpu_tvden.solvers.dual_projection import DualProjection
+from gpu_tvden.solvers.fas import FAS
+from gpu_tvden.solvers.fixed_point import FixedPoint
+from gpu_tvden.solvers.krylov import Krylov
+from gpu_tvden.solvers.split_bregman import SplitBregman
+from gpu_tvden.solvers.splitting import DCT
+from gpu_tvden.solvers.stabilized import StabilizedFixedPoint
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AMG",
+    "DCT",
+    "FAS",
+    "TV",
+    "BackendUnavailableError",
+    "ConvergenceWarning",
+    "Curvature",
+    "Diffusion",
+    "DualProjection",
+    "FixedPoint",
+    "History",
+    "Krylov",
+    "RedBlack",
+    "Result",
+    "SplitBregman",
+    "StabilizedFixedPoint",
+    "WeightChoice",
+    "choose_weight",
+    "deblur",
+    "denoise",
+    "denoise_curvature",
+    "denoise_diffusion",
+    "disc_psf",
+    "estimate_noise",
+    "gaussian_psf",
+    "motion_psf",
+    "solve",
+]

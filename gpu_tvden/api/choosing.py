@@ -1,0 +1,185 @@
+"""The noise estimate and the weight search, for users' own purposes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from gpu_tvden.api.call import open_source
+from gpu_tvden.arrays import checks
+from gpu_tvden.arrays.layout import Axes
+from gpu_tvden.arrays.sampling import sample_boxes
+from gpu_tvden.arrays.source import Destination, Source
+from gpu_tvden.arrays.types import Floats, HostArray
+from gpu_tvden.weights import scores, search
+from gpu_tvden.weights.noise import noise_levels
+
+_VALUES_AT_ONCE = 1 << 22
+
+
+def _samples(source: Source, images: range, whole: bool = False) -> HostArray:
+    boxes = [None] if whole else sample_boxes(source.layout.space)
+    samples = np.stack([source.read(images, box) for box in boxes], axis=1)
+    if not np.isfinite(samples).all():
+        source.refuse_non_finite()
+    return samples
+
+
+def estimate_noise(image: Any, *, channel_axis: int | None = None, batch_axis: Axes = None) -> Any:
+    """Estimate sigma in ``image = clean + sigma * white noise``.
+
+    It reads the highest DCT frequencies of the quietest small blocks, so it passes over edges,
+    texture, hot pixels, and areas that are saturated, padded or masked out. A large image is
+    sampled. Noise that is correlated between pixels is underestimated.
+
+    Parameters
+    ----------
+    image : array
+    channel_axis, batch_axis
+        As in `solve`. Channels are taken to have the same noise.
+
+    Returns
+    -------
+    float or array
+        In the image's units, for each image of a batch.
+
+    Examples
+    --------
+    >>> round(tv.estimate_noise(noisy), 1)
+    0.1
+    """
+    source = open_source(image, channel_axis, batch_axis)
+    layout = source.layout
+    sigma = np.zeros(layout.images)
+    if layout.values:
+        step = max(1, _VALUES_AT_ONCE // layout.values)
+        for start in range(0, layout.images, step):
+            images = range(layout.images)[start : start + step]
+            sigma[start : start + step] = noise_levels(_samples(source, images))
+    return sigma.reshape(layout.batch_shape) if layout.batch_axes else float(sigma[0])
+
+
+@dataclass(frozen=True, eq=False)
+class WeightChoice:
+    """What `choose_weight` found.
+
+    Attributes
+    ----------
+    weight : float
+        The best weight.
+    weights, scores : array
+        The curve that was sampled, by rising weight. For SURE a score estimates the mean squared
+        error. For NCP it is the mean distance of the residual's periodogram from white noise's.
+
+    Examples
+    --------
+    >>> choice = tv.choose_weight(noisy, tv.denoise)
+    >>> bool(choice.weight == choice.weights[choice.scores.argmin()])
+    True
+    """
+
+    weight: float
+    weights: Floats
+    scores: Floats
+
+
+def choose_weight(
+    image: Any,
+    denoiser: Callable[[Any, float], Any],
+    *,
+    rule: Literal["sure", "ncp"] = "sure",
+    bounds: tuple[float, float] | None = None,
+    noise_sigma: float | None = None,
+    channel_axis: int | None = None,
+) -> WeightChoice:
+    """Tune the one parameter of any denoiser, without the clean image.
+
+    Brent's method searches the logarithm of the weight. "sure" minimises an unbiased estimate of
+    the error, ``mean((u - f)**2) + 2 sigma**2 div(u) / N - sigma**2``. "ncp" makes ``u - f`` as
+    white as it can be, and needs no noise level.
+
+    Parameters
+    ----------
+    image : array
+    denoiser : callable
+        ``denoiser(image, weight)``. It is given floating-point copies of the image, in its units.
+    rule : "sure" or "ncp"
+    bounds : (float, float), optional
+        The range to search. Ending on one of them gives a warning. By default the search starts
+        around the noise level, and moves as far as it needs to.
+    noise_sigma : float, optional
+        The noise's standard deviation, if it is known.
+    channel_axis : int, optional
+
+    Returns
+    -------
+    WeightChoice
+
+    Examples
+    --------
+    >>> from scipy.ndimage import gaussian_filter
+    >>> choice = tv.choose_weight(noisy, gaussian_filter, bounds=(0.2, 5))
+    >>> 0.5 < choice.weight < 2
+    True
+    """
+    checks.choice("rule", rule, ("sure", "ncp"))
+    if not callable(denoiser):
+        raise TypeError(f"denoiser must be a function of (image, weight), not {denoiser!r}")
+    if bounds is not None:
+        ends = checks.numbers("bounds", bounds, positive=True)
+        if ends.shape != (2,) or ends[0] >= ends[1]:
+            raise ValueError(f"bounds must be (low, high) with low < high, not {bounds!r}")
+    source = open_source(image, channel_axis, None)
+    if source.layout.values == 0:
+        raise ValueError("image is empty")
+    samples = _samples(source, range(1), whole=True)
+    if noise_sigma is None:
+        noise_sigma = float(noise_levels(_samples(source, range(1)))[0])
+    sigma = np.array([checks.number("noise_sigma", noise_sigma)])
+    if np.ptp(samples) == 0 or (sigma[0] == 0 and (rule == "sure" or bounds is None)):
+        return WeightChoice(float(ends[0]) if bounds is not None else 0.0, np.zeros(0), np.zeros(0))
+
+    def denoise(tiles: HostArray, indices: HostArray, weights: Floats) -> HostArray:
+        return np.stack([_call(denoiser, source, tile, weights[0]) for tile in tiles[0]], axis=1)
+
+    judge = (
+        scores.sure(samples, denoise, sigma)
+        if rule == "sure"
+        else scores.whiteness(samples, denoise)
+    )
+    curve: dict[float, float] = {}
+
+    def score(indices: HostArray, weights: Floats) -> Floats:
+        values = judge(indices, weights)
+        curve[weights[0]] = values[0] * (sigma[0] ** 2 if rule == "sure" else 1)
+        return values
+
+    if bounds is None:
+        found = search.brent(score, sigma / 30, sigma * 30, widenings=4)
+    else:
+        found = search.brent(score, ends[:1], ends[1:], widenings=0)
+    if found.edge[0]:
+        side = "upper" if found.edge[0] > 0 else "lower"
+        checks.warn(f"the search ended on its {side} bound, {found.weight[0]:.3g}; widen bounds=")
+    weights, values = np.array(sorted(curve.items())).T
+    return WeightChoice(float(weights[values.argmin()]), weights, values)
+
+
+def _call(
+    denoiser: Callable[[Any, float], Any], source: Source, packed: HostArray, weight: float
+) -> HostArray:
+    """Run a user's denoiser in the user's layout."""
+    given = Destination(source, None)
+    given.write(packed[None].copy(), range(1))
+    result = Source(denoiser(given.array, float(weight)), source.layout.channel_axis, None)
+    if result.layout.shape != source.layout.shape:
+        raise ValueError(
+            f"denoiser returned shape {result.layout.shape}, not {source.layout.shape}"
+        )
+    pixels = result.read(range(1))
+    if not np.isfinite(pixels).all():
+        raise ValueError(f"denoiser returned NaN or infinite values at weight {weight:g}")
+    return pixels

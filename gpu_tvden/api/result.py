@@ -1,0 +1,150 @@
+"""What `solve` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpu_tvden.arrays.layout import Layout
+from gpu_tvden.arrays.source import Source
+from gpu_tvden.arrays.types import Floats, HostArray
+from gpu_tvden.solvers.outcome import Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """A solve's course, with one entry for each time that it checked for convergence.
+
+    For a batch the arrays have shape ``(*batch, checks)``, with NaN after an image has stopped.
+
+    Attributes
+    ----------
+    iteration : array
+        The number of iterations done at each check.
+    energy : array
+        The model's energy. `Diffusion` has none, and gives that of its linear system.
+    residual : array
+        What `tol` limits: the proven bound over the change made, or the relative residual.
+    linear_factor : array or None
+        The share of its residual that the last `AMG` cycle left, if one ran.
+
+    Examples
+    --------
+    >>> history = tv.solve(noisy, tv.TV(0.1)).history
+    >>> bool(history.residual[-1] <= 0.01)
+    True
+    """
+
+    iteration: Floats
+    energy: Floats
+    residual: Floats
+    linear_factor: Floats | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """An image, and how it was found.
+
+    For a batch, `converged`, `iterations`, `error_bound` and `weight` are NumPy arrays with one
+    entry per image.
+
+    Attributes
+    ----------
+    image : array
+    converged : bool
+        Whether `tol` was met.
+    iterations : int
+    error_bound : float or None
+        For TV denoising with ``beta=0``, a proven limit on ``rms(image - exact)``, in the image's
+        units. None for other models.
+    weight : float
+        The weight that was given, or chosen.
+    history : History
+    backend : str
+        "cuda", "cpu" or "numpy".
+
+    Examples
+    --------
+    >>> result = tv.solve(noisy, tv.TV(0.1))
+    >>> result.converged, result.error_bound < 0.001
+    (True, True)
+    """
+
+    image: Any
+    converged: Any
+    iterations: Any
+    error_bound: Any
+    weight: Any
+    history: History
+    backend: str
+    _layout: Layout
+
+    def __repr__(self) -> str:
+        def span(values: Any, style: str) -> str:
+            low, high = format(np.min(values), style), format(np.max(values), style)
+            return low if low == high else f"{low} to {high}"
+
+        count = np.size(self.converged)
+        parts = [f"{'x'.join(map(str, self.image.shape))} {self.image.dtype} on {self.backend}"]
+        if count:
+            state = "converged" if np.all(self.converged) else "NOT converged"
+            if np.ndim(self.converged):
+                state = f"{np.sum(self.converged)} of {count} converged"
+            parts.append(f"weight {span(self.weight, '.3g')}")
+            parts.append(f"{state} in {span(self.iterations, 'd')} iterations")
+            if self.error_bound is not None:
+                parts.append(f"error <= {np.max(self.error_bound):.2g}")
+        return f"Result({', '.join(parts)})"
+
+    def plot(self) -> Any:
+        """Draw the image beside its convergence. This needs Matplotlib.
+
+        A batch shows its first image, and a volume its middle slice.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = tv.solve(noisy, tv.TV(0.1)).plot()
+        """
+        from gpu_tvden.api.plotting import draw
+
+        layout = self._layout
+        if layout.images * layout.values == 0:
+            raise ValueError("the result is empty, so there is nothing to plot")
+        outer = len(layout.space) - 2
+        box = tuple(
+            slice(n // 2, n // 2 + 1) if axis < outer else slice(0, n)
+            for axis, n in enumerate(layout.space)
+        )
+        source = Source(self.image, layout.channel_axis, layout.batch_axes)
+        shown = source.read(range(1), box).reshape(layout.channels, *layout.space[-2:])
+        curves = (
+            np.reshape(values, (layout.images, -1))
+            for values in (self.history.iteration, self.history.residual)
+        )
+        return draw(shown, *curves, repr(self), self.error_bound is not None)
+
+
+def result_of(
+    image: Any, outcome: Outcome, layout: Layout, backend: str, certified: bool
+) -> Result:
+    def per_image(values: HostArray) -> Any:
+        return values.reshape(layout.batch_shape) if layout.batch_axes else values[0].item()
+
+    table = outcome.history.reshape(*layout.batch_shape, *outcome.history.shape[1:])
+    iteration, energy, residual, factor = np.moveaxis(table, -1, 0)
+    return Result(
+        image,
+        per_image(outcome.status == 0),
+        per_image(outcome.iterations),
+        per_image(outcome.error_bound) if certified else None,
+        per_image(outcome.weight),
+        History(iteration, energy, residual, factor if np.isfinite(factor).any() else None),
+        backend,
+        layout,
+    )

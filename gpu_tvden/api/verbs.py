@@ -1,0 +1,298 @@
+"""The five functions that restore an image."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from gpu_tvden.api.call import Options, full_result, restore
+from gpu_tvden.api.result import Result
+from gpu_tvden.arrays.layout import Axes
+from gpu_tvden.models.settings import TV, Curvature, Diffusion, Model, Weight
+from gpu_tvden.scale.progress import Progress
+from gpu_tvden.solvers.catalogue import Solver
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+
+def _options(arguments: dict[str, Any]) -> Options:
+    """The keywords that all five functions share."""
+    return Options._make(map(arguments.__getitem__, Options._fields))
+
+
+def denoise(
+    image: Any,
+    weight: Weight = "auto",
+    *,
+    isotropic: bool = True,
+    spacing: float | Sequence[float] | None = None,
+    channel_axis: int | None = None,
+    batch_axis: Axes = None,
+    noise_sigma: ArrayLike | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    progress: Progress = None,
+    out: Any = None,
+    memory: float | None = None,
+    devices: int | Sequence[int] | None = None,
+) -> Any:
+    """Remove noise and keep edges, by total variation.
+
+    Minimises ``|u - image|**2 / 2 + weight * sum(|Du|)``, and stops once the duality gap proves
+    ``rms(u - exact) <= tol * rms(u - image)``.
+
+    Parameters
+    ----------
+    image : array
+        A signal, image or volume, or a batch of them.
+    weight : float, array, "auto" or "ncp"
+        In the image's units: about the noise's standard deviation. Larger is smoother, and 0
+        returns the input. "auto" chooses it by SURE, and "ncp" by the residual's whiteness.
+    isotropic : bool
+        If false, each axis has its own norm, which favours edges along the axes.
+    spacing : float or sequence of float, optional
+        The distance between pixels along each spatial axis.
+    channel_axis, batch_axis, noise_sigma, tol, max_iter, backend, threads, progress, out, \
+memory, devices
+        As in `solve`.
+
+    Returns
+    -------
+    array
+        The same shape and units as `image`, in float32 or float64.
+
+    Examples
+    --------
+    >>> tv.denoise([0.0, 0.0, 1.0, 1.0], 0.2, tol=1e-4).round(3)
+    array([0.1, 0.1, 0.9, 0.9])
+    >>> bool(np.std(tv.denoise(noisy) - clean) < 0.5 * np.std(noisy - clean))
+    True
+    """
+    options = _options(locals())
+    return restore(image, TV(weight, isotropic=isotropic, spacing=spacing), options)
+
+
+def deblur(
+    image: Any,
+    psf: ArrayLike,
+    weight: Weight = "auto",
+    *,
+    isotropic: bool = True,
+    spacing: float | Sequence[float] | None = None,
+    channel_axis: int | None = None,
+    batch_axis: Axes = None,
+    noise_sigma: ArrayLike | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    progress: Progress = None,
+    out: Any = None,
+    memory: float | None = None,
+    devices: int | Sequence[int] | None = None,
+) -> Any:
+    """Undo a known blur, by total variation.
+
+    Minimises ``|K u - image|**2 / 2 + weight * sum(|Du|)``, where ``K u`` is
+    ``scipy.ndimage.convolve(u, psf, mode="reflect")``.
+
+    Parameters
+    ----------
+    image : array
+    psf : array
+        The point spread function, with one axis for each spatial axis. See `gaussian_psf`,
+        `disc_psf` and `motion_psf`.
+    weight : float, array or "auto"
+        In the image's units, and usually well below the noise level. 0 returns the input.
+    isotropic : bool
+        If false, each axis has its own norm, which favours edges along the axes.
+    spacing : float or sequence of float, optional
+        The distance between pixels along each spatial axis.
+    channel_axis, batch_axis, noise_sigma, tol, max_iter, backend, threads, progress, out, \
+memory, devices
+        As in `solve`.
+
+    Returns
+    -------
+    array
+        The same shape and units as `image`, in float32 or float64.
+
+    Examples
+    --------
+    >>> from scipy.ndimage import convolve
+    >>> psf = tv.gaussian_psf(1.5)
+    >>> blurred = convolve(clean, psf)
+    >>> bool(np.std(tv.deblur(blurred, psf, 1e-3) - clean) < 0.5 * np.std(blurred - clean))
+    True
+    """
+    options = _options(locals())
+    return restore(image, TV(weight, isotropic=isotropic, spacing=spacing, psf=psf), options)
+
+
+def denoise_curvature(
+    image: Any,
+    weight: Weight = "auto",
+    *,
+    beta: float | None = None,
+    channel_axis: int | None = None,
+    batch_axis: Axes = None,
+    noise_sigma: ArrayLike | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    progress: Progress = None,
+    out: Any = None,
+    memory: float | None = None,
+    devices: int | Sequence[int] | None = None,
+) -> Any:
+    """Remove noise without turning slopes into staircases, by mean curvature.
+
+    Minimises ``|u - image|**2 / 2 + weight * sum(kappa**2)``, where
+    ``kappa = div(grad u / sqrt(|grad u|**2 + beta))``.
+
+    Parameters
+    ----------
+    image : array
+        A 2-D image, or a batch of them.
+    weight : float, array, "auto" or "ncp"
+        In the image's units squared: about the noise variance for a photograph, and far more for
+        a smooth image.
+    beta : float, optional
+        Slopes steeper than ``sqrt(beta)`` count as edges. The default follows the noise.
+    channel_axis, batch_axis, noise_sigma, tol, max_iter, backend, threads, progress, out, \
+memory, devices
+        As in `solve`.
+
+    Returns
+    -------
+    array
+        The same shape and units as `image`, in float32 or float64.
+
+    Examples
+    --------
+    >>> bool(np.std(tv.denoise_curvature(noisy, 0.01) - clean) < np.std(noisy - clean))
+    True
+    """
+    options = _options(locals())
+    return restore(image, Curvature(weight, beta=beta), options)
+
+
+def denoise_diffusion(
+    image: Any,
+    weight: Weight = "auto",
+    *,
+    contrast: float | None = None,
+    smoothing: float = 1.5,
+    channel_axis: int | None = None,
+    batch_axis: Axes = None,
+    noise_sigma: ArrayLike | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    progress: Progress = None,
+    out: Any = None,
+    memory: float | None = None,
+    devices: int | Sequence[int] | None = None,
+) -> Any:
+    """Remove noise by diffusing along edges but not across them, after Perona and Malik.
+
+    Solves ``u - weight * div(c grad u) = image``, where
+    ``c = 1 / (1 + |grad(G * u)|**2 / contrast**2)`` and ``G`` is a Gaussian.
+
+    Parameters
+    ----------
+    image : array
+        An image or volume, or a batch of them.
+    weight : float, array, "auto" or "ncp"
+        A pure number. Larger is smoother.
+    contrast : float, optional
+        The slope, in the image's units, at which diffusion halves. The default follows the noise.
+    smoothing : float
+        The standard deviation of ``G``, in pixels.
+    channel_axis, batch_axis, noise_sigma, tol, max_iter, backend, threads, progress, out, \
+memory, devices
+        As in `solve`.
+
+    Returns
+    -------
+    array
+        The same shape and units as `image`, in float32 or float64.
+
+    Examples
+    --------
+    >>> bool(np.std(tv.denoise_diffusion(noisy, 20) - clean) < np.std(noisy - clean))
+    True
+    """
+    options = _options(locals())
+    return restore(image, Diffusion(weight, contrast=contrast, smoothing=smoothing), options)
+
+
+def solve(
+    image: Any,
+    model: Model,
+    solver: Solver | None = None,
+    *,
+    channel_axis: int | None = None,
+    batch_axis: Axes = None,
+    noise_sigma: ArrayLike | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    progress: Progress = None,
+    out: Any = None,
+    memory: float | None = None,
+    devices: int | Sequence[int] | None = None,
+) -> Result:
+    """Solve a model's equation for an image, and report how it went.
+
+    Parameters
+    ----------
+    image : array
+        A NumPy, CuPy, memory-mapped, HDF5, Zarr or Dask array, or anything that converts to one.
+        It is never written to, and its values keep their units. The verbs return a lazy result for
+        a Dask array; `solve` computes it, since it reports on the work.
+    model : TV, Curvature or Diffusion
+    solver : SplitBregman, DualProjection, FixedPoint, StabilizedFixedPoint or FAS, optional
+        The default is the fastest for the model.
+    channel_axis : int, optional
+        A colour or spectral axis. Channels share their edges.
+    batch_axis : int or tuple of int, optional
+        Axes of independent images, each with its own weight, stop and result.
+    noise_sigma : float or array, optional
+        The noise's standard deviation, if it is known. Automatic parameters then use it.
+    tol : float, optional
+        For TV denoising with ``beta=0``, stop once ``rms(u - exact) <= tol * rms(u - image)`` is
+        proven; the default is 0.01. Other models stop on a relative residual, by default 1e-4.
+    max_iter : int, optional
+        Reaching it gives ``converged=False`` and a `ConvergenceWarning`.
+    backend : "auto", "cuda", "cpu" or "numpy"
+        "auto" takes ``GPU_TVDEN_BACKEND`` from the environment, or else the first that works.
+    threads : int, optional
+        For "cpu". The default is the cores that this process may use. It never changes a result.
+    progress : bool or callable, optional
+        True shows a bar. A function is called with the fraction that is done, from 0 to 1.
+    out : array, optional
+        Where to write the image. It must not overlap `image`.
+    memory : float, optional
+        Bytes of working memory on each device. The default is half of what is free.
+    devices : int or sequence of int, optional
+        The GPUs that share a batch.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> result = tv.solve(np.stack([noisy, noisy]), tv.TV([0.05, 0.2]), batch_axis=0)
+    >>> result.converged
+    array([ True,  True])
+    """
+    options = _options(locals())
+    return full_result(image, model, solver, options)

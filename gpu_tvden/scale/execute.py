@@ -1,0 +1,156 @@
+"""Running a task within its memory budget: at once, in chunks or in tiles."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpu_tvden.arrays.checks import warn
+from gpu_tvden.arrays.source import Destination, Source
+from gpu_tvden.backends import MOST_COMPILED_AXES, open_backend, resolve_name
+from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.models.settings import is_certified
+from gpu_tvden.scale.progress import Tally
+from gpu_tvden.scale.streaming import ImageTooLargeError, Stream, solve_chunk
+from gpu_tvden.scale.task import NotFiniteError, Task
+from gpu_tvden.solvers.catalogue import working_arrays
+from gpu_tvden.solvers.outcome import Outcome, Status
+from gpu_tvden.solvers.split_bregman import is_fused
+
+_SAFE_SHARE = 0.5
+_ALWAYS_FITS = 64e6
+# Chunks in flight around the one being solved: two coming in, and one going out.
+_BUFFERS = 3
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped before it met `tol`. The result is its best so far."""
+
+
+def backend_name(task: Task) -> str:
+    return resolve_name(task.backend) if len(task.spacing) <= MOST_COMPILED_AXES else "numpy"
+
+
+def open_backends(task: Task) -> list[Backend]:
+    name = backend_name(task)
+    devices = task.devices if task.devices and name == "cuda" else (None,)
+    return [open_backend(name, task.threads, device) for device in devices]
+
+
+def _budget(task: Task, backend: Backend, wanted: float) -> float:
+    if task.memory is not None:
+        return task.memory
+    if wanted <= _ALWAYS_FITS:
+        return _ALWAYS_FITS
+    return _SAFE_SHARE * backend.free_bytes()
+
+
+def execute(
+    task: Task, source: Source, out: Destination, tally: Tally | None = None, history: bool = False
+) -> Outcome:
+    """Fill `out`, and return the rest of the story."""
+    if source.layout.images * source.layout.values == 0:
+        out.allocate()
+        weight = np.zeros(source.layout.images) if task.weight is None else task.weight
+        return Outcome.blank(None, weight)
+    try:
+        return _execute(task, source, out, tally, history)
+    except NotFiniteError:
+        pass
+    source.refuse_non_finite()
+
+
+def _execute(
+    task: Task, source: Source, out: Destination, tally: Tally | None, history: bool
+) -> Outcome:
+    layout, backends = source.layout, open_backends(task)
+    backend = backends[0]
+    arrays = working_arrays(task.model, task.solver, len(layout.space))
+    if task.weight is None and layout.values < 1 << 20:
+        arrays = 2 * arrays + 8  # the search solves each image beside a perturbed copy
+    arrays = arrays * backend.overhead(layout.space) + (_BUFFERS if layout.images > 1 else 1)
+    needed = layout.values * layout.dtype.itemsize * arrays
+    share = -(-layout.images // len(backends))
+    preferred = min(share, max(backend.chunk_values // layout.values, 1))
+    budgets = [_budget(task, each, preferred * needed) for each in backends]
+    sizes = [min(preferred, int(budget // needed)) for budget in budgets]
+
+    cause = f"the budget is {min(budgets):,.0f}"
+    try:
+        if layout.images == sizes[0] == 1:
+            return _solve_whole(task, source, out, backend, tally)
+        if min(sizes):
+            return Stream(task, source, out, tally, history).run(backends, sizes)
+    except ImageTooLargeError as error:
+        cause = f"memory ran out ({error})"
+        budgets = [min(budgets[0], needed / 2, _SAFE_SHARE * backend.free_bytes())]
+    if not is_certified(task.model) or not (task.solver is None or is_fused(task.solver)):
+        raise MemoryError(
+            f"one image of shape {layout.space} needs about {needed:,.0f} bytes, but {cause}. Raise "
+            "memory=, or use batch_axis. Only TV denoising by red-black SplitBregman can work in tiles"
+        )
+    return _solve_in_tiles(task, source, out, backend, min(budgets), tally)
+
+
+def _solve_whole(
+    task: Task, source: Source, out: Destination, backend: Backend, tally: Tally | None
+) -> Outcome:
+    images, direct = range(1), source.on_gpu and backend.name == "cuda"
+    try:
+        with backend.activate():
+            f = source.read(images, on_host=not direct)
+            report = tally.part(1.0) if tally else None
+            outcome = solve_chunk(task, backend, f if direct else backend.upload(f), images, report)
+            out.write(outcome.image, images)
+    except MemoryError as error:
+        raise ImageTooLargeError(str(error)) from error.with_traceback(None)
+    return outcome
+
+
+def _solve_in_tiles(
+    task: Task,
+    source: Source,
+    out: Destination,
+    backend: Backend,
+    budget: float,
+    tally: Tally | None,
+) -> Outcome:
+    from gpu_tvden.scale.tiles import TiledImage
+
+    images = source.layout.images
+    outcome = Outcome.blank(None, np.zeros(images))
+    with backend.activate():
+        for image in range(images):
+            report = tally.part(1 / images) if tally else None
+            part = TiledImage(task, source, out, backend, image).solve(budget, report)
+            outcome.take(slice(image, image + 1), part)
+    return outcome
+
+
+def warn_if_unconverged(outcome: Outcome, tol: float) -> None:
+    if not np.count_nonzero(outcome.status):
+        return
+    failed = np.flatnonzero(outcome.status)
+    worst = failed[np.argmax(outcome.residual[failed])]
+    steps, bound = outcome.iterations[worst], outcome.error_bound[worst]
+    what, advice = {
+        Status.OUT_OF_STEPS: (f"reached max_iter={steps}", "raise max_iter or tol"),
+        Status.STALLED: (f"stalled after {steps} iterations", outcome.advice or "raise tol"),
+        Status.DIVERGED: (
+            f"diverged after {steps} iterations",
+            outcome.advice or "try another solver",
+        ),
+    }[Status(outcome.status[worst])]
+    distance = f"its relative residual is {outcome.residual[worst]:.2g}"
+    if np.isfinite(bound):
+        distance = (
+            f"it is within {bound:.2g} RMS of the exact answer, which is "
+            f"{outcome.residual[worst]:.2g} of the change made"
+        )
+    who = "the solver"
+    if len(outcome.status) > 1:
+        who = f"{len(failed)} of {len(outcome.status)} images did not converge; the worst, {worst},"
+    warn(
+        f"{who} {what}. The best result so far is returned: {distance}, against tol={tol:g}. "
+        f"To converge, {advice}",
+        ConvergenceWarning,
+    )

@@ -1,0 +1,158 @@
+"""Dask arrays: one task per chunk, and no work until the result is computed.
+
+Chunks along the batch are independent. A chunk through space is given its surroundings, and is
+solved with ever wider halos until its core stops changing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import accumulate
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.array.overlap import ensure_minimum_chunksize, overlap
+
+from gpu_tvden.arrays.checks import warn
+from gpu_tvden.arrays.layout import Layout
+from gpu_tvden.arrays.sampling import sample_boxes
+from gpu_tvden.arrays.source import Destination, Source
+from gpu_tvden.arrays.types import Array, Box, Floats, HostArray
+from gpu_tvden.models.settings import is_certified
+from gpu_tvden.scale.execute import ConvergenceWarning, execute, open_backends, warn_if_unconverged
+from gpu_tvden.scale.task import Task
+from gpu_tvden.scale.tiles import widen, within
+
+_FIRST_HALO = 8
+_UNCERTIFIED_SEAM_TOL = 0.01
+
+
+def _widest_halo(layout: Layout) -> int:
+    return 128 if len(layout.space) < 3 else 32
+
+
+def lazy_result(task: Task, source: Source) -> Any:
+    image, layout, depth = source.array, source.layout, _widest_halo(source.layout)
+    if image.size == 0:
+        return image.astype(layout.result_type)
+    chunks = list(image.chunks)
+    for axis, size in enumerate(layout.shape):
+        if axis in layout.space_axes:
+            chunks[axis] = ensure_minimum_chunksize(min(depth, size), chunks[axis])
+        elif axis not in layout.batch_axes:
+            chunks[axis] = (size,)
+    blocks = image.rechunk(tuple(chunks))
+    cut = {axis: depth for axis in layout.space_axes if len(chunks[axis]) > 1}
+
+    # Dask runs a task on each core, so a task is given one.
+    task = replace(task, threads=task.threads or 1)
+    chosen = None
+    if cut:
+        if task.weight is None or task.knee is None:
+            each = [_delayed_parameters(task, source, i) for i in range(layout.images)]
+            chosen = dask.delayed(np.concatenate)(each, axis=1)
+        blocks = overlap(blocks, cut, boundary="none", allow_rechunk=False)
+    result = da.map_blocks(
+        _Block(task, layout, [[0, *accumulate(sizes)] for sizes in chunks], cut),
+        blocks,
+        chosen=chosen,
+        chunks=tuple(chunks),
+        meta=image._meta.astype(layout.result_type),
+    )
+    return result.rechunk(image.chunks)
+
+
+def _delayed_parameters(task: Task, source: Source, image: int) -> Any:
+    images, layout = range(image, image + 1), source.layout
+    tiles = [
+        source.array[next(layout.blocks(images, box))[0]] for box in sample_boxes(layout.space)
+    ]
+    return dask.delayed(_choose_parameters)(dask.delayed(task, traverse=False), tiles, images)
+
+
+def _choose_parameters(task: Task, tiles: list[Array], images: range) -> Floats:
+    samples = []
+    for tile in tiles:
+        source = Source(tile, task.channel_axis, task.batch_axis)
+        samples.append(source.read(range(1)))
+        if not np.isfinite(samples[-1]).all():
+            source.refuse_non_finite()
+    backend = open_backends(task)[0]
+    with backend.activate():
+        return np.stack(task.tune(task, backend, np.stack(samples, axis=1), images))
+
+
+class _Block:
+    def __init__(
+        self, task: Task, layout: Layout, edges: list[list[int]], cut: dict[int, int]
+    ) -> None:
+        self.__name__ = "gpu_tvden"
+        self._task, self._layout, self._edges, self._cut = task, layout, edges, cut
+
+    def __call__(
+        self, block: Array, chosen: Floats | None, block_id: tuple[int, ...] = ()
+    ) -> Array:
+        layout, task = self._layout, self._task
+        core = tuple(slice(*e[i : i + 2]) for e, i in zip(self._edges, block_id, strict=True))
+
+        def mine(values: Floats | None) -> Floats | None:
+            if values is None:
+                return None
+            return values.reshape(layout.batch_shape)[
+                tuple(core[a] for a in layout.batch_axes)
+            ].ravel()
+
+        weight, knee = (task.weight, task.knee) if chosen is None else chosen
+        task = replace(
+            task, weight=mine(weight), knee=mine(knee), noise_sigma=mine(task.noise_sigma)
+        )
+        return self._grow(task, block, core) if self._cut else _solve(task, block)
+
+    def _window(self, core: Box, halo: int) -> Box:
+        wide = widen(core, halo, self._layout.shape)
+        return tuple(wide[a] if a in self._cut else part for a, part in enumerate(core))
+
+    def _grow(self, task: Task, block: Array, core: Box) -> Array:
+        widest, certified = _widest_halo(self._layout), is_certified(task.model)
+        given, whole = self._window(core, widest), self._window(core, max(self._layout.shape))
+        original = self._pack(block[within(core, given)])
+        allowed = task.tol / 2 if certified else _UNCERTIFIED_SEAM_TOL
+        task = replace(task, tol=task.tol / 2) if certified else task
+        halo, last = _FIRST_HALO, None
+        while True:
+            window = self._window(core, halo)
+            result = _solve(task, block[within(window, given)])[within(core, window)].copy()
+            packed = self._pack(result)
+            if window == whole:
+                return result
+            if last is not None:
+                moved, change = _distances(packed, last), _distances(packed, original)
+                if (moved <= allowed * change).all():
+                    return result
+                if halo >= widest:
+                    warn(
+                        f"a Dask chunk still changed by {moved.max():.2g} RMS when its halo grew to "
+                        f"{halo} pixels, so seams may exceed tol. Rechunk so that each image is "
+                        "whole, or pass out= to work in tiles with a proven bound",
+                        ConvergenceWarning,
+                    )
+                    return result
+            halo, last = 2 * halo, packed
+
+    def _pack(self, block: Array) -> HostArray:
+        source = Source(block, self._task.channel_axis, self._task.batch_axis)
+        return source.read(range(source.layout.images))
+
+
+def _distances(a: HostArray, b: HostArray) -> Floats:
+    return np.sqrt(np.square(a - b, dtype=np.float64).reshape(len(a), -1).mean(axis=1))
+
+
+def _solve(task: Task, block: Array) -> Array:
+    source = Source(block, task.channel_axis, task.batch_axis)
+    source.layout.keep_axes(len(task.spacing))
+    out = Destination(source, None)
+    warn_if_unconverged(execute(task, source, out), task.tol)
+    return out.array

@@ -1,0 +1,1 @@
+"""Choosing the weight: the noise level, Monte-Carlo SURE and Brent-NCP."""
