@@ -128,6 +128,8 @@ memory, devices
     >>> bool(np.std(tv.deblur(blurred, psf, 1e-3) - clean) < 0.5 * np.std(blurred - clean))
     True
     """
+    if psf is None:
+        raise TypeError("psf must be an array; with no blur, use denoise")
     options = _options(locals())
     return restore(image, TV(weight, isotropic=isotropic, spacing=spacing, psf=psf), options)
 

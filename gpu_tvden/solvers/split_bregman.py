@@ -22,6 +22,8 @@ from gpu_tvden.solvers.outcome import Outcome
 from gpu_tvden.solvers.splitting import DCT, Splitting
 
 _RHO_GROWTH = 1 / 8
+# A fixed rho is this multiple of weight / std(f). A factor of 2 either way costs few steps.
+_DENOISING_GAIN, _DEBLURRING_GAIN = 20.0, 3.0
 # Over-relaxed splitting is only proven to converge when the stabiliser dominates all of K'K.
 _STABILIZER_SHARE = 1.01
 _IDENTITY = stabilizers.Stabilizer(1.0, 0.0)
@@ -103,7 +105,7 @@ class _FixedRhoDenoising(Lockstep):
     def __init__(self, settings: SplitBregman, scaled: Scaled, isotropic: bool) -> None:
         super().__init__(scaled, isotropic)
         original = replace(self.problem, weight=scaled.weight / scaled.scale)
-        rho = np.maximum(_fixed_rho(Normalised(original).problem, 20), 2)
+        rho = np.maximum(_fixed_rho(Normalised(original).problem, _DENOISING_GAIN), 2)
         problem = replace(self.problem, f=self.f, weight=scaled.weight)
         linear = settings.linear or RedBlack()
         self._splitting = Splitting(
@@ -156,7 +158,7 @@ def deblur(settings: SplitBregman, problem: Problem) -> Outcome:
         linear = DCT() if settings.stabilizer is None and is_symmetric(problem.psf) else RedBlack()
     if not isinstance(linear, DCT):
         stabilizer = stabilizers.stabilizer_for(problem, settings.stabilizer, _STABILIZER_SHARE)
-    e, rho = problem.like_f(), _fixed_rho(problem, GAIN[0])
+    e, rho = problem.like_f(), _fixed_rho(problem, _DEBLURRING_GAIN)
     if problem.start is not None:
         problem.backend.combine(problem.grid, 1.0, problem.start, -1.0, problem.f, e)
     splitting = Splitting(
@@ -170,6 +172,3 @@ def deblur(settings: SplitBregman, problem: Problem) -> Outcome:
         for _ in range(monitor.take(_STEPS_BETWEEN_CHECKS)):
             splitting.step(monitor.grid, monitor.active)
     return monitor.outcome(stabilizer.advice)
-
-
-GAIN = [10.0]

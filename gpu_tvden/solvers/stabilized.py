@@ -18,6 +18,8 @@ from gpu_tvden.solvers.outcome import Outcome
 
 STEPS_PER_ROUND = 10
 _EDGE_SHARE, _EDGE_STEPS_PER_STEP = 0.2, 2
+# Alone, the step serves mild problems, which more momentum would only make ring.
+_MOMENTUM_ALONE, _MOMENTUM_IN_CYCLE = 0.6, 0.7
 ADVICE = "raise beta or the solver's gamma, or lower the weight"
 
 
@@ -63,7 +65,7 @@ class Smoother:
     """Steps of any `Equation` on one grid."""
 
     def __init__(self, settings: StabilizedFixedPoint, equation: Equation, in_cycle: bool) -> None:
-        problem, curvature = equation.problem, isinstance(equation, CurvatureEquation)
+        problem = equation.problem
         minmod = isinstance(equation, CurvatureEquation) and equation.minmod
         self._equation, self._backend = equation, equation.backend
         self._adaptive = minmod and in_cycle if settings.adaptive is None else settings.adaptive
@@ -72,7 +74,7 @@ class Smoother:
         if settings.variant == "sfp1":
             self._sweeps = [(RED,), (BLACK,)]
         elif not (minmod or self._adaptive):
-            self._momentum = MOM[0] if in_cycle or not curvature else MOM[1]
+            self._momentum = _MOMENTUM_IN_CYCLE if in_cycle else _MOMENTUM_ALONE
         self.step, self._spare, self._velocity = (problem.like_f() for _ in range(3))
         self._edges: Array | None = None
 
@@ -129,6 +131,3 @@ def run(settings: StabilizedFixedPoint, problem: Problem) -> Outcome:
     while check(monitor, equation, u):
         smoother.smooth(monitor.grid, u, problem.f, monitor.take(STEPS_PER_ROUND), linearised=True)
     return monitor.outcome(ADVICE)
-
-
-MOM = [0.7, 0.8]

@@ -17,7 +17,7 @@ from gpu_tvden.weights import scores, search
 from gpu_tvden.weights.noise import noise_levels, spreads
 
 # The scores hardly move once a solve is this close, so the search stops its solves early.
-_SEARCH_TOL_CERTIFIED, _SEARCH_TOL = 0.08, 0.01
+_SEARCH_TOL_CERTIFIED, _SEARCH_TOL = 0.06, 0.01
 _MOST_STEPS = 10
 _NEGLIGIBLE_GAIN = 2e-4
 # Where an image has no noise, scales follow these shares of its range instead.
@@ -26,7 +26,7 @@ _LEAST_EDGE, _LEAST_BLUR_NOISE = 0.02, 1e-3
 
 def _default_knee(task: Task, sigma: Floats, spread: Floats) -> Floats:
     level = np.maximum(sigma, _LEAST_EDGE * spread)
-    return 1.5 * level**2 if isinstance(task.model, Curvature) else CONTRAST[0] * level
+    return 1.5 * level**2 if isinstance(task.model, Curvature) else 0.2 * level
 
 
 def _first_guess(
@@ -36,7 +36,7 @@ def _first_guess(
     if isinstance(task.model, Curvature):
         return 0.7 * sigma * np.sqrt(knee) * channels, 2.5
     if isinstance(task.model, Diffusion):
-        return 0.3 * np.minimum(sigma / spread * 10, 1) * (1 + (0.4 * sigma / knee) ** 2) * 3, 2.5
+        return np.minimum(20 * sigma / spread, 1.5) * (1 + (0.25 * sigma / knee) ** 2), 2.5
     unit = min(task.spacing) * np.sqrt(channels)
     if task.psf is not None:
         gain = abs(float(task.psf.sum()))
@@ -109,6 +109,3 @@ def tune(task: Task, backend: Backend, samples: HostArray, images: range) -> tup
                 task, backend, some, sigma[chosen], knee[chosen], spread[chosen]
             )
     return weight, knee
-
-
-CONTRAST = [0.1]

@@ -1,0 +1,29 @@
+"""The ``gpu-tvden`` command."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+
+from gpu_tvden.cli.arguments import make_parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The exit status is 0 if all went well, 1 if a file failed, and 2 if nothing was started."""
+    flags = make_parser().parse_args(arguments)
+    from gpu_tvden.cli import diagnostics
+    from gpu_tvden.cli.planning import UsageError
+    from gpu_tvden.cli.restore import restore
+
+    try:
+        if flags.command == "info":
+            return diagnostics.info()
+        if flags.command == "selftest":
+            return diagnostics.selftest(flags.backend)
+        return restore(flags)
+    except (UsageError, ValueError, OSError) as error:
+        print(f"gpu-tvden: {error}", file=sys.stderr)
+        return 1 if isinstance(error, OSError) else 2
+    except KeyboardInterrupt:
+        print("gpu-tvden: interrupted; run it again with --resume to do the rest", file=sys.stderr)
+        return 130

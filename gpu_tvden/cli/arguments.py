@@ -1,0 +1,109 @@
+"""The command's flags."""
+
+from __future__ import annotations
+
+import argparse
+
+from gpu_tvden import __version__
+
+_BYTE_SUFFIXES = {"k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+
+
+def weight(text: str) -> float | str:
+    return text if text in ("auto", "ncp") else float(text)
+
+
+def integers(text: str) -> tuple[int, ...]:
+    return () if text == "none" else tuple(map(int, text.split(",")))
+
+
+def numbers(text: str) -> tuple[float, ...]:
+    return tuple(map(float, text.split(",")))
+
+
+def size(text: str) -> float:
+    text = text.lower().removesuffix("b")
+    return (
+        float(text[:-1]) * _BYTE_SUFFIXES[text[-1]] if text[-1:] in _BYTE_SUFFIXES else float(text)
+    )
+
+
+def _add_shared(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="INPUT", help="PNG, JPEG, TIFF or NPY files, folders or globs")
+    add("-o", "--output", required=True, help="a file for one input, or else a folder")
+    add(
+        "-w",
+        "--weight",
+        type=weight,
+        default="auto",
+        help="larger is smoother; for TV it is in the file's units, such as 25 for 8 bits. "
+        "'auto' (the default) and 'ncp' choose it for each image",
+    )
+    add("--noise-sigma", type=float, help="the noise level, if it is known")
+    add("--anisotropic", action="store_true", help="TV with one norm per axis")
+    add(
+        "--spacing",
+        type=numbers,
+        metavar="Z,Y,X",
+        help="the voxel size for TV (default: the file's)",
+    )
+
+    add = parser.add_argument_group("axes (default: from the file)").add_argument
+    add("--channel-axis", type=integers, metavar="AXIS", help="a colour axis, or 'none'")
+    add("--batch-axis", type=integers, metavar="AXES", help="axes of separate images, or 'none'")
+
+    add = parser.add_argument_group("solving").add_argument
+    add("--tol", type=float, help="default: 0.01 for TV denoising, and 1e-4 otherwise")
+    add("--max-iter", type=int)
+    add("--backend", choices=("auto", "cuda", "cpu", "numpy"), default="auto")
+    add("--threads", type=int)
+    add("--memory", type=size, metavar="BYTES", help="the working memory, such as 500M or 8G")
+    add("--devices", type=integers, metavar="0,1", help="the GPUs to use")
+
+    files = parser.add_argument_group("files")
+    existing = files.add_mutually_exclusive_group()
+    existing.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
+    existing.add_argument("--resume", action="store_true", help="skip outputs that exist")
+    add = files.add_argument
+    add("--report", metavar="FILE", help="write one line of JSON for each file")
+    add(
+        "--max-expansion",
+        type=float,
+        default=2000,
+        metavar="RATIO",
+        help="refuse a file that decodes to more than this many times its size (default: 2000)",
+    )
+    add("-q", "--quiet", action="store_true", help="print only problems")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "gpu-tvden", description="Remove noise and blur from images while keeping their edges."
+    )
+    parser.add_argument("--version", action="version", version=f"gpu-tvden {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    # Abbreviations are off, since a new flag would break the scripts that use them.
+    denoise = commands.add_parser("denoise", help="remove noise", allow_abbrev=False)
+    _add_shared(denoise)
+    add = denoise.add_argument_group("model").add_argument
+    add("--model", choices=("tv", "curvature", "diffusion"), default="tv")
+    add("--beta", type=float, help="for tv and curvature: the squared slope that counts as an edge")
+    add("--contrast", type=float, help="for diffusion: the slope that counts as an edge")
+    add("--smoothing", type=float, help="for diffusion: the Gaussian's sigma (default: 1.5)")
+
+    deblur = commands.add_parser("deblur", help="undo a known blur", allow_abbrev=False)
+    _add_shared(deblur)
+    deblur.add_argument(
+        "--psf",
+        required=True,
+        help="gaussian:SIGMA, disc:RADIUS, motion:LENGTH,ANGLE, or an image or NPY file. "
+        "One of integers is scaled to sum to 1",
+    )
+    deblur.set_defaults(model="tv", beta=None, contrast=None, smoothing=None)
+
+    commands.add_parser("info", help="list the back ends, instruction set and threads")
+    selftest = commands.add_parser("selftest", help="compare every kernel with NumPy")
+    selftest.add_argument("--backend", choices=("cuda", "cpu"), help="default: all that are here")
+    return parser

@@ -1,0 +1,163 @@
+"""Processing many files: reading ahead, solving in batches, and writing behind."""
+
+from __future__ import annotations
+
+import json
+import sys
+import threading
+import warnings
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+import gpu_tvden as tv
+from gpu_tvden.arrays.layout import Layout
+from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.cli import formats
+from gpu_tvden.cli.formats.picture import FileError, Limits, Picture
+from gpu_tvden.cli.planning import Job
+from gpu_tvden.cli.recipe import Recipe, Roles
+
+_MOST_FILES_AT_ONCE = 256
+
+
+class _Loaded(NamedTuple):
+    job: Job
+    picture: Picture
+
+
+class Log:
+    """The progress bar, the messages and the report."""
+
+    def __init__(self, files: int, report: IO[str] | None, quiet: bool) -> None:
+        style = "{l_bar}{bar}| {n:.0f}/{total} files, {elapsed}<{remaining}"
+        self.bar = tqdm(total=files, bar_format=style, disable=quiet or None, leave=False)
+        self.failures, self.last = 0, dict[str, Any]()
+        self._report, self._lock, self._said = report, threading.Lock(), set[str]()
+
+    def say(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            tqdm.write(f"gpu-tvden: {message}", sys.stderr)
+
+    def advance(self, files: float) -> None:
+        self.bar.update(min(files, self.bar.total - self.bar.n))
+
+    def finished(self, job: Job, error: str | None, **figures: Any) -> None:
+        entry = {"file": str(job.source), "weight": None, "steps": None, "bound": None}
+        with self._lock:
+            self.last = entry | figures | {"error": error}
+            if error:
+                self.failures += 1
+                self.say(f"{job.source}: {error}")
+            if self._report:
+                print(json.dumps(self.last), file=self._report, flush=True)
+
+
+class Pipeline:
+    def __init__(self, recipe: Recipe, limits: Limits, log: Log) -> None:
+        self._recipe, self._limits, self._log = recipe, limits, log
+        self._writing: deque[Future[None]] = deque()
+
+    def run(self, jobs: list[Job]) -> None:
+        # NumPy, the codecs and the kernels all release the GIL, so these three overlap.
+        with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as self._writer:
+            batches = self._batches(jobs)
+            coming = reader.submit(next, batches, None)
+            while batch := coming.result():
+                coming = reader.submit(next, batches, None)
+                self._solve(*batch)
+                while len(self._writing) > 1:
+                    self._writing.popleft().result()
+            for written in self._writing:
+                written.result()
+
+    def _batches(self, jobs: list[Job]) -> Iterator[tuple[Roles, list[_Loaded]]]:
+        """Read files until enough are held, then give them out grouped by shape."""
+        groups: dict[Roles, list[_Loaded]] = {}
+        held = 0
+        for count, job in enumerate(jobs, start=1):
+            try:
+                picture = formats.read(job.source, self._limits)
+                roles = self._recipe.roles(picture)
+                formats.check_fits(picture, job.target)
+            except FileError as error:
+                self._log.finished(job, str(error))
+                self._log.advance(1)
+                continue
+            if self._recipe.looks_like_colour(picture):
+                self._log.say(
+                    f"{job.source} is treated as a volume; for colour, pass --channel-axis=-1"
+                )
+            size = 8 * picture.pixels.size
+            if size > self._limits.resident_bytes:
+                yield roles, [_Loaded(job, picture)]
+                continue
+            if isinstance(picture.pixels, np.memmap):  # each map holds a file open
+                picture.pixels = np.array(picture.pixels)
+            groups.setdefault(roles, []).append(_Loaded(job, picture))
+            held += size
+            if held > self._limits.resident_bytes or count % _MOST_FILES_AT_ONCE == 0:
+                yield from groups.items()
+                groups, held = {}, 0
+        yield from groups.items()
+
+    def _solve(self, roles: Roles, files: list[_Loaded]) -> None:
+        shown = 0.0
+
+        def show(fraction: float) -> None:
+            nonlocal shown
+            self._log.advance((fraction - shown) * len(files))
+            shown = fraction
+
+        pixels = [file.picture.pixels for file in files]
+        stack = np.stack(pixels) if len(files) > 1 else pixels[0][None]
+        try:
+            out = self._limits.array(stack.shape, Layout(stack.shape, stack.dtype).result_type)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                result = self._recipe.solve(
+                    stack, roles, out, None if self._log.bar.disable else show
+                )
+        except (ValueError, TypeError, MemoryError, OSError) as error:
+            if len(files) > 1:  # find the file that is at fault
+                self._log.advance(-shown * len(files))
+                for file in files:
+                    self._solve(roles, [file])
+            else:
+                self._log.finished(files[0].job, _in_terms_of_the_file(str(error)))
+                show(1.0)
+            return
+        for warning in caught:
+            if warning.category is not tv.ConvergenceWarning:
+                self._log.say(f"warning: {warning.message}")
+        self._writing.append(self._writer.submit(self._write, files, out, result))
+
+    def _write(self, files: list[_Loaded], out: HostArray, result: tv.Result) -> None:
+        for i, (job, picture) in enumerate(files):
+            figures = {
+                "weight": result.weight[i].tolist(),
+                "steps": result.iterations[i].tolist(),
+                "bound": None if result.error_bound is None else result.error_bound[i].tolist(),
+            }
+            error = None
+            if not result.converged[i].all():
+                error = (
+                    f"it did not converge in {result.iterations[i].max()} steps, and the best "
+                    "result so far was written; raise --max-iter or --tol"
+                )
+            try:
+                formats.write(job.target, picture, out[i], self._limits)
+            except Exception as failure:  # encoders raise every kind of error
+                error = f"{job.target} cannot be written: {failure}"
+            self._log.finished(job, error, **figures)
+
+
+def _in_terms_of_the_file(message: str) -> str:
+    """Drop the axis that stacks the files, and name flags rather than arguments."""
+    message = message.replace("at index (0, ", "at index (").replace("memory=", "--memory")
+    return message.replace("batch_axis", "--batch-axis").replace("channel_axis", "--channel-axis")

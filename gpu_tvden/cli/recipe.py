@@ -1,0 +1,130 @@
+"""From flags and a file's metadata to a call of `solve`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import gpu_tvden as tv
+from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.cli import formats
+from gpu_tvden.cli.arguments import numbers
+from gpu_tvden.cli.formats.picture import FileError, Limits, Picture
+from gpu_tvden.cli.planning import UsageError
+from gpu_tvden.models.settings import Model
+
+_FLAGS_OF = {
+    "tv": ("anisotropic", "spacing", "beta"),
+    "curvature": ("beta",),
+    "diffusion": ("contrast", "smoothing"),
+}
+_PASSED_ON = ("noise_sigma", "tol", "max_iter", "backend", "threads", "memory", "devices")
+
+
+class Roles(NamedTuple):
+    """Files that agree in all of these can be solved as one batch."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    channel_axis: int | None
+    batch_axes: tuple[int, ...]
+    spacing: tuple[float, ...] | float | None
+
+
+def _psf(text: str, limits: Limits) -> HostArray:
+    name, _, values = text.partition(":")
+    try:
+        if name == "gaussian":
+            sigmas = numbers(values)
+            return tv.gaussian_psf(sigmas if len(sigmas) > 1 else sigmas[0])
+        if name in ("disc", "motion"):
+            helper: Any = tv.disc_psf if name == "disc" else tv.motion_psf
+            return helper(*numbers(values))
+        psf = np.array(formats.read(Path(text), limits).pixels)
+    except (ValueError, TypeError, FileError) as error:
+        raise UsageError(
+            f"--psf {text}: {error}. Use gaussian:SIGMA, disc:RADIUS, motion:LENGTH,ANGLE or a file"
+        ) from None
+    return psf / (psf.sum() or 1) if psf.dtype.kind in "biu" else psf
+
+
+def _model(flags: Namespace, limits: Limits) -> Model:
+    for flag in {flag for names in _FLAGS_OF.values() for flag in names} - {
+        *_FLAGS_OF[flags.model]
+    }:
+        if (value := getattr(flags, flag)) is not None and value is not False:
+            raise UsageError(f"--{flag} does not apply to --model {flags.model}")
+    if flags.model == "curvature":
+        return tv.Curvature(flags.weight, beta=flags.beta)
+    if flags.model == "diffusion":
+        smoothing = tv.Diffusion.smoothing if flags.smoothing is None else flags.smoothing
+        return tv.Diffusion(flags.weight, contrast=flags.contrast, smoothing=smoothing)
+    psf = _psf(flags.psf, limits) if flags.command == "deblur" else None
+    settings = {"isotropic": not flags.anisotropic, "beta": flags.beta or 0.0}
+    return tv.TV(flags.weight, psf=psf, spacing=flags.spacing, **settings)  # type: ignore[arg-type]
+
+
+class Recipe:
+    def __init__(self, flags: Namespace, limits: Limits) -> None:
+        self._flags, self._options = flags, {name: getattr(flags, name) for name in _PASSED_ON}
+        if len(flags.channel_axis or ()) > 1:
+            raise UsageError("--channel-axis takes one axis")
+        try:
+            self._model = _model(flags, limits)
+            # A call with nothing to solve checks the flags, and that the back end exists.
+            tv.solve(np.zeros(2), tv.TV(0.0), **self._options | {"memory": None})
+        except (ValueError, TypeError, tv.BackendUnavailableError) as error:
+            raise UsageError(str(error)) from None
+
+    def roles(self, picture: Picture) -> Roles:
+        flags, pixels = self._flags, picture.pixels
+
+        def positive(axes: tuple[int, ...]) -> tuple[int, ...]:
+            if any(not -pixels.ndim <= axis < pixels.ndim for axis in axes):
+                raise FileError(f"it has {pixels.ndim} axes, so {axes} is out of range")
+            return tuple(axis % pixels.ndim for axis in axes)
+
+        channel = () if picture.channel_axis is None else (picture.channel_axis,)
+        batch = picture.batch_axes
+        if flags.batch_axis is not None:
+            batch = positive(flags.batch_axis)
+            channel = tuple(axis for axis in channel if axis not in batch)
+        if flags.channel_axis is not None:
+            channel = positive(flags.channel_axis)
+            if flags.batch_axis is None:
+                batch = tuple(axis for axis in batch if axis not in channel)
+            if picture.channel_axis is None and channel:
+                picture.channel_axis = channel[0]
+
+        spacing = flags.spacing[0] if len(flags.spacing or ()) == 1 else flags.spacing
+        space = [axis for axis in range(pixels.ndim) if axis not in batch + channel]
+        if spacing is None and space and all(axis in picture.voxel for axis in space):
+            # Relative to the finest axis, so that the weight stays in the file's units.
+            finest = min(picture.voxel[axis] for axis in space)
+            spacing = tuple(picture.voxel[axis] / finest for axis in space)
+            spacing = spacing if max(spacing) > 1 else None
+        return Roles(pixels.shape, pixels.dtype, channel[0] if channel else None, batch, spacing)
+
+    def solve(self, stack: HostArray, roles: Roles, out: HostArray, progress: Any) -> tv.Result:
+        """`stack` has one file for each entry of its first axis."""
+        model = self._model
+        if isinstance(model, tv.TV) and roles.spacing is not None:
+            model = replace(model, spacing=roles.spacing)
+        return tv.solve(
+            stack,
+            model,
+            channel_axis=None if roles.channel_axis is None else roles.channel_axis + 1,
+            batch_axis=(0, *(axis + 1 for axis in roles.batch_axes)),
+            out=out,
+            progress=progress,
+            **self._options,
+        )
+
+    def looks_like_colour(self, picture: Picture) -> bool:
+        """Whether an array with no metadata is about to be treated as a volume by mistake."""
+        unlabelled = self._flags.channel_axis is None and self._flags.batch_axis is None
+        return unlabelled and picture.kind == "npy" and picture.pixels.shape[2:] in ((3,), (4,))
