@@ -114,7 +114,7 @@ def _warn_about_units(model: Model, source: Source) -> None:
             )
 
 
-def _task(
+def make_task(
     model: Model, solver: Solver | None, source: Source, options: Options, backend: str
 ) -> Task:
     layout = source.layout
@@ -171,13 +171,13 @@ def restore(image: Any, model: Model, options: Options) -> Any:
         # Each worker resolves "auto" for itself, since it may have a GPU that the client lacks.
         checks.choice("backend", options.backend, ("auto", "cuda", "cpu", "numpy"))
         backend = "cuda" if options.devices is not None else options.backend
-        return lazy_result(_task(model, None, source, options, backend), source)
-    task = _task(model, None, source, options, resolve_name(options.backend))
+        return lazy_result(make_task(model, None, source, options, backend), source)
+    task = make_task(model, None, source, options, resolve_name(options.backend))
     return _run(task, source, options, history=False)[0]
 
 
 def full_result(image: Any, model: Model, solver: Solver | None, options: Options) -> Result:
     source = open_source(image, options.channel_axis, options.batch_axis)
-    task = _task(model, solver, source, options, resolve_name(options.backend))
+    task = make_task(model, solver, source, options, resolve_name(options.backend))
     array, outcome = _run(task, source, options, history=True)
     return result_of(array, outcome, source.layout, backend_name(task), is_certified(model))

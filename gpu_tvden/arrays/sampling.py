@@ -1,10 +1,12 @@
-"""Choosing a few tiles that stand for a large image."""
+"""Choosing a few tiles or values that stand for a large image."""
 
 from __future__ import annotations
 
 import math
 
-from gpu_tvden.arrays.types import Box
+import numpy as np
+
+from gpu_tvden.arrays.types import Array, Box, Floats, HostArray
 
 _SAMPLE_PIXELS = 1 << 18
 _TILE_PIXELS = 1 << 12
@@ -30,3 +32,15 @@ def sample_boxes(space: tuple[int, ...]) -> list[Box]:
         starts = [round(at * (n - side)) for at, n, side in zip(places, space, sides, strict=True)]
         boxes.append(tuple(slice(a, a + side) for a, side in zip(starts, sides, strict=True)))
     return boxes
+
+
+def thinned(images: Array) -> Array:
+    """A few thousand values of each image, as rows."""
+    rows = images.reshape(images.shape[0], -1)
+    return rows[:, :: rows.shape[1] // 4096 | 1]
+
+
+def spreads(rows: HostArray, ranges: Floats) -> Floats:
+    """The range of each row without its outliers. Where that is 0: its full range, or else 1."""
+    inner = np.subtract(*np.quantile(rows.astype(np.float64), [0.95, 0.05], axis=1))
+    return np.where(inner > 1e-9 * ranges, inner, np.where(ranges > 0, ranges, 1))

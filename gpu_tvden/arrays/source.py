@@ -38,7 +38,7 @@ def _as_array(image: Any) -> Array:
                 "image is on a GPU, which needs CuPy: install gpu_tvden's cuda12 or cuda13 extra"
             ) from error
         return image if isinstance(image, cupy.ndarray) else cupy.from_dlpack(image)
-    if _is_stored(image) and not hasattr(image, "dims"):
+    if _is_stored(image) and not hasattr(image, "coords"):  # xarray wraps an array of its own
         return image
     if isinstance(image, np.ndarray) and hasattr(image, "mask"):
         mask = np.broadcast_to(image.mask, image.shape)

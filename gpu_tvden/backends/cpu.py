@@ -91,6 +91,12 @@ class _Bregman:
         self._state = self._native(packed, *self._settings)
         self._state.load(f, scale)
 
+    def start(self, rho: float) -> None:
+        self._state.start(rho)
+
+    def resume(self, e: HostArray, t: HostArray) -> None:
+        self._state.write(e, t)
+
     def advance(self, plans: Floats) -> Floats:
         totals = np.ones((len(plans), 5))
         self._state.advance(plans, self._weight, totals)

@@ -74,6 +74,12 @@ class Filter(Protocol):
 class BregmanState(Protocol):
     """Split Bregman with red-black sweeps on ``f * scale``, in the back end's own layout."""
 
+    def start(self, rho: float) -> None:
+        """Begin at ``e = 0`` and ``t = rho Df``. Either this or `resume` comes first."""
+
+    def resume(self, e: Array, t: Array) -> None:
+        """Begin at a whole `pair`."""
+
     def advance(self, plans: Floats) -> Floats:
         """Take each image's steps, and return its `Backend.duality_gap`.
 
@@ -201,7 +207,7 @@ class Backend(Memory, Protocol):
     def bregman(
         self, grid: Grid, f: Array, scale: Floats, weight: Floats, isotropic: bool
     ) -> BregmanState:
-        """Start from ``e = t = 0``. `scale` is a power of two, and `weight` is already scaled."""
+        """`scale` is a power of two, and `weight` is already scaled."""
 
     # Linear systems.
 

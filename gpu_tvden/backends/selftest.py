@@ -69,6 +69,7 @@ def _bregman(isotropic: bool) -> Case:
     def case(x: Inputs) -> Any:
         scale, weight = np.array([2.0, 0.5]), np.array([0.6, 0.9])
         state = x.backend.bregman(x.grid, x.values(), scale, weight, isotropic)
+        state.start(0.5) if isotropic else state.resume(x.values(), x.faces())
         state.advance(np.array([[3, 1, 1, 0.25], [2, 1, 1.5, 0.5]]))
         totals = state.advance(np.array([[2, 1.5, 2, 0.25], [0, 1, 1, 0]]))
         x.arrays += [*state.pair(tuple(slice(n // 3, n) for n in x.grid.shape)), state.finish()]

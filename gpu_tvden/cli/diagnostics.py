@@ -14,7 +14,7 @@ from gpu_tvden.backends.errors import BackendUnavailableError
 from gpu_tvden.backends.host import usable_cores
 
 
-def _describe(name: str) -> str:
+def describe(name: str) -> str:
     open_backend(name)
     if name == "cpu":
         return f"instruction set {load_kernels()[0]}, {usable_cores()} threads"
@@ -32,7 +32,7 @@ def info() -> int:
     print(f"gpu_tvden {__version__}, Python {platform.python_version()}, {platform.platform()}")
     for name in NAMES:
         try:
-            print(f"{name:8}{_describe(name)}")
+            print(f"{name:8}{describe(name)}")
         except BackendUnavailableError as error:
             print(f"{name:8}unavailable: {error}")
     print(f"default {resolve_name('auto')}")

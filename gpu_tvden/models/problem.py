@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_tvden.arrays.sampling import spreads, thinned
 from gpu_tvden.arrays.types import Array, Floats, HostArray
 from gpu_tvden.backends.protocol import Backend, Grid
 from gpu_tvden.models.settings import Model, unit_powers
@@ -37,6 +38,9 @@ class Problem:
     def values(self) -> int:
         """How many numbers one image has."""
         return self.f.size // self.grid.images
+
+    def spreads(self) -> Floats:
+        return spreads(self.backend.download(thinned(self.f)), self.high - self.low)
 
     def like_f(self) -> Array:
         return self.backend.zeros(self.f.shape, self.f.dtype)
@@ -107,6 +111,8 @@ class Normalised:
             problem,
             f=f,
             start=start,
+            low=(problem.low - mean) * scale,
+            high=(problem.high - mean) * scale,
             weight=problem.weight * np.abs(self._factor) ** weight_power / gain**2,
             knee=problem.knee * np.abs(self._factor) ** knee_power,
             psf=None if problem.psf is None else problem.psf / gain,

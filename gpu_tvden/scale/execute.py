@@ -63,11 +63,11 @@ def _execute(
     task: Task, source: Source, out: Destination, tally: Tally | None, history: bool
 ) -> Outcome:
     layout, backends = source.layout, open_backends(task)
-    backend = backends[0]
-    arrays = working_arrays(task.model, task.solver, len(layout.space))
+    backend, overhead = backends[0], backends[0].overhead(layout.space)
+    arrays = working_arrays(task.model, task.solver, len(layout.space), overhead)
     if task.weight is None and layout.values < 1 << 20:
         arrays = 2 * arrays + 8  # the search solves each image beside a perturbed copy
-    arrays = arrays * backend.overhead(layout.space) + (_BUFFERS if layout.images > 1 else 1)
+    arrays += _BUFFERS if layout.images > 1 else 1
     needed = layout.values * layout.dtype.itemsize * arrays
     share = -(-layout.images // len(backends))
     preferred = min(share, max(backend.chunk_values // layout.values, 1))
@@ -121,7 +121,7 @@ def _solve_in_tiles(
     with backend.activate():
         for image in range(images):
             report = tally.part(1 / images) if tally else None
-            part = TiledImage(task, source, out, backend, image).solve(budget, report)
+            part = TiledImage(task, source, out, backend, image, budget, report).solve()
             outcome.take(slice(image, image + 1), part)
     return outcome
 

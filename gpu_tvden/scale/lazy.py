@@ -23,7 +23,7 @@ from gpu_tvden.arrays.types import Array, Box, Floats, HostArray
 from gpu_tvden.models.settings import is_certified
 from gpu_tvden.scale.execute import ConvergenceWarning, execute, open_backends, warn_if_unconverged
 from gpu_tvden.scale.task import Task
-from gpu_tvden.scale.tiles import widen, within
+from gpu_tvden.scale.tiling import widen, within
 
 _FIRST_HALO = 8
 _UNCERTIFIED_SEAM_TOL = 0.01

@@ -70,11 +70,11 @@ def stiff_images(problem: Problem) -> Flags | None:
     return None
 
 
-def working_arrays(model: Model, solver: Solver | None, axes: int) -> float:
+def working_arrays(model: Model, solver: Solver | None, axes: int, overhead: float) -> float:
     """About how many arrays of the image's size a solve holds at once, with its result."""
     solver = solver or default_solver(model, stiff=True)
     if is_certified(model) and is_fused(solver):
-        return 3.5 + axes
+        return (3.5 + axes) * overhead
     count = {
         DualProjection: 3 + 2 * axes,
         SplitBregman: 13 + 5 * axes,
@@ -84,9 +84,10 @@ def working_arrays(model: Model, solver: Solver | None, axes: int) -> float:
     }[type(solver)]
     if krylov := getattr(solver, "krylov", None):
         count += (krylov.depth + 1) * (2 if isinstance(solver, FixedPoint) else 1 + 3 * axes)
-    if isinstance(getattr(solver, "linear", None), AMG):
-        count += 60 * axes**1.5  # the set-up's matrices, in float64
     if isinstance(model, TV) and model.psf is not None:
         count += 12
-    # Sharp coefficients, or a tight tolerance, move the work to float64.
-    return count * (2 if isinstance(model, TV) and model.beta else 1)
+    # Sharp coefficients move the work to float64.
+    count *= overhead * (2 if isinstance(model, TV) and model.beta else 1)
+    if isinstance(getattr(solver, "linear", None), AMG):
+        count += 60 * axes**1.5  # the set-up's matrices, in float64
+    return count

@@ -72,6 +72,14 @@ class Bound(NamedTuple):
         allowed = tol * self.change
         return np.maximum(allowed - self.rounding, 0.5 * allowed)
 
+    def relative(self) -> Floats:
+        return self.distance / np.fmax(self.change, 1e-300)
+
+    def is_stuck(self, target: Floats, value_size: int) -> Flags:
+        """Where rounding bars the way. float32 gives up at once, since float64 can take over."""
+        barred = self.floor > 0.6 * target
+        return barred if value_size == 4 else barred & (self.distance < 1.5 * self.floor)
+
 
 class Certifier:
     def __init__(self, scaled: Scaled, result_size: int) -> None:
@@ -98,17 +106,22 @@ def _steps_to(excess: Floats, done: Floats, last_excess: Floats | None, last: Fl
     return done * (np.fmin(excess ** (1 / power), 3) * 1.02 - 1)
 
 
+def steps_between_interrupts(problem: Problem) -> int:
+    """An even count of steps that takes a fraction of a second, unless the image is huge."""
+    work = problem.values * problem.backend.overhead(problem.grid.shape) ** 2
+    return 2 * int(min(max(_VALUES_BETWEEN_INTERRUPTS / work, FEWEST_STEPS), 512) / 2)
+
+
 def iterate_to_bound(scaled: Scaled, iteration: Iteration, result_size: int) -> Outcome:
     """Run until every image's bound meets the tolerance. The outcome has no pixels yet.
 
     Each image is checked on its own schedule, so its result does not depend on its batch. One whose
-    rounding floor is too high for `tol` is marked as stalled; in float32, at once.
+    rounding floor is too high for `tol` is marked as stalled.
     """
     problem, certifier = scaled.problem, Certifier(scaled, result_size)
     images, values, tol = problem.grid.images, problem.values, problem.tol
     limit = problem.max_iter or DEFAULT_MAX_ITER
-    work = values * problem.backend.overhead(problem.grid.shape) ** 2
-    most = 2 * (min(max(_VALUES_BETWEEN_INTERRUPTS / work, FEWEST_STEPS), 512) // 2)
+    most = steps_between_interrupts(problem)
     done, last, last_excess = np.zeros(images), np.zeros(images), None
     steps = done + min(FIRST_CHECK, most, limit)
     means: Floats = done
@@ -123,12 +136,10 @@ def iterate_to_bound(scaled: Scaled, iteration: Iteration, result_size: int) -> 
         target = bound.target(tol)
         records.append((live, done, means[:, 3], bound, iteration.linear_factor))
         unmet = ~(bound.distance <= target)
-        stuck = bound.floor > 0.6 * target
-        if problem.f.itemsize == 8:
-            stuck &= bound.distance < 1.5 * bound.floor
+        stuck = bound.is_stuck(target, problem.f.itemsize)
         live = unmet & ~stuck & (done < limit)
         if problem.report:
-            problem.report(fraction_done(bound.distance / bound.change, tol, ~live))
+            problem.report(fraction_done(bound.relative(), tol, ~live))
         if not np.count_nonzero(live):
             break
         wanted: Floats | float = FEWEST_STEPS
@@ -142,12 +153,12 @@ def iterate_to_bound(scaled: Scaled, iteration: Iteration, result_size: int) -> 
     for i, (was_live, count, energy, then, factor) in enumerate(records):
         row = history[:, i]
         row[:, 0], row[:, 1], row[:, 3] = count, energy, math.nan if factor is None else factor
-        row[:, 2] = then.distance / np.fmax(then.change, 1e-300)
+        row[:, 2] = then.relative()
         if was_live is not None and images > 1:
             row[~was_live] = math.nan
     history[:, :, 1] *= (values / scaled.scale**2)[:, None]
     status = unmet * np.where(stuck, int(Status.STALLED), int(Status.OUT_OF_STEPS))
-    residual = bound.distance / np.fmax(bound.change, 1e-300)
+    residual = bound.relative()
     error_bound = (bound.distance + bound.rounding) / scaled.scale
     iterations = done.astype(np.int64)
     return Outcome(None, status, iterations, residual, error_bound, problem.weight, history)

@@ -9,6 +9,7 @@ from gpu_tvden.models.problem import Problem, copy, only
 from gpu_tvden.solvers.outcome import Outcome, Status, fraction_done
 
 _DIVERGED_GROWTH = 1e3
+_MOST_PULLS = 100.0
 
 
 class Monitor:
@@ -43,6 +44,11 @@ class Monitor:
         problem, outcome, active = self._problem, self._outcome, self.active
         if not self._records:
             self._first, self._first_energy = norm if reference is None else reference, energy
+            if problem.psf is not None:
+                # One bright point can dwarf the rest of the first residual. The TV term's pull,
+                # about the weight at each pixel, is the scale on which the rest has to settle.
+                pull = problem.weight * np.sqrt(problem.values) / min(problem.grid.spacing)
+                self._first = np.minimum(self._first, _MOST_PULLS * pull)
         residual = np.where(norm == 0, 0, norm / np.fmax(self._first, 1e-300))
         record = np.broadcast_arrays(
             self.step, energy, residual, np.nan if factor is None else factor
@@ -52,7 +58,8 @@ class Monitor:
         sound = np.isfinite(residual + energy)
         lower = energy < self._least_energy * (1 - 1e-6)
         converged = sound & (residual <= problem.tol)
-        better = active & sound & (converged | lower | (residual < self._least_residual))
+        closer = (residual < self._least_residual) & (energy <= self._first_energy)
+        better = active & sound & (converged | lower | closer)
         if better.any():
             copy(problem.backend, only(problem.backend, problem.grid, better), u, outcome.image)
         outcome.residual[better] = residual[better]

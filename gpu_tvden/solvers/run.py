@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_tvden.arrays.types import FLOAT64, Flags, Floats, HostArray
 from gpu_tvden.models.problem import Normalised, Problem, copy, only
-from gpu_tvden.models.settings import TV, Diffusion, is_certified, unit_powers
+from gpu_tvden.models.settings import TV, Diffusion, Model, is_certified, unit_powers
 from gpu_tvden.solvers import fas, fixed_point, split_bregman, stabilized
 from gpu_tvden.solvers.catalogue import Solver, default_solver, stiff_images
 from gpu_tvden.solvers.certificate import Iteration, Scaled, iterate_to_bound
@@ -51,6 +51,11 @@ def _iterate(problem: Problem, solver: Solver, result_size: int) -> Outcome:
     outcome.weight = problem.weight
     outcome.history[:, :, 1] *= normalised.energy_unit[:, None]
     return outcome
+
+
+def is_negligible(model: Model, weight: Floats, peak: Floats) -> Flags:
+    power = unit_powers(model)[0]
+    return weight <= _NEGLIGIBLE if power == 0 else weight ** (1 / power) <= _NEGLIGIBLE * peak
 
 
 def needs_float64(problem: Problem, peak: Floats, span: Floats) -> Flags:
@@ -100,11 +105,7 @@ def solve_problem(problem: Problem, solver: Solver | None) -> Outcome:
     """Solve every image as if it were alone. `solver` None takes the fastest for each."""
     model, dtype = problem.model, problem.f.dtype
     peak, span = np.maximum(problem.high, -problem.low), problem.high - problem.low
-    kept = (problem.weight ** (1 / (unit_powers(model)[0] or 1)) <= _NEGLIGIBLE * peak) | (
-        span == 0
-    )
-    if isinstance(model, Diffusion):
-        kept = (problem.weight == 0) | (span == 0)
+    kept = is_negligible(model, problem.weight, peak) | (span == 0)
     flat = problem.weight >= _flattening_weight(problem) * span if is_certified(model) else kept
     single = dtype != FLOAT64
     wide = needs_float64(problem, peak, span) if single else kept

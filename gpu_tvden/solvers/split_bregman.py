@@ -11,7 +11,7 @@ from gpu_tvden.arrays.types import Array, Floats
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.models import stabilizer as stabilizers
 from gpu_tvden.models.blur import is_symmetric
-from gpu_tvden.models.problem import Normalised, Problem, copy, norms, only
+from gpu_tvden.models.problem import Problem, copy, norms, only
 from gpu_tvden.models.settings import TV
 from gpu_tvden.multigrid.amg import AMG
 from gpu_tvden.multigrid.relaxation import RedBlack
@@ -21,9 +21,10 @@ from gpu_tvden.solvers.monitor import Monitor
 from gpu_tvden.solvers.outcome import Outcome
 from gpu_tvden.solvers.splitting import DCT, Splitting
 
-_RHO_GROWTH = 1 / 8
-# A fixed rho is this multiple of weight / std(f). A factor of 2 either way costs few steps.
-_DENOISING_GAIN, _DEBLURRING_GAIN = 20.0, 3.0
+# Step k of the fused path has rho = _FIRST_RHO + k _RHO_GROWTH.
+_FIRST_RHO, _RHO_GROWTH = 0.5, 1 / 8
+# A fixed rho is this multiple of weight / spread. A factor of 2 either way costs few steps.
+_DENOISING_GAIN, _DEBLURRING_GAIN = 60.0, 9.0
 # Over-relaxed splitting is only proven to converge when the stabiliser dominates all of K'K.
 _STABILIZER_SHARE = 1.01
 _IDENTITY = stabilizers.Stabilizer(1.0, 0.0)
@@ -78,15 +79,22 @@ class FusedBregman:
     independent = True
     linear_factor: Floats | None = None
 
-    def __init__(self, scaled: Scaled, isotropic: bool) -> None:
+    def __init__(
+        self, scaled: Scaled, isotropic: bool, pair: tuple[Array, Array] | None = None
+    ) -> None:
         problem = scaled.problem
         self.state = problem.backend.bregman(
             problem.grid, problem.f, scaled.scale, scaled.weight, isotropic
         )
+        if pair:
+            self.state.resume(*pair)
+        else:
+            # From d = 0, an edge far above the weight would ring for thousands of steps.
+            self.state.start(_FIRST_RHO - _RHO_GROWTH)
         self._plans = np.full((problem.grid.images, 4), _RHO_GROWTH)
 
     def advance(self, done: Floats, steps: Floats) -> Floats:
-        plans, rho = self._plans, 1 + _RHO_GROWTH * done
+        plans, rho = self._plans, _FIRST_RHO + _RHO_GROWTH * done
         plans[:, 0], plans[:, 1], plans[:, 2] = steps, rho - _RHO_GROWTH, rho
         return self.state.advance(plans)
 
@@ -94,18 +102,17 @@ class FusedBregman:
         return self.state.finish()
 
 
-def _fixed_rho(normalised: Problem, gain: float) -> Floats:
-    """A rho in proportion to the weight over the image's standard deviation."""
-    grid, finest = normalised.grid, min(normalised.grid.spacing)
-    spread = norms(normalised.backend, grid, normalised.f) / np.sqrt(normalised.values)
-    return np.minimum(gain * normalised.weight * finest / spread, 1e4 * finest**2)
+def _fixed_rho(problem: Problem, gain: float) -> Floats:
+    """A rho in proportion to the weight over the image's spread, which hot pixels do not move."""
+    finest = min(problem.grid.spacing)
+    return np.minimum(gain * problem.weight * finest / problem.spreads(), 1e4 * finest**2)
 
 
 class _FixedRhoDenoising(Lockstep):
     def __init__(self, settings: SplitBregman, scaled: Scaled, isotropic: bool) -> None:
         super().__init__(scaled, isotropic)
         original = replace(self.problem, weight=scaled.weight / scaled.scale)
-        rho = np.maximum(_fixed_rho(Normalised(original).problem, _DENOISING_GAIN), 2)
+        rho = np.maximum(_fixed_rho(original, _DENOISING_GAIN), 2)
         problem = replace(self.problem, f=self.f, weight=scaled.weight)
         linear = settings.linear or RedBlack()
         self._splitting = Splitting(

@@ -37,7 +37,7 @@ class DCT:
 
 
 class Splitting:
-    """Advances the arrays `e` and `t` in place. `problem.f` is the f of the equations above."""
+    """Starts from d = Df, and advances the arrays `e` and `t` in place."""
 
     def __init__(
         self,
@@ -57,6 +57,7 @@ class Splitting:
         self.p, self.faces, self._slope = problem.faces(), problem.faces(), problem.faces()
         self._data, self._rhs = problem.like_f(), problem.like_f()
         backend.add_gradient(grid, self.rho, f, self._slope)
+        copy(backend, grid, self._slope, t)
         self.blur = None
         if problem.psf is not None:
             self.blur = blur.Blur(backend, grid, problem.psf, f.shape[1], f.dtype)

@@ -83,12 +83,3 @@ def noise_levels(samples: HostArray) -> Floats:
     if math.prod(shape) < 2:
         return np.zeros(len(samples))
     return np.array([_noise_of(tiles, shape) for tiles in samples])
-
-
-def spreads(samples: HostArray) -> Floats:
-    """Each image's range without its outliers, or 1 for a constant image."""
-    rows = samples.reshape(len(samples), -1)
-    few = rows[:, :: rows.shape[1] // 4096 | 1].astype(np.float64)
-    inner = np.subtract(*np.quantile(few, [0.95, 0.05], axis=1))
-    full = rows.max(axis=1).astype(np.float64) - rows.min(axis=1)
-    return np.where(inner > 0, inner, np.where(full > 0, full, 1))

@@ -15,6 +15,7 @@ Denoiser: TypeAlias = Callable[[HostArray, HostArray, Floats], HostArray]
 Score: TypeAlias = Callable[[HostArray, Floats], Floats]
 
 _PROBE_SIZE = 0.05
+_MOST_REMOVED = 1.25
 
 
 def _per_image(values: Floats, like: HostArray) -> HostArray:
@@ -63,12 +64,21 @@ def cumulative_periodogram(residuals: HostArray) -> Floats:
     return running / np.fmax(running[:, -1:], 1e-300)
 
 
-def whiteness(samples: HostArray, denoise: Denoiser) -> Score:
-    """The mean distance of the residual's NCP from that of white noise."""
+def whiteness(samples: HostArray, denoise: Denoiser, sigma: Floats | None = None) -> Score:
+    """The mean distance of the residual's NCP from that of white noise.
+
+    The fine detail of a clean image can look white too. With `sigma`, removing much more than the
+    noise counts against a weight.
+    """
 
     def score(indices: HostArray, weights: Floats) -> Floats:
         chosen = samples[indices]
-        ncp = cumulative_periodogram(denoise(chosen, indices, weights) - chosen)
-        return np.abs(ncp - np.arange(1, ncp.shape[1] + 1) / ncp.shape[1]).mean(axis=1)
+        residuals = denoise(chosen, indices, weights) - chosen
+        ncp = cumulative_periodogram(residuals)
+        distance = np.abs(ncp - np.arange(1, ncp.shape[1] + 1) / ncp.shape[1]).mean(axis=1)
+        if sigma is None:
+            return distance
+        removed = np.sqrt(_means(np.square(residuals / _per_image(sigma[indices], residuals))))
+        return distance + np.maximum(removed - _MOST_REMOVED, 0)
 
     return score

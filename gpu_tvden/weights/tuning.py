@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_tvden.arrays.checks import warn
+from gpu_tvden.arrays.sampling import spreads, thinned
 from gpu_tvden.arrays.types import FLOAT64, Floats, HostArray
 from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.models.blur import Blur
@@ -14,7 +15,7 @@ from gpu_tvden.models.settings import Curvature, Diffusion, is_certified
 from gpu_tvden.scale.task import Task
 from gpu_tvden.solvers.run import solve_problem
 from gpu_tvden.weights import scores, search
-from gpu_tvden.weights.noise import noise_levels, spreads
+from gpu_tvden.weights.noise import noise_levels
 
 # The scores hardly move once a solve is this close, so the search stops its solves early.
 _SEARCH_TOL_CERTIFIED, _SEARCH_TOL = 0.06, 0.01
@@ -69,7 +70,7 @@ def _search(
     denoise = _denoiser(task, backend, knee)
     if task.model.weight == "ncp":
         found = search.brent(
-            scores.whiteness(samples, denoise), start / ratio**3, start * ratio**3, 2
+            scores.whiteness(samples, denoise, sigma), start / ratio**3, start * ratio**3, 2
         )
     else:
         score = scores.sure(samples, denoise, sigma)
@@ -88,13 +89,13 @@ def tune(task: Task, backend: Backend, samples: HostArray, images: range) -> tup
     """Fill in what the task leaves open, from samples of shape (image, tile, channel, *space)."""
     mine = slice(images.start, images.stop)
     sigma = noise_levels(samples) if task.noise_sigma is None else task.noise_sigma[mine]
-    spread = spreads(samples)
+    rows = samples.reshape(len(samples), -1)
+    high, low = rows.max(axis=1).astype(FLOAT64), rows.min(axis=1).astype(FLOAT64)
+    spread = spreads(thinned(samples), high - low)
     knee = _default_knee(task, sigma, spread) if task.knee is None else task.knee[mine]
     if task.weight is not None:
         return task.weight[mine], knee
 
-    rows = samples.reshape(len(samples), -1)
-    high, low = rows.max(axis=1).astype(FLOAT64), rows.min(axis=1).astype(FLOAT64)
     if task.psf is not None:
         sigma = np.maximum(sigma, _LEAST_BLUR_NOISE * spread)
     # The probe has to survive rounding beside the image's values.

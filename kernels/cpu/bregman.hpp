@@ -5,6 +5,7 @@
 
 #include "bregman_band.hpp"
 #include "launch.hpp"
+#include "math/basic.cuh"
 
 namespace {
 
@@ -28,6 +29,19 @@ template <class T> class Bregman {
         for (Index c = 0; c < rows_.channels; ++c)
           rows_.split(f + natural_row(image, c, z, y), T(scale[image]),
                       record(image, z, y) + c * rows_.channel_size);
+    });
+  }
+
+  // t += rho Df
+  void start(double rho) const {
+    const Borders<T> borders(rows_);
+    specialise([&](auto axes, auto, auto coupled) {
+      typedef SplitSite<T, decltype(axes)::value, decltype(coupled)::value> At;
+      each_slab([&](Index image, Index z) {
+        visit_slab<AddGradient<T>, At>(borders, image, z, [rho](At& at, T* f, T*, T* t) {
+          AddGradient<T>::apply(at, &rho, f, t);
+        });
+      });
     });
   }
 
@@ -58,21 +72,36 @@ template <class T> class Bregman {
 
   // Copies e and t inside the grid's box to arrays of the box's shape.
   void read(T* e, T* t) const {
-    const int outer = 3 - rows_.axes, axes = int(3 - grid_.first_axis);
-    const auto copy = [&](Index image, Index c, int which, T*& to) {
-      const Index first_y = outer ? 0 : grid_.begin[1], last_y = outer ? 1 : grid_.end[1];
-      for (Index z = grid_.begin[outer]; z < grid_.end[outer]; ++z)
-        for (Index y = first_y; y < last_y; ++y, to += grid_.end[2] - grid_.begin[2])
-          rows_.merge(field(image, z, y, c, which), grid_.begin[2], grid_.end[2], T(1), to);
-    };
-    for (Index image = 0; image < grid_.images; ++image) {
-      for (Index c = 0; c < rows_.channels; ++c) copy(image, c, Rows::kE, e);
-      for (int axis = rows_.axes - axes; axis < rows_.axes; ++axis)
-        for (Index c = 0; c < rows_.channels; ++c) copy(image, c, Rows::kT + axis, t);
-    }
+    each_row_of_pair(e, t, [&](const T* row, T* natural) {
+      rows_.merge(row, grid_.begin[2], grid_.end[2], T(1), natural);
+    });
+  }
+
+  // The inverse of read, for a box that covers the image.
+  void write(const T* e, const T* t) const {
+    each_row_of_pair(e, t, [&](T* row, const T* natural) { rows_.split(natural, T(1), row); });
   }
 
  private:
+  template <class Pointer, class Body> void each_row_of_pair(Pointer e, Pointer t, Body body) const {
+    const int outer = 3 - rows_.axes, axes = int(3 - grid_.first_axis);
+    const Index first_y = outer ? 0 : grid_.begin[1], height = outer ? 1 : grid_.end[1] - first_y;
+    const Index depth = grid_.end[outer] - grid_.begin[outer], width = grid_.end[2] - grid_.begin[2];
+    const auto plane = [&](Index image, Index c, int which, Pointer& natural) {
+      parallel_ranges(depth * height, width, threads_, [&](Index from, Index to) {
+        for (Index row = from; row < to; ++row)
+          body(field(image, grid_.begin[outer] + row / height, first_y + row % height, c, which),
+               natural + row * width);
+      });
+      natural += depth * height * width;
+    };
+    for (Index image = 0; image < grid_.images; ++image) {
+      for (Index c = 0; c < rows_.channels; ++c) plane(image, c, Rows::kE, e);
+      for (int axis = rows_.axes - axes; axis < rows_.axes; ++axis)
+        for (Index c = 0; c < rows_.channels; ++c) plane(image, c, Rows::kT + axis, t);
+    }
+  }
+
   T* record(Index image, Index z, Index y) const {
     return state_ + image * rows_.image + z * rows_.slab + y * rows_.record;
   }

@@ -213,12 +213,14 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanBand 
                             V::load(x_degree + i) + degree[lag]);
         newest.store(e[lag] + i);
       }
-      if (!complete) continue;
+    }
+    // A second loop, since one long chain of dependent operations would stall the processor.
+    for (Index i = start; complete && i < start + half; i += kLanes) {
       TV_UNROLL for (int side = 0; side < 2; ++side) {
         const Index k = side ? i + to_other : i, right = side ? other_right : left + 1;
         const V here = V::load(e[3] + k);
         V pull[3];
-        pull[0] = ((side ? V::load(e[2] + k) : newest) - here) * outer_pull;
+        pull[0] = (V::load(e[2] + k) - here) * outer_pull;
         if (kAxes == 3) pull[1] = (V::load(e[3] + down + k) - here) * middle_pull;
         pull[kX] = (V::load(e[3] + k + right) - here) * (step.rho * V::load(x_ahead + k));
         TV_UNROLL for (int axis = 0; axis < kAxes; ++axis)

@@ -71,6 +71,12 @@ template <class T> void bind_bregman(nb::module_& module) {
              self.load(f.data(), scale.data());
            },
            exact, exact, unlocked)
+      .def("start", &State::start, unlocked)
+      .def("write",
+           [](const State& self, const Array<const T>& e, const Array<const T>& t) {
+             self.write(e.data(), t.data());
+           },
+           exact, exact, unlocked)
       .def("advance",
            [](const State& self, PerImage plans, PerImage weight, const Array<double>& totals) {
              self.advance(reinterpret_cast<const BregmanPlan*>(plans.data()), weight.data(),

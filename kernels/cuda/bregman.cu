@@ -19,7 +19,7 @@ template <class T, int kAxes, int kHeight, int kWidth> struct Tile {
 
 // `length` holds t^2 summed over the channels, and is only used when there are several.
 template <class T, int kAxes, bool kIsotropic, int kDepth, int kHeight, int kWidth>
-__global__ void __launch_bounds__(256)
+__global__ void __launch_bounds__(256, 2)
     bregman_step(Grid grid, const double* plans, const double* weight, int step_index,
                  const T* __restrict__ f, const T* __restrict__ e_in, const T* __restrict__ t_in,
                  const T* __restrict__ length_in, T* __restrict__ e_out, T* __restrict__ t_out,

@@ -30,7 +30,7 @@ __device__ __forceinline__ Index take_remainder(Index& n, Index divisor) {
 
 // blockDim.x is a multiple of 32. `partial` has kTotals entries per block.
 template <class T, class Op, class... Arguments>
-__global__ void __launch_bounds__(kMostThreads)
+__global__ void __launch_bounds__(kMostThreads, 2)
     for_each_pixel(Grid grid, int blocks_per_image, int masked, const unsigned char* active,
                    double* partial, Arguments... arguments) {
   constexpr int kSlots = Op::kTotals ? Op::kTotals : 1;

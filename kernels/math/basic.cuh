@@ -100,7 +100,7 @@ template <class T> struct AddGradient : Operation {
   template <class S>
   static TV_INLINE void apply(S& at, const double* factor, const T* u, T* faces) {
     TV_EACH_AXIS(axis) {
-      const auto gain = at.of_image(factor) * at.inverse_spacing(axis);
+      const auto gain = at.of_image(factor) * at.difference_scale(axis);
       TV_EACH_CHANNEL(c) {
         const Index i = at.face(axis, c);
         at.store(faces, i, at.load(faces, i) + gain * jump(at, u, axis, c));

@@ -7,7 +7,7 @@
 
 // The factor that projects a vector of this squared length onto the ball of radius w.
 template <class V> TV_INLINE V shrinkage(V squared_length, V w) {
-  return smaller(w * inverse_root(squared_length), V(1));
+  return smaller(w / root(squared_length), V(1));
 }
 
 // Isotropic TV has one norm per pixel: every axis then gets the sum over all of them.
@@ -84,6 +84,15 @@ template <class T> struct Project : Operation {
         at.store(p, at.face(axis, c), factors[axis] * at.load(t, at.face(axis, c)));
       }
     }
+  }
+};
+
+// lengths = t^2 for each axis, summed over the channels
+template <class T> struct SquaredLengths : Operation {
+  template <class S> static TV_INLINE void apply(S& at, const T* t, T* lengths) {
+    typename S::Value sums[3];
+    squared_lengths(at, t, 0, false, sums);
+    TV_EACH_AXIS(axis) at.store(lengths, at.link(axis), sums[axis]);
   }
 };
 

@@ -12,7 +12,7 @@ double __shfl_down_sync(unsigned mask, double value, int distance);
 #define __global__
 #define __device__
 #define __forceinline__ inline
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 // These are the only variables of a kernel's library, so its .bss is exactly its shared memory.
 #define __shared__ static
 

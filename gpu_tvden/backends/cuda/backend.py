@@ -111,6 +111,21 @@ class _Bregman:
         upload = self._backend.upload
         self._backend.combine(self._grid, upload(factor), x, upload(0 * factor), x, out)
 
+    def start(self, rho: float) -> None:
+        factor = self._backend.upload(np.full(self._grid.images, rho))
+        self._backend.add_gradient(self._grid, factor, self._f, self._buffers[0][1])
+        self._measure()
+
+    def resume(self, e: Array, t: Array) -> None:
+        for given, own in zip((e, t), self._buffers[0], strict=False):
+            self._backend.combine(self._grid, 1.0, given, 0.0, given, own)
+        self._measure()
+
+    def _measure(self) -> None:
+        _, t, lengths = self._buffers[0]
+        if self._f.shape[1] > 1:
+            self._backend.launch("SquaredLengths", t.dtype, self._grid, self._packed, 0, t, lengths)
+
     def advance(self, plans: Floats) -> Floats:
         backend, steps = self._backend, plans[:, 0]
         self._host[0][...], self._host[1][...] = plans, steps > 0

@@ -85,6 +85,12 @@ class _Bregman(DualOperations):
         parity = sum(np.indices(grid.shape, np.uint8, sparse=True)) % 2
         self._colours = [parity == colour for colour in (RED, BLACK, RED)]
 
+    def start(self, rho: float) -> None:
+        self._t = rho * self._slope
+
+    def resume(self, e: HostArray, t: HostArray) -> None:
+        self._e, self._t = e.copy(), t.copy()
+
     def _neighbours(self, e: HostArray) -> HostArray:
         total = np.zeros_like(e)
         for _, axis, h in stencils.axes_of(self._grid):

@@ -14,7 +14,7 @@ from gpu_tvden.cli.formats.picture import FileError, Limits, Picture
 # Pages with no stated meaning (I, Q) are independent frames, unless --batch-axis says otherwise.
 _SPACE = "ZYX"
 _MICRONS = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
-_IMAGEJ_COUNTS = "ImageJ images channels slices frames hyperstack".split()
+_IMAGEJ_COUNTS = ["ImageJ", "images", "channels", "slices", "frames", "hyperstack"]
 _INCH, _CENTIMETRE = 2, 3
 
 

@@ -1,0 +1,133 @@
+"""How well the weight is chosen, what that costs, and Chen, Kilmer and MacLachlan's tables."""
+
+import warnings
+from functools import partial
+from unittest import mock
+
+import numpy as np
+from common import alternating, main, photo, psnr, row, table, with_noise
+from scipy import ndimage, signal
+from scipy.optimize import minimize_scalar
+from skimage import restoration
+from skimage.metrics import structural_similarity
+
+import gpu_tvden as tv
+from gpu_tvden.weights import tuning
+
+PHOTOS = "camera", "astronaut", "coins", "moon", "text", "brick", "grass", "chelsea"
+SIGMAS = 0.03, 0.1, 0.25
+
+
+def best_psnr(denoise, clean, near):
+    """The PSNR at the best weight, found with the clean image."""
+    found = minimize_scalar(
+        lambda x: -psnr(denoise(near * np.exp(x)), clean), bounds=(-3, 3), options={"xatol": 0.05}
+    )
+    return -found.fun
+
+
+def calibrated(f):
+    sigma = tv.estimate_noise(f)
+    grid = {"weight": sigma * np.geomspace(0.1, 4, 12)}
+    chambolle = restoration.denoise_tv_chambolle
+    _, (tried, losses) = restoration.calibrate_denoiser(f, chambolle, grid, extra_output=True)
+    return tried[np.argmin(losses)]["weight"]
+
+
+def losses(model, pairs, rules):
+    """For each rule, the mean and the worst dB lost against the best weight."""
+    lost = []
+    for clean, f in pairs:
+
+        def denoise(weight, f=f):
+            return tv.solve(f, model(weight), tol=0.01 if model is tv.TV else 1e-3).image
+
+        best = best_psnr(denoise, clean, tv.solve(f, model(), tol=0.01).weight or 0.01)
+        scores = [psnr(denoise(rule(f) if callable(rule) else rule), clean) for rule in rules]
+        lost.append(max(best, *scores) - np.array(scores))
+    return [f"{column.mean():.2f} / {column.max():.2f}" for column in np.transpose(lost)]
+
+
+def quality():
+    warnings.simplefilter("ignore")
+    title = f"dB lost against the best weight, mean / worst, over {len(PHOTOS)} photographs"
+    table(title, "Model and noise", '`"auto"`', '`"ncp"`', "`calibrate_denoiser`")
+    images = [photo(name) for name in PHOTOS]
+    white = [(clean, with_noise(clean, sigma)) for clean in images for sigma in SIGMAS]
+    row(f"TV, white, sigma {SIGMAS}", *losses(tv.TV, white, ("auto", "ncp", calibrated)))
+    crops = [(clean[-256:, 100:356], f[-256:, 100:356]) for clean, f in white]
+    for model in tv.Curvature, tv.Diffusion:
+        row(f"{model.__name__}, the same on 256² crops", *losses(model, crops, ("auto", "ncp")), "")
+
+    rng = np.random.default_rng(0)
+    poisson = [(c, np.float32(rng.poisson(30 * c) / 30)) for c in images]
+    fields = [ndimage.gaussian_filter(rng.standard_normal(c.shape), 0.8) for c in images]
+    correlated = [
+        (c, np.float32(c + 0.1 * n / n.std())) for c, n in zip(images, fields, strict=True)
+    ]
+    for name, pairs in (
+        ("Poisson, 30 photons at white", poisson),
+        ("correlated over 0.8 pixels", correlated),
+    ):
+        row(f"TV, {name}", *losses(tv.TV, pairs, ("auto", "ncp", calibrated)))
+
+
+def cost():
+    table(
+        'The cost of `"auto"`, with its final solve', "Size", "ms", "In solves at the chosen weight"
+    )
+    for size in 512, 4096:
+        f = with_noise(photo(size=size))
+        chosen = tv.solve(f, tv.TV()).weight
+        auto, given = alternating(partial(tv.denoise, f), partial(tv.denoise, f, chosen))
+        row(size, 1e3 * auto, auto / given)
+
+
+def searched(f, model, solver=None):
+    """The result, and the iterations of each solve in the search."""
+    steps, solve = [], tuning.solve_problem
+
+    def counted(*args):
+        outcome = solve(*args)
+        steps.append(int(outcome.iterations.max()))
+        return outcome
+
+    with mock.patch.object(tuning, "solve_problem", counted):
+        return tv.solve(f, model, solver), steps
+
+
+def tables():
+    rows = []
+    for name, sigma, papers in [
+        ("shepp_logan_phantom", 0.2, (0.059, 6.24, 1.25, 14, 77, 0.16, 0.76, 0.49, 0.58, 0.83)),
+        ("camera", 0.1, (0.139, 7.64, 1.16, 12, 48, 0.26, 0.74, 0.59, 0.65, 0.76)),
+    ]:
+        clean = photo(name, 256)
+        f = with_noise(clean, sigma, float)
+        diffusion, steps = searched(
+            f, tv.Diffusion("ncp"), tv.FixedPoint(linear=tv.AMG("ruge-stuben"))
+        )
+        variation = tv.solve(f, tv.TV("ncp"))
+        gaussian = partial(ndimage.gaussian_filter, radius=2)
+        width = tv.choose_weight(f, gaussian, rule="ncp").weight
+        images = f, diffusion.image, gaussian(f, width), signal.wiener(f, 5), variation.image
+        settings = {"data_range": 1, "gaussian_weights": True, "use_sample_covariance": False}
+        similar = [structural_similarity(clean, u, **settings) for u in images]
+        ours = 1 / diffusion.weight, 1 / variation.weight, width, len(steps), sum(steps), *similar
+        rows.append((name, [f"{a:.3g} / {b:g}" for a, b in zip(ours, papers, strict=True)]))
+    for title, columns, part in [
+        (
+            "Table 1: parameters",
+            ("Diffusion, 1 / weight", "TV, 1 / weight", "Gaussian sigma"),
+            slice(3),
+        ),
+        ("Table 2: work", ("Brent steps", "V-cycles"), slice(3, 5)),
+        ("Table 3: MSSIM", ("Noisy", "Diffusion", "Gaussian", "Wiener", "TV"), slice(5, None)),
+    ]:
+        table(f"{title}, ours / the paper's", "Image", *columns)
+        for name, cells in rows:
+            row(name, *cells[part])
+
+
+if __name__ == "__main__":
+    main(quality, cost, tables)

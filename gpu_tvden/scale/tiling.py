@@ -1,0 +1,62 @@
+"""Cutting an image into boxes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import NamedTuple
+
+from gpu_tvden.arrays.types import Box
+
+
+def widen(box: Box, by: int, space: tuple[int, ...]) -> Box:
+    ends = zip(box, space, strict=True)
+    return tuple(slice(max(part.start - by, 0), min(part.stop + by, n)) for part, n in ends)
+
+
+def within(box: Box, outer: Box) -> Box:
+    """`box` in the coordinates of `outer`."""
+    pairs = zip(box, outer, strict=True)
+    return tuple(slice(part.start - whole.start, part.stop - whole.start) for part, whole in pairs)
+
+
+class Tile(NamedTuple):
+    place: tuple[int, ...]
+    core: Box
+    #: The core with one more pixel all round, and with its whole halo.
+    rim: Box
+    window: Box
+
+
+class Tiling(NamedTuple):
+    space: tuple[int, ...]
+    counts: tuple[int, ...]
+    halo: int
+
+    @classmethod
+    def fitting(
+        cls, space: tuple[int, ...], halo: int, fits: Callable[[tuple[int, ...]], bool]
+    ) -> Tiling | None:
+        """Cut the longest side until a window fits. None if the halo would swamp the core."""
+        counts = [1] * len(space)
+        while True:
+            cores = [-(-n // count) for n, count in zip(space, counts, strict=True)]
+            if fits(tuple(min(n, core + 2 * halo) for n, core in zip(space, cores, strict=True))):
+                return cls(space, tuple(counts), halo)
+            longest = cores.index(max(cores))
+            if cores[longest] <= halo:
+                return None
+            counts[longest] += max(1, counts[longest] // 16)
+
+    @property
+    def total(self) -> int:
+        return math.prod(self.counts)
+
+    def tile(self, place: tuple[int, ...]) -> Tile:
+        cuts = zip(place, self.counts, self.space, strict=True)
+        core = tuple(slice(n * i // count, n * (i + 1) // count) for i, count, n in cuts)
+        return Tile(place, core, widen(core, 1, self.space), widen(core, self.halo, self.space))
+
+    def tiles(self) -> Iterator[Tile]:
+        return map(self.tile, product(*map(range, self.counts)))

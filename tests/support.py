@@ -1,0 +1,113 @@
+"""Test images, and independent solutions built from dense matrices and a convex solver."""
+
+import os
+import re
+import subprocess
+import sys
+import warnings
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage, sparse
+
+ROOT = Path(__file__).parents[1]
+
+
+def run_python(code, **environment):
+    """Run code in a new process, which has the real CuPy and no default back end."""
+    environment = {**os.environ, "GPU_TVDEN_BACKEND": "", **environment}
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def has_real_gpu():
+    probe = "import cupy; raise SystemExit(cupy.cuda.runtime.getDeviceCount() == 0)"
+    return subprocess.run([sys.executable, "-c", probe], capture_output=True).returncode == 0
+
+
+def rms(x):
+    return float(np.sqrt(np.mean(np.abs(np.asarray(x, np.complex128)) ** 2)))
+
+
+def psnr(u, clean):
+    return -20 * np.log10(rms(u - clean))
+
+
+def blocks(*shape):
+    """A box on a slope, in [0, 1]."""
+    coordinates = np.meshgrid(*(np.linspace(0, 1, n) for n in shape), indexing="ij")
+    inside = np.all([abs(x - 0.45) < 0.27 for x in coordinates], axis=0)
+    return 0.15 + 0.2 * coordinates[-1] + 0.5 * inside
+
+
+def with_noise(clean, sigma=0.1, dtype=np.float64, seed=0):
+    noise = np.random.default_rng(seed).standard_normal(np.shape(clean))
+    return (clean + sigma * noise).astype(dtype)
+
+
+def noisy(*shape, **settings):
+    return with_noise(blocks(*shape), **settings)
+
+
+def camera(size=512):
+    from skimage import data
+
+    return data.camera().reshape(size, 512 // size, size, -1).mean(axis=(1, 3)) / 255
+
+
+def differences(shape, spacing=None):
+    """The forward difference along each axis, as a matrix."""
+    matrices = []
+    for axis, h in enumerate(spacing or [1] * len(shape)):
+        n = shape[axis]
+        along = np.eye(n, k=1) - np.eye(n)
+        along[-1] = 0
+        factors = [along / h if a == axis else sparse.eye(m) for a, m in enumerate(shape)]
+        matrices.append(sparse.csr_matrix(reduce(sparse.kron, factors)))
+    return matrices
+
+
+def blur_matrix(shape, psf):
+    impulses = np.eye(int(np.prod(shape))).reshape(-1, *shape)
+    return np.array([ndimage.convolve(u, psf, mode="reflect").ravel() for u in impulses]).T
+
+
+def convex_tv(f, weight, isotropic=True, spacing=None, beta=0.0, psf=None):
+    """The TV minimiser of (channel, *space), from an interior-point solver."""
+    import cvxpy as cp
+
+    data = np.asarray(f, float).reshape(len(f), -1)
+    u = cp.Variable(data.shape)
+    slopes = [u @ D.T for D in differences(f.shape[1:], spacing)]
+    softening = [np.full((1, data.shape[1]), np.sqrt(beta))] * bool(beta)
+    groups = [slopes] if isotropic else [[slope] for slope in slopes]
+    variation = sum(cp.sum(cp.norm(cp.vstack(group + softening), axis=0)) for group in groups)
+    seen = u if psf is None else u @ blur_matrix(f.shape[1:], psf).T
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(seen - data) / 2 + weight * variation))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it warns when it ends just short of these tolerances
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-10)
+    return u.value.reshape(f.shape)
+
+
+def problem_of(f, model, backend, tol=1e-4, max_iter=None):
+    """The internal problem for one grey image, for tests of the parts below the API."""
+    from gpu_tvden.backends import open_backend
+    from gpu_tvden.backends.protocol import Grid
+    from gpu_tvden.models.problem import Problem
+    from gpu_tvden.models.settings import knee_of
+
+    opened, grid = open_backend(backend), Grid(1, f.shape, (1.0,) * f.ndim)
+    figures = (np.array([float(x)]) for x in (model.weight, knee_of(model), f.min(), f.max()))
+    psf = getattr(model, "psf", None)
+    return Problem(opened, grid, opened.upload(f[None, None]), model, *figures, tol, max_iter, psf)
+
+
+def code_blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )

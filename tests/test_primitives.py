@@ -1,0 +1,60 @@
+"""Every compiled primitive against NumPy, on awkward shapes."""
+
+import numpy as np
+import pytest
+from support import noisy, run_python
+
+import gpu_tvden as tv
+from gpu_tvden.backends import open_backend, selftest
+from gpu_tvden.backends.cuda.kernels import TILES
+
+COMPILED = ["cpu", "cuda"]
+TYPES = [np.dtype(np.float32), np.dtype(np.float64)]
+SHAPES = [(2,), (67,), (1, 5), (2, 3), (19, 37), (3, 2, 2), (5, 6, 35)]
+
+
+@pytest.mark.parametrize("backend", COMPILED)
+@pytest.mark.parametrize("name", selftest.cases(2))
+def test_primitive_matches_numpy(backend, name):
+    for shape in SHAPES:
+        if name in selftest.cases(len(shape)):
+            for channels, dtype in [(1, TYPES[0]), (3, TYPES[0]), (1, TYPES[1]), (2, TYPES[1])]:
+                found = selftest.difference(open_backend(backend), name, shape, channels, dtype)
+                assert found <= selftest.LIMITS[dtype.itemsize], (shape, channels, dtype)
+
+
+@pytest.mark.parametrize("backend", COMPILED)
+@pytest.mark.parametrize("dtype", TYPES, ids=str)
+@pytest.mark.parametrize("axes", [1, 2, 3])
+@pytest.mark.parametrize("excess", [-1, 0, 1, 9])
+def test_fused_step_around_the_tile_size(backend, dtype, axes, excess):
+    shape = tuple(side + excess for side in TILES[axes, dtype.itemsize][-axes:])
+    name, channels = ("bregman isotropic", 1) if excess % 2 else ("bregman anisotropic", 2)
+    found = selftest.difference(open_backend(backend), name, shape, channels, dtype)
+    assert found <= selftest.LIMITS[dtype.itemsize]
+
+
+@pytest.mark.parametrize("shape", [(530, 130), (3, 300, 70), (70, 20, 33), (130, 9, 40), (40000,)])
+@pytest.mark.parametrize("channels", [1, 2])
+def test_bands_and_several_steps_per_pass_change_no_bit(shape, channels):
+    f = noisy(channels, *shape, dtype=np.float32)
+    options = {"channel_axis": 0, "tol": 1e-9, "max_iter": 13}
+    with pytest.warns(tv.ConvergenceWarning):
+        one, *others = (tv.solve(f, tv.TV(0.1), threads=n, **options) for n in (1, 2, 5))
+        reference = tv.solve(f, tv.TV(0.1), backend="numpy", **options)
+    for other in others:
+        assert np.array_equal(other.image, one.image) and other.error_bound == one.error_bound
+    np.testing.assert_allclose(one.image, reference.image, atol=1e-6)
+
+
+def test_the_baseline_instruction_set_agrees_too():
+    code = "from gpu_tvden.cli import main; raise SystemExit(main(['selftest', '--backend=cpu']))"
+    assert "instruction set baseline" in run_python(code, GPU_TVDEN_INSTRUCTION_SET="baseline")
+
+
+def test_cpu_bindings_refuse_a_wrong_type():
+    from gpu_tvden.backends.protocol import Grid
+
+    single, double = np.zeros((1, 1, 4), np.float32), np.zeros((1, 1, 4))
+    with pytest.raises(TypeError):
+        open_backend("cpu").combine(Grid(1, (4,), (1.0,)), 1.0, double, 1.0, single, single)
