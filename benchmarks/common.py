@@ -89,9 +89,8 @@ def print_machine():
         (line.split(": ")[1] for line in lines if "model name" in line), platform.processor()
     )
     default = resolve_name("auto")
-    print(
-        f"{name}, {usable_cores()} cores; gpu_tvden {tv.__version__} on {default}: {describe(default)}"
-    )
+    print(f"{name}, {usable_cores()} cores")
+    print(f"gpu_tvden {tv.__version__} on {default}: {describe(default)}")
 
 
 def table(title, *columns):

@@ -65,21 +65,17 @@ def main():
     if parser.parse_args().json:
         print(json.dumps(rows))
         return
-    print(
-        f"| Fused step | Bytes a pixel | With halo | Shared bytes | Registers, {' / '.join(ARCHITECTURES)} |"
-    )
+    names = " / ".join(ARCHITECTURES)
+    print(f"| Fused step | Bytes a pixel | With halo | Shared bytes | Registers, {names} |")
     print("|---|---|---|---|---|")
     for axes, size in kernels.TILES:
         mine = [r for r in rows if r["kernel"] == kernels.bregman_step(size, axes, True).expression]
         least, most = traffic(axes, size)
         registers = " / ".join(str(row["registers"]) for row in mine)
-        print(
-            f"| {axes}-D float{8 * size} | {least} | {most:.0f} | {mine[0]['shared']} | {registers} |"
-        )
+        name, shared = f"{axes}-D float{8 * size}", mine[0]["shared"]
+        print(f"| {name} | {least} | {most:.0f} | {shared} | {registers} |")
     spilling = {row["kernel"] for row in rows if row["spilled"]}
-    print(
-        f"\n{len(rows) // len(ARCHITECTURES)} kernels compiled; {len(spilling)} spill: {spilling or ''}"
-    )
+    print(f"\n{len(kernels.every_kernel())} kernels compiled; these spill: {spilling or 'none'}")
 
 
 if __name__ == "__main__":

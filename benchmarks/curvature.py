@@ -94,12 +94,14 @@ def smooth():
     y, x = np.mgrid[:256, :256] / 256
     clean = 0.2 + 0.4 * x + 0.3 * np.exp(-((x - 0.5) ** 2 + (y - 0.5) ** 2) / 0.03)
     f, model = with_noise(clean, 0.05, float), tv.Curvature(10.0, beta=0.01)
-    table("A ramp with a bump, noise 0.05", "Method", "Work in fine steps", "Seconds", "PSNR")
+    table(
+        "A ramp with a bump, noise 0.05, to 1e-6", "Method", "Work in fine steps", "Seconds", "PSNR"
+    )
     for name, solver, cost in (
         ("FAS", tv.FAS(), CYCLE),
         ("Its smoother alone", tv.StabilizedFixedPoint(), 1),
     ):
-        result, seconds = timed(partial(tv.solve, f, model, solver))
+        result, seconds = timed(partial(tv.solve, f, model, solver, tol=1e-6))
         row(name, round(result.iterations * cost), seconds, f"{psnr(result.image, clean):.1f}")
     best = max(psnr(tv.denoise(f, weight), clean) for weight in np.geomspace(0.03, 0.5, 13))
     row("TV at its best weight", "", "", f"{best:.1f}")

@@ -108,7 +108,7 @@ def ramp_with_bump(size):
 def test_a_smooth_image_beats_tv_and_multigrid_pays():
     clean = ramp_with_bump(256)
     f, model = with_noise(clean, 0.05), tv.Curvature(10.0, beta=0.01)
-    multigrid, alone = tv.solve(f, model), tv.solve(f, model, tv.StabilizedFixedPoint())
+    multigrid, alone = (tv.solve(f, model, s, tol=1e-6) for s in (None, tv.StabilizedFixedPoint()))
     assert 5 * multigrid.iterations * 20 * 4 / 3 <= alone.iterations
     best_tv = max(psnr(tv.denoise(f, w), clean) for w in np.geomspace(0.03, 0.5, 9))
     assert psnr(multigrid.image, clean) > best_tv + 5

@@ -84,6 +84,18 @@ def test_a_weight_far_below_the_edges_takes_few_steps(backend, weight):
     assert result.converged and result.iterations <= 64
 
 
+@pytest.mark.parametrize(("shape", "isotropic"), [((1, 131, 128), True), ((2, 25, 27, 26), False)])
+def test_a_coarse_start_saves_steps_and_keeps_the_bound(backend, shape, isotropic, monkeypatch):
+    from gpu_tvden.solvers import coarse_start
+
+    f, model = noisy(*shape, dtype=np.float32), tv.TV(0.9, isotropic=isotropic)
+    result = tv.solve(f, model, channel_axis=0, tol=0.04, backend=backend)
+    monkeypatch.setattr(coarse_start, "wanted", lambda problem: None)
+    cold, exact = (tv.solve(f, model, channel_axis=0, tol=tol) for tol in (0.04, 1e-3))
+    assert rms(result.image - exact.image) <= result.error_bound
+    assert result.iterations < 0.8 * cold.iterations
+
+
 def test_an_impossible_tolerance_is_reported(backend):
     with pytest.warns(tv.ConvergenceWarning, match="stalled"):
         result = tv.solve([0, 0, 1, 1], tv.TV(0.2), tol=1e-14, backend=backend)

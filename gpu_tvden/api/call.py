@@ -41,12 +41,12 @@ class Options(NamedTuple):
 def open_source(image: Any, channel_axis: int | None, batch_axis: Axes) -> Source:
     source = Source(image, channel_axis, batch_axis)
     shape = source.layout.shape
-    if channel_axis is None and batch_axis is None and len(shape) == 3:
-        if shape[2] in (3, 4) and min(shape[:2]) > 1:
-            checks.warn(
-                f"an image of shape {shape} is treated as a volume. If it is in colour, pass "
-                "channel_axis=-1; if not, batch_axis=() silences this warning"
-            )
+    unlabelled = channel_axis is None and batch_axis is None
+    if unlabelled and shape[2:] in ((3,), (4,)) and min(shape[:2]) > 1:
+        checks.warn(
+            f"an image of shape {shape} is treated as a volume. If it is in colour, pass "
+            "channel_axis=-1; if not, batch_axis=() silences this warning"
+        )
     return source
 
 

@@ -123,11 +123,11 @@ class Result:
         )
         source = Source(self.image, layout.channel_axis, layout.batch_axes)
         shown = source.read(range(1), box).reshape(layout.channels, *layout.space[-2:])
-        curves = (
+        steps, residuals = (
             np.reshape(values, (layout.images, -1))
             for values in (self.history.iteration, self.history.residual)
         )
-        return draw(shown, *curves, repr(self), self.error_bound is not None)
+        return draw(shown, steps, residuals, repr(self), self.error_bound is not None)
 
 
 def result_of(

@@ -114,7 +114,7 @@ class Destination:
         if not np.can_cast(layout.result_type, out.dtype):
             raise TypeError(f"out has dtype {out.dtype}, which cannot hold {layout.result_type}")
         if (isinstance(out, np.ndarray) and not out.flags.writeable) or getattr(
-            out, "read_only", 0
+            out, "read_only", False
         ):
             raise ValueError("out is read-only")
         if _overlap(out, image):

@@ -1,7 +1,8 @@
-"""Type names used throughout."""
+"""Names used throughout."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,3 +17,8 @@ Flags: TypeAlias = "np.ndarray[Any, Any]"
 Box: TypeAlias = tuple[slice, ...]
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+
+
+def inside(box: Iterable[slice]) -> tuple[Any, ...]:
+    """The index that applies a box to the last axes of an array."""
+    return (..., *box)

@@ -17,7 +17,7 @@ _GRID_STRUCT = struct.Struct("=13q3d")
 
 def pack_grid(grid: Grid, channels: int, reach: int = 1) -> bytes:
     """The bytes of ``struct Grid`` in ``site.cuh``."""
-    box = grid.box and tuple((part.start, part.stop) for part in grid.box)
+    box = tuple([(part.start, part.stop) for part in grid.box]) if grid.box else None
     return _pack(grid.images, channels, grid.shape, grid.spacing, box, reach)
 
 

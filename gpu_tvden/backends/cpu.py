@@ -94,11 +94,11 @@ class _Bregman:
     def start(self, rho: float) -> None:
         self._state.start(rho)
 
-    def resume(self, e: HostArray, t: HostArray) -> None:
-        self._state.write(e, t)
+    def put(self, component: int, values: HostArray) -> None:
+        self._state.put(component, values)
 
     def advance(self, plans: Floats) -> Floats:
-        totals = np.ones((len(plans), 5))
+        totals = np.zeros((len(plans), 5))
         self._state.advance(plans, self._weight, totals)
         return totals
 

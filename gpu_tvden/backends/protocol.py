@@ -75,10 +75,10 @@ class BregmanState(Protocol):
     """Split Bregman with red-black sweeps on ``f * scale``, in the back end's own layout."""
 
     def start(self, rho: float) -> None:
-        """Begin at ``e = 0`` and ``t = rho Df``. Either this or `resume` comes first."""
+        """Set ``t = rho Df``. A new state has ``e = t = 0``."""
 
-    def resume(self, e: Array, t: Array) -> None:
-        """Begin at a whole `pair`."""
+    def put(self, component: int, values: Array) -> None:
+        """Set the scaled ``e`` (component 0), or ``t`` along the axis ``component - 1``."""
 
     def advance(self, plans: Floats) -> Floats:
         """Take each image's steps, and return its `Backend.duality_gap`.

@@ -69,7 +69,9 @@ def _bregman(isotropic: bool) -> Case:
     def case(x: Inputs) -> Any:
         scale, weight = np.array([2.0, 0.5]), np.array([0.6, 0.9])
         state = x.backend.bregman(x.grid, x.values(), scale, weight, isotropic)
-        state.start(0.5) if isotropic else state.resume(x.values(), x.faces())
+        state.start(0.5)
+        state.put(0, x.values())
+        state.put(1, x.faces()[:, 0].copy())
         state.advance(np.array([[3, 1, 1, 0.25], [2, 1, 1.5, 0.5]]))
         totals = state.advance(np.array([[2, 1.5, 2, 0.25], [0, 1, 1, 0]]))
         x.arrays += [*state.pair(tuple(slice(n // 3, n) for n in x.grid.shape)), state.finish()]
@@ -160,7 +162,7 @@ def cases(axes: int) -> dict[str, Case]:
 def difference(
     backend: Backend, name: str, shape: tuple[int, ...], channels: int, dtype: np.dtype[Any]
 ) -> float:
-    """The largest relative difference from NumPy in anything that a case touches. NaN is infinite."""
+    """The largest relative difference from NumPy in anything that a case touches."""
     results = []
     for each in backend, NumpyBackend(1):
         with each.activate():

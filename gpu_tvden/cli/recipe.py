@@ -76,7 +76,7 @@ class Recipe:
         try:
             self._model = _model(flags, limits)
             # A call with nothing to solve checks the flags, and that the back end exists.
-            tv.solve(np.zeros(2), tv.TV(0.0), **self._options | {"memory": None})
+            tv.solve(np.zeros(2), tv.TV(0.0), **self._options)
         except (ValueError, TypeError, tv.BackendUnavailableError) as error:
             raise UsageError(str(error)) from None
 
@@ -88,7 +88,7 @@ class Recipe:
                 raise FileError(f"it has {pixels.ndim} axes, so {axes} is out of range")
             return tuple(axis % pixels.ndim for axis in axes)
 
-        channel = () if picture.channel_axis is None else (picture.channel_axis,)
+        channel: tuple[int, ...] = () if picture.channel_axis is None else (picture.channel_axis,)
         batch = picture.batch_axes
         if flags.batch_axis is not None:
             batch = positive(flags.batch_axis)

@@ -43,3 +43,17 @@ def prolongation(fine: int) -> AxisMap:
     cell = np.arange(fine)
     neighbour = np.clip(cell // 2 + 2 * (cell % 2) - 1, 0, (fine - 1) // 2)
     return AxisMap(np.stack([cell // 2, neighbour], axis=1), np.tile([0.75, 0.25], (fine, 1)))
+
+
+def repetition(fine: int) -> AxisMap:
+    """Each cell takes its parent's value."""
+    return AxisMap(np.arange(fine)[:, None] // 2, np.ones((fine, 1)))
+
+
+def flux(fine: int) -> AxisMap:
+    """Linear interpolation between faces, of a flow that is 0 at both borders."""
+    face = np.arange(fine)
+    sources = np.stack([face // 2, np.maximum(face - 1, 0) // 2], axis=1)
+    shares = np.full((fine, 2), 0.5)
+    shares[0, 1] = shares[-1] = 0
+    return AxisMap(sources, shares)

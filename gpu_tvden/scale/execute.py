@@ -85,8 +85,8 @@ def _execute(
         budgets = [min(budgets[0], needed / 2, _SAFE_SHARE * backend.free_bytes())]
     if not is_certified(task.model) or not (task.solver is None or is_fused(task.solver)):
         raise MemoryError(
-            f"one image of shape {layout.space} needs about {needed:,.0f} bytes, but {cause}. Raise "
-            "memory=, or use batch_axis. Only TV denoising by red-black SplitBregman can work in tiles"
+            f"one image of shape {layout.space} needs about {needed:,.0f} bytes, but {cause}. "
+            "Raise memory=, or use batch_axis. Only TV denoising by the default solver can be tiled"
         )
     return _solve_in_tiles(task, source, out, backend, min(budgets), tally)
 

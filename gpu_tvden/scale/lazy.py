@@ -133,7 +133,7 @@ class _Block:
                     return result
                 if halo >= widest:
                     warn(
-                        f"a Dask chunk still changed by {moved.max():.2g} RMS when its halo grew to "
+                        f"a Dask chunk still moved by {moved.max():.2g} RMS as its halo grew to "
                         f"{halo} pixels, so seams may exceed tol. Rechunk so that each image is "
                         "whole, or pass out= to work in tiles with a proven bound",
                         ConvergenceWarning,

@@ -9,7 +9,7 @@ from contextvars import copy_context
 import numpy as np
 
 from gpu_tvden.arrays.source import Destination, Source
-from gpu_tvden.arrays.types import Array
+from gpu_tvden.arrays.types import Array, Box, inside
 from gpu_tvden.backends.protocol import Backend, Transfer
 from gpu_tvden.scale.progress import Tally
 from gpu_tvden.scale.task import Task
@@ -28,8 +28,8 @@ class _Cancelled(Exception):
 def solve_chunk(
     task: Task, backend: Backend, f: Array, images: range, report: Callable[[float], None] | None
 ) -> Outcome:
-    def read(box: tuple[slice, ...]) -> Array:
-        return backend.download(f[(..., *box)])
+    def read(box: Box) -> Array:
+        return backend.download(f[inside(box)])
 
     problem = task.problem(backend, f, *task.parameters(backend, f.shape[2:], read, images))
     problem.report = report

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_tvden.arrays.source import Destination, Source
-from gpu_tvden.arrays.types import FLOAT64, Array, Box, Floats, HostArray
+from gpu_tvden.arrays.types import FLOAT64, Array, Box, Floats, HostArray, inside
 from gpu_tvden.backends.protocol import Backend, Grid
 from gpu_tvden.models.settings import TV
 from gpu_tvden.scale.seams import Seams
@@ -28,9 +28,9 @@ from gpu_tvden.scale.task import Task
 from gpu_tvden.scale.tiling import Tile, Tiling, within
 from gpu_tvden.solvers import certificate
 from gpu_tvden.solvers.certificate import Certifier, Scaled, iterate_to_bound, rescale
+from gpu_tvden.solvers.fused import FusedBregman
 from gpu_tvden.solvers.outcome import Outcome, Status
 from gpu_tvden.solvers.run import is_negligible, needs_float64
-from gpu_tvden.solvers.split_bregman import FusedBregman
 
 # The probe aims below the tolerance, which leaves room for seams and for slower tiles.
 _PROBE_SHARE = 0.75
@@ -151,7 +151,7 @@ class TiledImage:
         """The steps that the middle of the image takes on its own."""
         scaled = self._load(tiling.tile(tuple(count // 2 for count in tiling.counts)).core)
         scaled.problem.tol *= _PROBE_SHARE
-        iteration = FusedBregman(scaled, self._isotropic)
+        iteration = FusedBregman.cold(scaled, self._isotropic)
         return int(iterate_to_bound(scaled, iteration, self._layout.dtype.itemsize).iterations[0])
 
     def _sweep(
@@ -165,11 +165,11 @@ class TiledImage:
         """Take steps on every tile, write the result, and bound its error."""
         backend, seams, totals = self._backend, Seams(self._backend, tiling), np.zeros((1, 5))
         for count, tile in enumerate(tiling.tiles(), start=1):
-            scaled, pair = self._load(tile.window), None
+            scaled = self._load(tile.window)
+            iteration = FusedBregman.cold(scaled, self._isotropic)
             if before and done:
-                pair = tuple(backend.upload(array[(..., *tile.window)]) for array in before)
-            iteration = FusedBregman(scaled, self._isotropic, pair)
-            del pair
+                for component, array in enumerate([before.e, *before.t.swapaxes(0, 1)]):
+                    iteration.state.put(component, backend.upload(array[inside(tile.window)]))
             most = certificate.steps_between_interrupts(scaled.problem)
             for taken in range(0, steps, most):
                 iteration.advance(
@@ -179,8 +179,8 @@ class TiledImage:
             del iteration
             seams.stitch(tile, e, t)
             for kept, array in zip(after or (), (e, t), strict=False):
-                kept[(..., *tile.core)] = backend.download(
-                    array[(..., *within(tile.core, tile.rim))]
+                kept[inside(tile.core)] = backend.download(
+                    array[inside(within(tile.core, tile.rim))]
                 )
             totals += self._keep(scaled, tile, e, t)
             certifier, scale = Certifier(scaled, self._layout.dtype.itemsize), scaled.scale
@@ -193,14 +193,14 @@ class TiledImage:
             Outcome.blank(None, self._weight),
         )
         target = bound.target(self._task.tol)
-        outcome.iterations[0], outcome.residual = done + steps, bound.relative()
+        outcome.iterations[0], outcome.residual = done + steps, np.array([bound.relative()])
         outcome.error_bound = (bound.distance + bound.rounding) / scale
         self._records.append(
             [done + steps, totals[0, 3] / scale[0] ** 2, outcome.residual[0], np.nan]
         )
         outcome.history = np.array([self._records])
-        if not bound.distance[0] <= target[0]:
-            stuck = bound.is_stuck(target, self._dtype.itemsize)[0]
+        if not bound.distance <= target:
+            stuck = bound.is_stuck(target, self._dtype.itemsize)
             if stuck and self._dtype != FLOAT64:
                 raise _NeedsFloat64
             outcome.status[0] = Status.STALLED if stuck else Status.OUT_OF_STEPS
@@ -209,7 +209,7 @@ class TiledImage:
     def _keep(self, scaled: Scaled, tile: Tile, e: Array, t: Array) -> Floats:
         """Write the core, and return its share of the duality gap."""
         backend, inner = self._backend, within(tile.core, tile.rim)
-        f = scaled.problem.f[(..., *within(tile.rim, tile.window))].copy()
+        f = scaled.problem.f[inside(within(tile.rim, tile.window))].copy()
         grid = Grid(1, f.shape[2:], scaled.problem.grid.spacing)
         problem = replace(scaled.problem, grid=grid, f=f)
         rescale(problem, f, scaled.scale, f)
@@ -218,6 +218,6 @@ class TiledImage:
         backend.midpoint(grid, *pair, e)
         rescale(problem, e, 1 / scaled.scale, e)
         self._out.write(
-            e[(..., *inner)].astype(self._layout.dtype, copy=False), self._images, tile.core
+            e[inside(inner)].astype(self._layout.dtype, copy=False), self._images, tile.core
         )
         return totals

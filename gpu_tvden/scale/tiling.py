@@ -42,7 +42,9 @@ class Tiling(NamedTuple):
         counts = [1] * len(space)
         while True:
             cores = [-(-n // count) for n, count in zip(space, counts, strict=True)]
-            if fits(tuple(min(n, core + 2 * halo) for n, core in zip(space, cores, strict=True))):
+            if fits(
+                tuple(min(n, core + 2 * halo + 1) for n, core in zip(space, cores, strict=True))
+            ):
                 return cls(space, tuple(counts), halo)
             longest = cores.index(max(cores))
             if cores[longest] <= halo:
@@ -56,7 +58,9 @@ class Tiling(NamedTuple):
     def tile(self, place: tuple[int, ...]) -> Tile:
         cuts = zip(place, self.counts, self.space, strict=True)
         core = tuple(slice(n * i // count, n * (i + 1) // count) for i, count, n in cuts)
-        return Tile(place, core, widen(core, 1, self.space), widen(core, self.halo, self.space))
+        # Windows start at even coordinates, so that all agree on which pixels are red.
+        window = tuple(slice(s.start & -2, s.stop) for s in widen(core, self.halo, self.space))
+        return Tile(place, core, widen(core, 1, self.space), window)
 
     def tiles(self) -> Iterator[Tile]:
         return map(self.tile, product(*map(range, self.counts)))

@@ -10,6 +10,7 @@ from gpu_tvden.models.problem import Problem
 from gpu_tvden.models.settings import TV, Curvature, Diffusion, Model, is_certified
 from gpu_tvden.multigrid.amg import AMG
 from gpu_tvden.multigrid.relaxation import RedBlack
+from gpu_tvden.solvers import coarse_start
 from gpu_tvden.solvers.dual_projection import DualProjection
 from gpu_tvden.solvers.fas import FAS
 from gpu_tvden.solvers.fixed_point import FixedPoint
@@ -63,9 +64,11 @@ def default_solver(model: Model, stiff: bool = False) -> Solver:
     return FixedPoint() if model.beta else _SPLIT_BREGMAN
 
 
-def stiff_images(problem: Problem) -> Flags | None:
-    """Where the default solver is the multigrid one, if the model has that choice."""
-    if isinstance(problem.model, Curvature):
+def stiff_images(problem: Problem, solver: Solver | None) -> Flags | None:
+    """Where coarse grids will be used, if that is left to choose."""
+    if is_certified(problem.model) and is_fused(solver or _SPLIT_BREGMAN):
+        return coarse_start.wanted(problem)
+    if isinstance(problem.model, Curvature) and solver is None:
         return problem.weight > _MULTIGRID_RATIO * problem.knee
     return None
 

@@ -6,15 +6,14 @@ f + (e + v) / 2 is then within sqrt((G + |e - v|^2 / 4) / N) of the minimiser, i
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Array, Flags, Floats
+from gpu_tvden.arrays.types import Array, Floats
 from gpu_tvden.models.problem import Problem
-from gpu_tvden.solvers.outcome import Outcome, Status, fraction_done
+from gpu_tvden.solvers.outcome import Outcome, fraction_done
 
 DEFAULT_MAX_ITER = 100_000
 # A check costs two or three steps and, on a GPU, a synchronisation.
@@ -31,7 +30,7 @@ class Iteration(Protocol):
     linear_factor: Floats | None
 
     def advance(self, done: Floats, steps: Floats) -> Floats:
-        """Take more steps, and return `Backend.duality_gap` of the scaled problem."""
+        """Take more steps, and return `Backend.duality_gap`. A single image gets NumPy scalars."""
 
     def finish(self) -> Array:
         """The midpoint, in the image's units."""
@@ -58,24 +57,38 @@ class Scaled(NamedTuple):
         return cls(problem, mantissa / weight, mantissa)
 
 
+def _lesser(a: Any, b: Any) -> Any:
+    """Of two numbers, or of arrays entry by entry. NaN in `b` loses."""
+    return np.fmin(a, b) if type(b) is np.ndarray else min(a, b)
+
+
+def _greater(a: Any, b: Any) -> Any:
+    return np.fmax(a, b) if type(b) is np.ndarray else max(a, b)
+
+
+def per_image(values: Floats) -> Any:
+    """A single image's figures as scalars. Arrays of one would slow a small call by a third."""
+    return values[0] if len(values) == 1 else values
+
+
 class Bound(NamedTuple):
-    """RMS figures, in the units of the sums that they come from."""
+    """RMS figures of the scaled problem, each a scalar or one per image."""
 
-    change: Floats
+    change: Any
     #: The distance of the iterate, the part of it that is rounding, and the result's own rounding.
-    distance: Floats
-    floor: Floats
-    rounding: Floats
+    distance: Any
+    floor: Any
+    rounding: Any
 
-    def target(self, tol: float) -> Floats:
+    def target(self, tol: float) -> Any:
         """The distance that meets `tol`. Rounding the result may use up half of it, at most."""
         allowed = tol * self.change
-        return np.maximum(allowed - self.rounding, 0.5 * allowed)
+        return _greater(0.5 * allowed, allowed - self.rounding)
 
-    def relative(self) -> Floats:
-        return self.distance / np.fmax(self.change, 1e-300)
+    def relative(self) -> Any:
+        return self.distance / (self.change + 1e-300)
 
-    def is_stuck(self, target: Floats, value_size: int) -> Flags:
+    def is_stuck(self, target: Any, value_size: int) -> Any:
         """Where rounding bars the way. float32 gives up at once, since float64 can take over."""
         barred = self.floor > 0.6 * target
         return barred if value_size == 4 else barred & (self.distance < 1.5 * self.floor)
@@ -86,24 +99,24 @@ class Certifier:
         problem = scaled.problem
         # Rounding De costs the gap up to this much per unit of change.
         reach = sum([1 / h for h in problem.grid.spacing])
-        self._slack = scaled.weight * (4 * _ROUNDOFF[problem.f.itemsize] * reach)
+        self._slack = per_image(scaled.weight) * (4 * _ROUNDOFF[problem.f.itemsize] * reach)
         self._roundoff = _ROUNDOFF[result_size]
 
     def bound(self, means: Floats) -> Bound:
-        gap, mismatch, change, _, magnitude = means.T
+        """From `Backend.duality_gap` over the number of values."""
+        gap, mismatch, change, _, magnitude = per_image(means).T
         change = np.sqrt(change)
         floor = self._slack * change
         distance = np.sqrt((gap + 0.25 * mismatch) * _SUM_MARGIN + floor)
-        return Bound(change, distance, np.sqrt(floor), self._roundoff * np.sqrt(magnitude))
+        return Bound(change, distance, floor**0.5, self._roundoff * np.sqrt(magnitude))
 
 
-def _steps_to(excess: Floats, done: Floats, last_excess: Floats | None, last: Floats) -> Floats:
+def _steps_to(excess: Any, done: Any, last_excess: Any, last: Any) -> Any:
     """Predict the steps that are left, taking the distance to fall as a power of the step count."""
-    if last_excess is None:
-        power: Floats | float = 2.1
-    else:
-        power = np.fmin(np.fmax(np.log(last_excess / excess) / np.log(done / last), 1.5), 4)
-    return done * (np.fmin(excess ** (1 / power), 3) * 1.02 - 1)
+    power = 2.0
+    if last_excess is not None:
+        power = _lesser(4.0, _greater(1.5, np.log(last_excess / excess) / np.log(done / last)))
+    return done * (_lesser(3.0, excess ** (1 / power)) * 1.04 - 1)
 
 
 def steps_between_interrupts(problem: Problem) -> int:
@@ -122,46 +135,43 @@ def iterate_to_bound(scaled: Scaled, iteration: Iteration, result_size: int) -> 
     images, values, tol = problem.grid.images, problem.values, problem.tol
     limit = problem.max_iter or DEFAULT_MAX_ITER
     most = steps_between_interrupts(problem)
-    done, last, last_excess = np.zeros(images), np.zeros(images), None
-    steps = done + min(FIRST_CHECK, most, limit)
-    means: Floats = done
-    live: Flags | None = None
-    records = []
+    scale, done = per_image(scaled.scale), per_image(np.zeros(images))
+    last, last_excess, steps = done, None, done + min(FIRST_CHECK, most, limit)
+    means, live, records = np.empty((images, 5)), steps > 0, []
 
     while True:
         fresh = iteration.advance(done, steps) / values
-        means = fresh if live is None or images == 1 else np.where(live[:, None], fresh, means)
+        means = fresh if images == 1 else np.where(live[:, None], fresh, means)
         last, done = done, done + steps
         bound = certifier.bound(means)
-        target = bound.target(tol)
-        records.append((live, done, means[:, 3], bound, iteration.linear_factor))
-        unmet = ~(bound.distance <= target)
+        target, residual = bound.target(tol), bound.relative()
+        factor = (
+            done * np.nan if iteration.linear_factor is None else per_image(iteration.linear_factor)
+        )
+        record = done, per_image(means[:, 3]) * values / scale / scale, residual, factor
+        records.append(record if images == 1 else np.where(live, record, np.nan))
+
+        unmet, excess = ~(bound.distance <= target), bound.distance / target
         stuck = bound.is_stuck(target, problem.f.itemsize)
+        if last_excess is not None and problem.f.itemsize == 4:
+            stuck |= excess >= last_excess  # rounding at strong edges, which float64 cures
         live = unmet & ~stuck & (done < limit)
         if problem.report:
-            problem.report(fraction_done(bound.relative(), tol, ~live))
-        if not np.count_nonzero(live):
+            problem.report(fraction_done(residual, tol, ~live))
+        if not (live if images == 1 else live.any()):
             break
-        wanted: Floats | float = FEWEST_STEPS
+        wanted = FEWEST_STEPS
         if iteration.independent:
-            excess = bound.distance / target
-            wanted = np.fmax(_steps_to(excess, done, last_excess, last), FEWEST_STEPS)
-            wanted, last_excess = np.fmin(2 * np.ceil(wanted / 2), most), excess
-        steps = np.fmin(wanted, limit - done) * live
+            wanted = _greater(FEWEST_STEPS, _steps_to(excess, done, last_excess, last))
+            wanted, last_excess = _lesser(most, -2 * (wanted // -2)), excess
+        steps = _lesser(wanted, limit - done) * live
 
-    history = np.empty((images, len(records), 4))
-    for i, (was_live, count, energy, then, factor) in enumerate(records):
-        row = history[:, i]
-        row[:, 0], row[:, 1], row[:, 3] = count, energy, math.nan if factor is None else factor
-        row[:, 2] = then.relative()
-        if was_live is not None and images > 1:
-            row[~was_live] = math.nan
-    history[:, :, 1] *= (values / scaled.scale**2)[:, None]
-    status = unmet * np.where(stuck, int(Status.STALLED), int(Status.OUT_OF_STEPS))
-    residual = bound.relative()
-    error_bound = (bound.distance + bound.rounding) / scaled.scale
-    iterations = done.astype(np.int64)
-    return Outcome(None, status, iterations, residual, error_bound, problem.weight, history)
+    status = (1 + stuck) * unmet  # CONVERGED, OUT_OF_STEPS or STALLED
+    figures = np.array([status, done, residual, (bound.distance + bound.rounding) / scale])
+    status, done, residual, error_bound = figures.reshape(4, images)
+    history = np.array(records).reshape(-1, 4, images).transpose(2, 0, 1)
+    counts = status.astype(np.int8), done.astype(np.int64)
+    return Outcome(None, *counts, residual, error_bound, problem.weight, history)
 
 
 class Lockstep:

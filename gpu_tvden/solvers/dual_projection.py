@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Floats
 from gpu_tvden.models.problem import only
@@ -43,7 +45,7 @@ class DualAscent(Lockstep):
 
     def advance(self, done: Floats, steps: Floats) -> Floats:
         backend, f, e, p = self.problem.backend, self.f, self.e, self.t
-        grid = only(backend, self.problem.grid, steps > 0)
+        grid = only(backend, self.problem.grid, np.atleast_1d(steps > 0))
         first, count = int(done.max()), int(steps.max())
         for k in range(first, first + count):
             momentum = k / (k + 4) if self._accelerated else 0.0

@@ -6,33 +6,40 @@ import math
 
 import numpy as np
 
-from gpu_tvden.arrays.types import FLOAT64, Flags, Floats, HostArray
+from gpu_tvden.arrays.types import FLOAT64, Flags, Floats
 from gpu_tvden.models.problem import Normalised, Problem, copy, only
 from gpu_tvden.models.settings import TV, Diffusion, Model, is_certified, unit_powers
-from gpu_tvden.solvers import fas, fixed_point, split_bregman, stabilized
+from gpu_tvden.solvers import coarse_start, fas, fixed_point, split_bregman, stabilized
 from gpu_tvden.solvers.catalogue import Solver, default_solver, stiff_images
-from gpu_tvden.solvers.certificate import Iteration, Scaled, iterate_to_bound
+from gpu_tvden.solvers.certificate import Iteration, Scaled, iterate_to_bound, per_image
 from gpu_tvden.solvers.dual_projection import DualAscent, DualProjection
 from gpu_tvden.solvers.fas import FAS
 from gpu_tvden.solvers.fixed_point import FixedPoint
+from gpu_tvden.solvers.fused import FusedBregman
 from gpu_tvden.solvers.outcome import Outcome, Status
 from gpu_tvden.solvers.split_bregman import SplitBregman
 from gpu_tvden.solvers.stabilized import StabilizedFixedPoint
 
 # A weight this far below the image's values changes nothing that float64 can hold.
 _NEGLIGIBLE = 1e-100
+# This far below its range, the splitting would lose the weight in the rounding of the edges.
+_FAINT = 1e-11
 
 
-def _iterate(problem: Problem, solver: Solver, result_size: int) -> Outcome:
+def _iterate(problem: Problem, solver: Solver | None, stiff: bool, result_size: int) -> Outcome:
+    solver = solver or default_solver(problem.model, stiff)
     if is_certified(problem.model):
         assert isinstance(problem.model, TV)
         scaled, isotropic = Scaled.of(problem), problem.model.isotropic
         iteration: Iteration
         if isinstance(solver, DualProjection):
             iteration = DualAscent(solver, scaled, isotropic)
+        elif isinstance(solver, SplitBregman) and not split_bregman.is_fused(solver):
+            iteration = split_bregman.FixedRhoDenoising(solver, scaled, isotropic)
+        elif stiff:
+            iteration = coarse_start.started(problem, isotropic)
         else:
-            assert isinstance(solver, SplitBregman)
-            iteration = split_bregman.denoising(solver, scaled, isotropic)
+            iteration = FusedBregman.cold(scaled, isotropic)
         outcome = iterate_to_bound(scaled, iteration, result_size)
         outcome.image = iteration.finish()
         return outcome
@@ -59,11 +66,11 @@ def is_negligible(model: Model, weight: Floats, peak: Floats) -> Flags:
 
 
 def needs_float64(problem: Problem, peak: Floats, span: Floats) -> Flags:
-    """Where float32 would overflow, underflow or lose the identity in the linear system."""
+    """Where float32 would overflow, underflow, or lose a small term beside a large one."""
     model, finest = problem.model, min(problem.grid.spacing)
     if is_certified(model):
-        weight = problem.weight / finest
-        return (peak > 1e12 * weight) | (np.abs(np.log10(weight)) > 25)
+        weight = per_image(problem.weight) / finest
+        return (span > 1e5 * weight) | (peak > 1e12 * weight) | (weight > 1e25) | (weight < 1e-25)
     slope = problem.knee ** (1 / unit_powers(model)[1])
     extreme = (peak > 1e30) | (span < 1e-30) | (slope > 1e6 * span)
     extreme |= (slope > 0) & (slope < 1e-6 * span)
@@ -104,25 +111,26 @@ def _fill_in_closed_forms(problem: Problem, outcome: Outcome, kept: Flags, flat:
 def solve_problem(problem: Problem, solver: Solver | None) -> Outcome:
     """Solve every image as if it were alone. `solver` None takes the fastest for each."""
     model, dtype = problem.model, problem.f.dtype
-    peak, span = np.maximum(problem.high, -problem.low), problem.high - problem.low
-    kept = is_negligible(model, problem.weight, peak) | (span == 0)
-    flat = problem.weight >= _flattening_weight(problem) * span if is_certified(model) else kept
+    high, low, weight = map(per_image, (problem.high, problem.low, problem.weight))
+    peak, span = np.maximum(high, -low), high - low
+    kept = is_negligible(model, weight, peak) | (span == 0)
+    flat = faint = kept
+    if is_certified(model):
+        flat = weight >= _flattening_weight(problem) * span
+        faint = weight < _FAINT * min(problem.grid.spacing) * span
     single = dtype != FLOAT64
     wide = needs_float64(problem, peak, span) if single else kept
-    stiff = None if solver else stiff_images(problem)
-    special = kept | flat | wide
+    stiff = stiff_images(problem, solver)
+    special = kept | flat | faint | wide
 
-    def solve_some(chosen: Flags, in_float64: bool) -> None:
-        for multigrid in False, True:
-            group = chosen & (multigrid == (False if stiff is None else stiff))
-            indices: HostArray = np.flatnonzero(group)
+    def solve_some(chosen: Flags, solver: Solver | None, in_float64: bool) -> None:
+        for coarse in False, True:
+            indices = np.flatnonzero(chosen & (coarse == (False if stiff is None else stiff)))
             # Halves of a batch in float64 fit in the memory that the whole was given in float32.
             for some in np.array_split(indices, 2) if in_float64 else [indices]:
                 if some.size:
                     subset = problem.subset(some, FLOAT64 if in_float64 else dtype)
-                    part = _iterate(
-                        subset, solver or default_solver(model, multigrid), dtype.itemsize
-                    )
+                    part = _iterate(subset, solver, coarse, dtype.itemsize)
                     outcome.image[problem.backend.upload(some)] = part.image.astype(
                         dtype, copy=False
                     )
@@ -130,13 +138,14 @@ def solve_problem(problem: Problem, solver: Solver | None) -> Outcome:
 
     if np.count_nonzero(special) or (stiff is not None and stiff.any() != stiff.all()):
         outcome = Outcome.blank(problem.like_f(), problem.weight.copy())
-        _fill_in_closed_forms(problem, outcome, kept, flat)
-        solve_some(~special, in_float64=False)
+        _fill_in_closed_forms(problem, outcome, *np.atleast_1d(kept, flat))
+        solve_some(~special, solver, in_float64=False)
     else:
-        chosen = solver or default_solver(model, stiff is not None and bool(stiff[0]))
-        outcome = _iterate(problem, chosen, dtype.itemsize)
+        outcome = _iterate(problem, solver, stiff is not None and bool(stiff[0]), dtype.itemsize)
         if not np.count_nonzero(outcome.status):
             return outcome
     if single:
-        solve_some((wide & ~kept & ~flat) | (outcome.status == Status.STALLED), in_float64=True)
+        again = (wide & ~(kept | flat | faint)) | (outcome.status == Status.STALLED)
+        solve_some(again, solver, in_float64=True)
+    solve_some(faint & ~kept, DualProjection(), in_float64=True)
     return outcome

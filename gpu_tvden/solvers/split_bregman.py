@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpu_tvden.arrays import checks
-from gpu_tvden.arrays.types import Array, Floats
+from gpu_tvden.arrays.types import Floats
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.models import stabilizer as stabilizers
 from gpu_tvden.models.blur import is_symmetric
@@ -15,14 +15,12 @@ from gpu_tvden.models.problem import Problem, copy, norms, only
 from gpu_tvden.models.settings import TV
 from gpu_tvden.multigrid.amg import AMG
 from gpu_tvden.multigrid.relaxation import RedBlack
-from gpu_tvden.solvers.certificate import Iteration, Lockstep, Scaled
+from gpu_tvden.solvers.certificate import Lockstep, Scaled
 from gpu_tvden.solvers.krylov import Krylov
 from gpu_tvden.solvers.monitor import Monitor
 from gpu_tvden.solvers.outcome import Outcome
 from gpu_tvden.solvers.splitting import DCT, Splitting
 
-# Step k of the fused path has rho = _FIRST_RHO + k _RHO_GROWTH.
-_FIRST_RHO, _RHO_GROWTH = 0.5, 1 / 8
 # A fixed rho is this multiple of weight / spread. A factor of 2 either way costs few steps.
 _DENOISING_GAIN, _DEBLURRING_GAIN = 60.0, 9.0
 # Over-relaxed splitting is only proven to converge when the stabiliser dominates all of K'K.
@@ -73,42 +71,13 @@ def is_fused(settings: object) -> bool:
     return settings.krylov is None and not isinstance(settings.linear, AMG | DCT)
 
 
-class FusedBregman:
-    """Red-black steps, with a rho that grows with the step count."""
-
-    independent = True
-    linear_factor: Floats | None = None
-
-    def __init__(
-        self, scaled: Scaled, isotropic: bool, pair: tuple[Array, Array] | None = None
-    ) -> None:
-        problem = scaled.problem
-        self.state = problem.backend.bregman(
-            problem.grid, problem.f, scaled.scale, scaled.weight, isotropic
-        )
-        if pair:
-            self.state.resume(*pair)
-        else:
-            # From d = 0, an edge far above the weight would ring for thousands of steps.
-            self.state.start(_FIRST_RHO - _RHO_GROWTH)
-        self._plans = np.full((problem.grid.images, 4), _RHO_GROWTH)
-
-    def advance(self, done: Floats, steps: Floats) -> Floats:
-        plans, rho = self._plans, _FIRST_RHO + _RHO_GROWTH * done
-        plans[:, 0], plans[:, 1], plans[:, 2] = steps, rho - _RHO_GROWTH, rho
-        return self.state.advance(plans)
-
-    def finish(self) -> Array:
-        return self.state.finish()
-
-
 def _fixed_rho(problem: Problem, gain: float) -> Floats:
     """A rho in proportion to the weight over the image's spread, which hot pixels do not move."""
     finest = min(problem.grid.spacing)
     return np.minimum(gain * problem.weight * finest / problem.spreads(), 1e4 * finest**2)
 
 
-class _FixedRhoDenoising(Lockstep):
+class FixedRhoDenoising(Lockstep):
     def __init__(self, settings: SplitBregman, scaled: Scaled, isotropic: bool) -> None:
         super().__init__(scaled, isotropic)
         original = replace(self.problem, weight=scaled.weight / scaled.scale)
@@ -120,17 +89,12 @@ class _FixedRhoDenoising(Lockstep):
         )
 
     def advance(self, done: Floats, steps: Floats) -> Floats:
-        grid = only(self.problem.backend, self.problem.grid, steps > 0)
+        active = np.atleast_1d(steps > 0)
+        grid = only(self.problem.backend, self.problem.grid, active)
         for _ in range(int(steps.max())):
-            self._splitting.step(grid, steps > 0)
+            self._splitting.step(grid, active)
         self.linear_factor = self._splitting.linear_factor
         return self.gap()
-
-
-def denoising(settings: SplitBregman, scaled: Scaled, isotropic: bool) -> Iteration:
-    if is_fused(settings):
-        return FusedBregman(scaled, isotropic)
-    return _FixedRhoDenoising(settings, scaled, isotropic)
 
 
 class _Optimality:

@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Floats, HostArray
+from gpu_tvden.arrays.types import Floats, HostArray, inside
 
 _BLOCK_PIXELS = 64
 _QUIET_SHARE, _FEWEST_BLOCKS = 0.1, 24
@@ -44,7 +44,7 @@ def _cosine_basis(shape: tuple[int, ...]) -> HostArray:
 def _blocks(tiles: HostArray, shape: tuple[int, ...]) -> HostArray:
     """(block, pixel) from one image's (tile, channel, *space)."""
     counts = [n // side for n, side in zip(tiles.shape[2:], shape, strict=True)]
-    whole = tiles[(..., *(slice(c * side) for c, side in zip(counts, shape, strict=True)))]
+    whole = tiles[inside(slice(c * side) for c, side in zip(counts, shape, strict=True))]
     split = whole.reshape(-1, *(n for pair in zip(counts, shape, strict=True) for n in pair))
     axes = range(1, split.ndim, 2)
     return split.transpose(0, *axes, *(axis + 1 for axis in axes)).reshape(-1, math.prod(shape))

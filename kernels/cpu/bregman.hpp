@@ -72,34 +72,38 @@ template <class T> class Bregman {
 
   // Copies e and t inside the grid's box to arrays of the box's shape.
   void read(T* e, T* t) const {
-    each_row_of_pair(e, t, [&](const T* row, T* natural) {
+    const auto copy = [&](const T* row, T* natural) {
       rows_.merge(row, grid_.begin[2], grid_.end[2], T(1), natural);
-    });
+    };
+    for (Index image = 0; image < grid_.images; ++image) {
+      e = each_row(image, 0, e, copy);
+      for (int axis = 0; axis < 3 - grid_.first_axis; ++axis) t = each_row(image, 1 + axis, t, copy);
+    }
   }
 
-  // The inverse of read, for a box that covers the image.
-  void write(const T* e, const T* t) const {
-    each_row_of_pair(e, t, [&](T* row, const T* natural) { rows_.split(natural, T(1), row); });
+  // Sets e (component 0), or t along one axis, from natural values.
+  void put(int component, const T* values) const {
+    const auto copy = [&](T* row, const T* natural) { rows_.split(natural, T(1), row); };
+    for (Index image = 0; image < grid_.images; ++image)
+      values = each_row(image, component, values, copy);
   }
 
  private:
-  template <class Pointer, class Body> void each_row_of_pair(Pointer e, Pointer t, Body body) const {
-    const int outer = 3 - rows_.axes, axes = int(3 - grid_.first_axis);
+  // Pairs the rows of a component inside the box with those of `natural`, and returns its end.
+  template <class Pointer, class Body>
+  Pointer each_row(Index image, int component, Pointer natural, Body body) const {
+    const int outer = 3 - rows_.axes, unused_axes = int(grid_.first_axis) - outer;
+    const int which = component ? Rows::kE + component + unused_axes : int(Rows::kE);
     const Index first_y = outer ? 0 : grid_.begin[1], height = outer ? 1 : grid_.end[1] - first_y;
-    const Index depth = grid_.end[outer] - grid_.begin[outer], width = grid_.end[2] - grid_.begin[2];
-    const auto plane = [&](Index image, Index c, int which, Pointer& natural) {
-      parallel_ranges(depth * height, width, threads_, [&](Index from, Index to) {
-        for (Index row = from; row < to; ++row)
-          body(field(image, grid_.begin[outer] + row / height, first_y + row % height, c, which),
-               natural + row * width);
-      });
-      natural += depth * height * width;
-    };
-    for (Index image = 0; image < grid_.images; ++image) {
-      for (Index c = 0; c < rows_.channels; ++c) plane(image, c, Rows::kE, e);
-      for (int axis = rows_.axes - axes; axis < rows_.axes; ++axis)
-        for (Index c = 0; c < rows_.channels; ++c) plane(image, c, Rows::kT + axis, t);
-    }
+    const Index count = (grid_.end[outer] - grid_.begin[outer]) * height;
+    const Index width = grid_.end[2] - grid_.begin[2];
+    parallel_ranges(rows_.channels * count, width, threads_, [&](Index from, Index to) {
+      for (Index i = from; i < to; ++i) {
+        const Index z = grid_.begin[outer] + i % count / height, y = first_y + i % height;
+        body(field(image, z, y, i / count, which), natural + i * width);
+      }
+    });
+    return natural + rows_.channels * count * width;
   }
 
   T* record(Index image, Index z, Index y) const {

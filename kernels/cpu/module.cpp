@@ -72,11 +72,11 @@ template <class T> void bind_bregman(nb::module_& module) {
            },
            exact, exact, unlocked)
       .def("start", &State::start, unlocked)
-      .def("write",
-           [](const State& self, const Array<const T>& e, const Array<const T>& t) {
-             self.write(e.data(), t.data());
+      .def("put",
+           [](const State& self, int component, const Array<const T>& values) {
+             self.put(component, values.data());
            },
-           exact, exact, unlocked)
+           nb::arg(), exact, unlocked)
       .def("advance",
            [](const State& self, PerImage plans, PerImage weight, const Array<double>& totals) {
              self.advance(reinterpret_cast<const BregmanPlan*>(plans.data()), weight.data(),

@@ -10,7 +10,7 @@ import cupy
 import cupyx
 import numpy as np
 
-from gpu_tvden.arrays.types import FLOAT64, Array, Box, Floats
+from gpu_tvden.arrays.types import FLOAT64, Array, Box, Floats, inside
 from gpu_tvden.backends.compiled import CompiledOperations, pack_grid
 from gpu_tvden.backends.cuda import kernels
 from gpu_tvden.backends.cuda.launch import launch
@@ -116,9 +116,9 @@ class _Bregman:
         self._backend.add_gradient(self._grid, factor, self._f, self._buffers[0][1])
         self._measure()
 
-    def resume(self, e: Array, t: Array) -> None:
-        for given, own in zip((e, t), self._buffers[0], strict=False):
-            self._backend.combine(self._grid, 1.0, given, 0.0, given, own)
+    def put(self, component: int, values: Array) -> None:
+        e, t, _ = self._buffers[0]
+        (t[:, component - 1] if component else e)[...] = values
         self._measure()
 
     def _measure(self) -> None:
@@ -145,7 +145,7 @@ class _Bregman:
 
     def pair(self, box: Box) -> tuple[Array, Array]:
         e, t, _ = self._buffers[0]
-        return e[(..., *box)].copy(), t[(..., *box)].copy()
+        return e[inside(box)].copy(), t[inside(box)].copy()
 
     def finish(self) -> Array:
         e, t, _ = self._buffers[0]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Box, Floats, HostArray
+from gpu_tvden.arrays.types import Box, Floats, HostArray, inside
 from gpu_tvden.backends.protocol import BLACK, OVER_RELAXATION, RED, Grid
 from gpu_tvden.backends.reference import stencils
 from gpu_tvden.backends.reference.stencils import (
@@ -34,7 +34,7 @@ class DualOperations:
         gap = np.maximum(variation - pooled(slope * p, isotropic), 0)
         v = divergence(grid, p)
         terms = gap, (e - v) ** 2, (e + v) ** 2 / 4, variation, (f + e) ** 2, e * e / 2
-        sums = stencils.image_sums(*(term[(..., *(grid.box or ()))] for term in terms))
+        sums = stencils.image_sums(*(term[inside(grid.box or ())] for term in terms))
         sums[:, 3] += sums[:, 5]
         return sums[:, :5]
 
@@ -88,8 +88,8 @@ class _Bregman(DualOperations):
     def start(self, rho: float) -> None:
         self._t = rho * self._slope
 
-    def resume(self, e: HostArray, t: HostArray) -> None:
-        self._e, self._t = e.copy(), t.copy()
+    def put(self, component: int, values: HostArray) -> None:
+        (self._t[:, component - 1] if component else self._e)[...] = values
 
     def _neighbours(self, e: HostArray) -> HostArray:
         total = np.zeros_like(e)
@@ -117,13 +117,13 @@ class _Bregman(DualOperations):
             live = slice(None) if steps.min() > i else steps > i
             rho = first + i * growth
             self._step(live, (rho - growth if i else previous)[live], rho[live])
-        moved, totals = steps > 0, np.ones((len(plans), 5))
+        moved, totals = steps > 0, np.zeros((len(plans), 5))
         state = (array[moved] for array in (self._f, self._e, self._t, self._weight))
         totals[moved] = self.duality_gap(self._grid, *state, self._isotropic)  # type: ignore[call-arg, arg-type]
         return totals
 
     def pair(self, box: Box) -> tuple[HostArray, HostArray]:
-        return self._e[(..., *box)].copy(), self._t[(..., *box)].copy()
+        return self._e[inside(box)].copy(), self._t[inside(box)].copy()
 
     def finish(self) -> HostArray:
         f = self._f

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Floats, HostArray
+from gpu_tvden.arrays.types import Floats, HostArray, inside
 from gpu_tvden.backends.protocol import AxisMap, Filter, Grid, System, Taps
 from gpu_tvden.backends.reference import stencils
 from gpu_tvden.backends.reference.stencils import axes_of, back, front, store
@@ -75,7 +75,7 @@ class LinearOperations:
             total = np.zeros_like(u)
             for start, weight in zip(taps.shifts + reach, taps.weights, strict=True):
                 window = (slice(a, a + n) for a, n in zip(start, grid.shape, strict=True))
-                total += float(weight) * padded[(..., *window)]
+                total += float(weight) * padded[inside(window)]
             store(grid, out, total)
 
         return convolve

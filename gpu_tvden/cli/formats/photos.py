@@ -44,7 +44,8 @@ def _picture(image: Image.Image, pixels: HostArray, kind: str) -> Picture:
 
 
 def _png_chunks(data: bytes) -> list[tuple[bytes, bytes]]:
-    chunks, position = [], _PNG_SIGNATURE_SIZE
+    chunks: list[tuple[bytes, bytes]] = []
+    position = _PNG_SIGNATURE_SIZE
     while position + 12 <= len(data):
         size, name = struct.unpack_from(">I4s", data, position)
         if name == b"IEND":
