@@ -18,7 +18,7 @@ def run_python(code, **environment):
     """Run code in a new process, which has the real CuPy and no default back end."""
     environment = {**os.environ, "GPU_TVDEN_BACKEND": "", **environment}
     done = subprocess.run(
-        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, timeout=300
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, timeout=120
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import noisy, run_python
+from support import differences, noisy, run_python
 
 import gpu_tvden as tv
 from gpu_tvden.backends import open_backend, selftest
@@ -45,6 +45,19 @@ def test_bands_and_several_steps_per_pass_change_no_bit(shape, channels):
     for other in others:
         assert np.array_equal(other.image, one.image) and other.error_bound == one.error_bound
     np.testing.assert_allclose(one.image, reference.image, atol=1e-6)
+
+
+@pytest.mark.parametrize("isotropic", [True, False])
+def test_the_duality_gap_is_its_textbook_formula(backend, isotropic):
+    x = selftest.Inputs(open_backend(backend), (6, 21), 2, TYPES[1])
+    inputs = x.values(), x.values(), x.faces(), x.each()
+    with x.backend.activate():
+        found = x.backend.duality_gap(x.grid, *inputs, isotropic)[0, 0]
+    f, e, t, w = (x.backend.download(array)[0] for array in inputs)
+    slopes = np.array([(f + e).reshape(2, -1) @ D.T for D in differences((6, 21), x.grid.spacing)])
+    t, axes = t.reshape(slopes.shape), (0, 1) if isotropic else 1
+    p = t * w / np.maximum(w, np.sqrt((t**2).sum(axes, keepdims=True)))
+    assert found == pytest.approx(w * np.sqrt((slopes**2).sum(axes)).sum() - (slopes * p).sum())
 
 
 def test_the_baseline_instruction_set_agrees_too():

@@ -45,7 +45,8 @@ print(os.waitpid(child, 0)[1])
 @pytest.mark.parametrize("backend", ["numpy", "cpu"])
 def test_ctrl_c_stops_an_endless_solve(backend):
     code = f"""
-import _thread, threading
+import _thread, signal, threading
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 threading.Timer(0.3, _thread.interrupt_main).start()
 try:
     tv.denoise(f, 30.0, tol=1e-7, max_iter=10**9, backend="{backend}")

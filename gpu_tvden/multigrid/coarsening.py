@@ -55,19 +55,16 @@ def _with_entries(pattern: Matrix, entries: HostArray) -> Matrix:
     return matrix
 
 
-def aggregates(A: Matrix) -> tuple[Matrix, Matrix]:
-    """Which aggregate each unknown joins, and A with its weak entries moved to the diagonal."""
+def aggregates(A: Matrix) -> Matrix:
+    """Which aggregate each unknown joins. One with no strong connection joins none."""
     rows, root = _rows(A), np.sqrt(A.diagonal())
     strong = np.abs(A.data) >= AGGREGATION_STRENGTH * root[rows] * root[A.indices]
-    entries = A.data * strong
-    entries[rows == A.indices] += np.bincount(rows, A.data - entries, A.shape[0])
-    filtered = _with_entries(A, entries)
-    return compact(standard_aggregation(filtered)[0]).astype(np.float64), filtered
+    return compact(standard_aggregation(_with_entries(A, strong))[0]).astype(np.float64)
 
 
 def aggregation(A: Matrix) -> Matrix:
     """Smoothed aggregation: constants on aggregates, after one damped Jacobi step."""
-    tentative, _ = aggregates(A)
+    tentative = aggregates(A)
     # Row sums bound the spectrum, so no random estimate of it is needed.
     damping = (4 / 3) / np.add.reduceat(np.abs(A.data), A.indptr[:-1])
     smoothing = A @ tentative

@@ -53,4 +53,6 @@ class DualAscent(Lockstep):
             settings = self.weight, self.isotropic, self._step, momentum
             backend.dual_ascent(grid, f, e, *settings, p, self._lead)
         backend.add_divergence(grid, 0.0, f, p, e)
+        # Rounding leaves p just inside the ball, which at a strong edge would count as a real gap.
+        backend.combine(grid, 1 + 4 * float(np.finfo(f.dtype).eps), p, 0.0, p, p)
         return self.gap()

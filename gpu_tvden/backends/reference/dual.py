@@ -26,12 +26,14 @@ class DualOperations:
     def duality_gap(
         self, grid: Grid, f: HostArray, e: HostArray, t: HostArray, weight: Floats, isotropic: bool
     ) -> Floats:
-        # The plain formula cancels at strong edges, so all of it is in float64.
         f, e, t = (array.astype(np.float64, copy=False) for array in (f, e, t))
         p = projected(t, weight, isotropic)
         slope = gradient(grid, f) + gradient(grid, e)
-        variation = per_image(weight, t) * np.sqrt(pooled(slope * slope, isotropic))
-        gap = np.maximum(variation - pooled(slope * p, isotropic), 0)
+        w, length = per_image(weight, t), np.sqrt(pooled(slope * slope, isotropic))
+        variation, normal = w * length, slope / np.maximum(length, 1e-300)
+        # This is w |Du| - Du . p, as a sum of squares that cannot cancel at strong edges.
+        slack = np.maximum(w * w - pooled(t * t, isotropic), 0)
+        gap = length / (2 * w) * (pooled((w * normal - p) ** 2, isotropic) + slack)
         v = divergence(grid, p)
         terms = gap, (e - v) ** 2, (e + v) ** 2 / 4, variation, (f + e) ** 2, e * e / 2
         sums = stencils.image_sums(*(term[inside(grid.box or ())] for term in terms))
