@@ -132,7 +132,7 @@ def speed():
     f = camera(512, np.float32)[1]
     default = partial(tv.denoise_curvature, weight=0.005, beta=0.01, backend="cpu")
     best, fewest = None, 1500
-    for step in np.arange(0.0175, 0.011, -0.001):
+    for step in np.arange(0.026, 0.015, -0.001):
         if (steps := march(f, step, fewest)) < fewest:
             best, fewest = step, steps
     ours, explicit = alternating(partial(default, f), partial(march, f, best), seconds=8)

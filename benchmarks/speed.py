@@ -129,7 +129,8 @@ def ratios():
         code = (
             f"import time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
         )
-        return float(subprocess.check_output([sys.executable, "-c", code]))
+        # An installed package has its bytecode cached, so this one must too.
+        return float(subprocess.check_output([sys.executable, "-E", "-c", code]))
 
     a, b = np.min([[import_time("gpu_tvden"), import_time("numpy")] for _ in range(15)], axis=0)
     row("`import gpu_tvden` / `import numpy`", 1e3 * a, 1e3 * b, a / b)

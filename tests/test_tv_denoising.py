@@ -78,7 +78,7 @@ def test_float32_meets_a_tolerance_that_needs_float64(backend):
     assert rms(result.image - convex_tv(f[None], 0.1)[0]) <= result.error_bound < 1e-5
 
 
-@pytest.mark.parametrize("weight", [1e-2, 1e-4, 1e-8, 1e-16])
+@pytest.mark.parametrize("weight", [1e-2, 1e-4, 1e-8, 1e-16, 1e-60])
 def test_a_weight_far_below_the_edges_takes_few_steps(backend, weight):
     result = tv.solve(noisy(20, 21, dtype=np.float32), tv.TV(weight), backend=backend)
     assert result.converged and result.iterations <= 64

@@ -30,7 +30,7 @@ from gpu_tvden.solvers import certificate
 from gpu_tvden.solvers.certificate import Certifier, Scaled, iterate_to_bound, rescale
 from gpu_tvden.solvers.fused import FusedBregman
 from gpu_tvden.solvers.outcome import Outcome, Status
-from gpu_tvden.solvers.run import is_negligible, needs_float64
+from gpu_tvden.solvers.run import FAINT, needs_float64
 
 # The probe aims below the tolerance, which leaves room for seams and for slower tiles.
 _PROBE_SHARE = 0.75
@@ -86,7 +86,7 @@ class TiledImage:
                 raise MemoryError(
                     f"memory={self._budget:.3g} bytes is too little for a single tile"
                 )
-        if is_negligible(self._task.model, self._weight, np.zeros(1))[0]:
+        if self._weight[0] == 0:
             return self._copy(exact)
 
         steps = self._probe(exact)
@@ -135,8 +135,13 @@ class TiledImage:
     def _load(self, box: Box) -> Scaled:
         f = self._backend.upload(self._read(box).astype(self._dtype, copy=False))
         problem = self._task.problem(self._backend, f, self._weight, self._knee)
-        peak = np.maximum(problem.high, -problem.low)
-        if self._dtype != FLOAT64 and needs_float64(problem, peak, problem.high - problem.low)[0]:
+        peak, span = np.maximum(problem.high, -problem.low), problem.high - problem.low
+        if self._weight[0] < FAINT * min(problem.grid.spacing) * span[0]:
+            raise ValueError(
+                f"weight is below {FAINT:g} of the image's range, which tiles cannot resolve; "
+                "use 0, or raise memory="
+            )
+        if self._dtype != FLOAT64 and needs_float64(problem, peak, span)[0]:
             raise _NeedsFloat64
         return Scaled.of(problem)
 

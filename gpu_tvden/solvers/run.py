@@ -21,9 +21,9 @@ from gpu_tvden.solvers.split_bregman import SplitBregman
 from gpu_tvden.solvers.stabilized import StabilizedFixedPoint
 
 # A weight this far below the image's values changes nothing that float64 can hold.
-_NEGLIGIBLE = 1e-100
+_NEGLIGIBLE = 1e-20
 # This far below its range, the splitting would lose the weight in the rounding of the edges.
-_FAINT = 1e-11
+FAINT = 1e-11
 
 
 def _iterate(problem: Problem, solver: Solver | None, stiff: bool, result_size: int) -> Outcome:
@@ -117,7 +117,7 @@ def solve_problem(problem: Problem, solver: Solver | None) -> Outcome:
     flat = faint = kept
     if is_certified(model):
         flat = weight >= _flattening_weight(problem) * span
-        faint = weight < _FAINT * min(problem.grid.spacing) * span
+        faint = weight < FAINT * min(problem.grid.spacing) * span
     single = dtype != FLOAT64
     wide = needs_float64(problem, peak, span) if single else kept
     stiff = stiff_images(problem, solver)

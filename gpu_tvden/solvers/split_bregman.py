@@ -84,6 +84,8 @@ class FixedRhoDenoising(Lockstep):
         rho = np.maximum(_fixed_rho(original, _DENOISING_GAIN), 2)
         problem = replace(self.problem, f=self.f, weight=scaled.weight)
         linear = settings.linear or RedBlack()
+        if isinstance(linear, RedBlack):  # one sweep solves a stiff system too poorly
+            rho = np.sqrt(2 * rho)
         self._splitting = Splitting(
             problem, self.e, self.t, isotropic, rho, linear, _IDENTITY, settings.krylov
         )

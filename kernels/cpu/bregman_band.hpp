@@ -13,7 +13,7 @@
 
 namespace {
 
-constexpr Index kLag = 3;
+constexpr Index kLag = 3, kRowsAhead = 1;
 constexpr Index kMostStepsPerPass = 8;
 
 template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanBand {
@@ -142,6 +142,12 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanBand 
     V last_odd_flux = T(0);
 
     for (Index j = kLanes; j < kLanes + half; j += kLanes) {
+      if (kAxes == 3) {
+        // A plane's rows of one field are too short and too far apart for the hardware to follow.
+        const Index ahead = kRowsAhead * rows_.record + 2 * j - kLanes;
+        prefetch(f_beyond, ahead), prefetch(f_beyond, ahead + pitch), prefetch(f, ahead);
+        TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) prefetch(t, ahead + axis * pitch);
+      }
       V sum[2], x_flux[2];
       TV_UNROLL for (int parity = 0; parity < 2; ++parity) {
         const Index i = parity ? j : j + half, right = parity ? j + half + 1 : j;
@@ -203,6 +209,11 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanBand 
     T* const t = e[3] + pitch;
 
     for (Index i = start; i < start + half; i += kLanes) {
+      if (kAxes == 3) {
+        const Index ahead = kRowsAhead * rows_.record + 2 * (i - start) + kLanes;
+        TV_UNROLL for (int lag = 0; lag < 4; ++lag) prefetch(e[lag], ahead + rows_.record);
+        TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) prefetch(t, ahead + axis * pitch);
+      }
       V newest = V::load(beyond + to_e + i);
       TV_UNROLL for (int lag = 0; lag < 3; ++lag) {
         const T* const at = e[lag] + i;

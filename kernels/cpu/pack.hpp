@@ -139,6 +139,13 @@ template <class T> struct Lanes<Pack<T>> {
   }
 };
 
+// The address need not be valid, so it is formed as an integer.
+template <class T> TV_INLINE void prefetch([[maybe_unused]] const T* base, [[maybe_unused]] Index offset) {
+#if !defined(TV_PLAIN_LANES)
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<size_t>(base) + offset * sizeof(T)));
+#endif
+}
+
 // Flushes denormals, which cost Intel processors a hundred cycles each, until the scope ends.
 class FlushDenormals {
 #if defined(TV_X86)
