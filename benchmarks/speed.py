@@ -27,12 +27,12 @@ def compare(work, f, weight, rivals, longest=60.0, backends=("auto",), isotropic
     exact = reference(f, weight, isotropic=isotropic, **axes)
     for backend in backends:
         solve = partial(tv.solve, f, tv.TV(weight, isotropic=isotropic), backend=backend, **axes)
-        result, seconds = timed(solve)
+        result, seconds = timed(solve, longest / 15)
         error = rms(result.image - exact)
         for name, run in rivals.items():
             if run:
                 steps, theirs, reached = peers.to_error(run, exact, error, longest=longest)
-                seconds = min(seconds, timed(solve)[1])
+                seconds = min(seconds, timed(solve, longest / 15)[1])
                 ours = int(np.max(result.iterations)), 1e3 * seconds, f"{error:.1e}"
                 label = name if reached else f"{name} (projected)"
                 row(

@@ -157,6 +157,14 @@ def test_bad_values_are_counted_and_located(backend, verb, weight):
         verb(masked, weight, batch_axis=0, backend=backend)
 
 
+@pytest.mark.parametrize("name", ["tv", "deblur", "curvature"])
+def test_a_huge_fill_value_is_refused(solve, name):
+    f = noisy(8, 9, dtype=np.float32)
+    f[0, 0] = 9.97e36
+    with pytest.raises(ValueError, match="fill values"):
+        solve(f, MODELS[name]())
+
+
 def test_a_global_phase_commutes(backend):
     f = noisy(2, 8, 9) + 1j * noisy(2, 8, 9, seed=1)
     denoise = partial(tv.denoise, weight=0.1, batch_axis=0, backend=backend)

@@ -42,5 +42,6 @@ def thinned(images: Array) -> Array:
 
 def spreads(rows: HostArray, ranges: Floats) -> Floats:
     """The range of each row without its outliers. Where that is 0: its full range, or else 1."""
-    inner = np.subtract(*np.quantile(rows.astype(np.float64), [0.95, 0.05], axis=1))
-    return np.where(inner > 1e-9 * ranges, inner, np.where(ranges > 0, ranges, 1))
+    top, bottom = np.quantile(rows.astype(np.float64), [0.95, 0.05], axis=1)
+    inner = top - bottom
+    return np.where(inner > 1e-9 * np.abs(top), inner, np.where(ranges > 0, ranges, 1))

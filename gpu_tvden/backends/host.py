@@ -76,9 +76,6 @@ class HostMemory:
     def staging(self) -> _NoCopies:
         return _NoCopies()
 
-    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> HostArray:
-        return np.empty(shape, dtype)
-
     def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> HostArray:
         return np.zeros(shape, dtype)
 

@@ -117,6 +117,7 @@ def _solve_in_tiles(
     from gpu_tvden.scale.tiles import TiledImage
 
     images = source.layout.images
+    out.allocate()
     outcome = Outcome.blank(None, np.zeros(images))
     with backend.activate():
         for image in range(images):

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from gpu_tvden.arrays.types import FLOAT64, Flags, Floats
-from gpu_tvden.models.problem import Normalised, Problem, copy, only
-from gpu_tvden.models.settings import TV, Diffusion, Model, is_certified, unit_powers
-from gpu_tvden.solvers import coarse_start, fas, fixed_point, split_bregman, stabilized
+from gpu_tvden.models.problem import Normalised, Problem
+from gpu_tvden.models.settings import TV, Diffusion, is_certified, unit_powers
+from gpu_tvden.solvers import (
+    closed_forms,
+    coarse_start,
+    fas,
+    fixed_point,
+    split_bregman,
+    stabilized,
+)
 from gpu_tvden.solvers.catalogue import Solver, default_solver, stiff_images
 from gpu_tvden.solvers.certificate import Iteration, Scaled, iterate_to_bound, per_image
 from gpu_tvden.solvers.dual_projection import DualAscent, DualProjection
@@ -20,8 +25,6 @@ from gpu_tvden.solvers.outcome import Outcome, Status
 from gpu_tvden.solvers.split_bregman import SplitBregman
 from gpu_tvden.solvers.stabilized import StabilizedFixedPoint
 
-# A weight this far below the image's values changes nothing that float64 can hold.
-_NEGLIGIBLE = 1e-20
 # This far below its range, the splitting would lose the weight in the rounding of the edges.
 FAINT = 1e-11
 
@@ -60,11 +63,6 @@ def _iterate(problem: Problem, solver: Solver | None, stiff: bool, result_size: 
     return outcome
 
 
-def is_negligible(model: Model, weight: Floats, peak: Floats) -> Flags:
-    power = unit_powers(model)[0]
-    return weight <= _NEGLIGIBLE if power == 0 else weight ** (1 / power) <= _NEGLIGIBLE * peak
-
-
 def needs_float64(problem: Problem, peak: Floats, span: Floats) -> Flags:
     """Where float32 would overflow, underflow, or lose a small term beside a large one."""
     model, finest = problem.model, min(problem.grid.spacing)
@@ -79,44 +77,15 @@ def needs_float64(problem: Problem, peak: Floats, span: Floats) -> Flags:
     return extreme | (isinstance(model, Diffusion) & (problem.weight > 2e3))
 
 
-def _flattening_weight(problem: Problem) -> float:
-    """The weight, per unit of range, above which the TV minimiser is constant.
-
-    Summing the deviations from the mean along each axis in turn gives a dual variable this small.
-    """
-    lengths = [n * h for n, h in zip(problem.grid.shape, problem.grid.spacing, strict=True)]
-    return math.hypot(*lengths) * math.sqrt(problem.f.shape[1]) / 4
-
-
-def _fill_in_closed_forms(problem: Problem, outcome: Outcome, kept: Flags, flat: Flags) -> None:
-    backend, grid, image = problem.backend, problem.grid, outcome.image
-    copy(backend, grid, problem.f, image)
-    if problem.psf is not None and (constant := kept & (problem.weight > 0)).any():
-        gain = 1 / float(problem.psf.sum())
-        backend.combine(only(backend, grid, constant), gain, problem.f, 0.0, problem.f, image)
-    if not is_certified(problem.model):
-        outcome.error_bound[:] = np.nan
-        return
-    reach = 2 * sum(1 / h for h in grid.spacing)
-    outcome.error_bound[:] = reach * problem.weight * (problem.high > problem.low)
-    if (indices := np.flatnonzero(flat & ~kept)).size:
-        part = backend.download(problem.subset(indices, FLOAT64).f)
-        means = part.mean(axis=tuple(range(2, part.ndim)), keepdims=True)
-        result = np.broadcast_to(means, part.shape).astype(image.dtype)
-        image[backend.upload(indices)] = backend.upload(result)
-        peak = np.maximum(problem.high, -problem.low)[indices]
-        outcome.error_bound[indices] = np.finfo(image.dtype).eps * peak
-
-
 def solve_problem(problem: Problem, solver: Solver | None) -> Outcome:
     """Solve every image as if it were alone. `solver` None takes the fastest for each."""
     model, dtype = problem.model, problem.f.dtype
     high, low, weight = map(per_image, (problem.high, problem.low, problem.weight))
     peak, span = np.maximum(high, -low), high - low
-    kept = is_negligible(model, weight, peak) | (span == 0)
+    kept = closed_forms.is_negligible(model, weight, peak) | (span == 0)
     flat = faint = kept
     if is_certified(model):
-        flat = weight >= _flattening_weight(problem) * span
+        flat = weight >= closed_forms.flattening_weight(problem) * span
         faint = weight < FAINT * min(problem.grid.spacing) * span
     single = dtype != FLOAT64
     wide = needs_float64(problem, peak, span) if single else kept
@@ -138,7 +107,7 @@ def solve_problem(problem: Problem, solver: Solver | None) -> Outcome:
 
     if np.count_nonzero(special) or (stiff is not None and stiff.any() != stiff.all()):
         outcome = Outcome.blank(problem.like_f(), problem.weight.copy())
-        _fill_in_closed_forms(problem, outcome, *np.atleast_1d(kept, flat))
+        closed_forms.fill_in(problem, outcome, *np.atleast_1d(kept, flat))
         solve_some(~special, solver, in_float64=False)
     else:
         outcome = _iterate(problem, solver, stiff is not None and bool(stiff[0]), dtype.itemsize)

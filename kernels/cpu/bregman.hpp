@@ -159,9 +159,10 @@ template <class T> class Bregman {
 
   // As many steps per pass as keep the slabs in flight in cache and the repeated work small.
   Index steps_per_pass(Index bands) const {
-    constexpr Index kCacheBytes = 4 << 20, kSlabsPerStep = 32;
+    constexpr Index kCacheBytes = 4 << 20;
+    const Index slabs_per_step = rows_.axes == 3 ? 32 : 64;
     const Index in_cache = kCacheBytes / ((kLag + 1) * rows_.slab * Index(sizeof(T)));
-    const Index worth_repeating = rows_.slabs / bands / kSlabsPerStep;
+    const Index worth_repeating = rows_.slabs / bands / slabs_per_step;
     return std::clamp<Index>(std::min(in_cache, worth_repeating), 1, kMostStepsPerPass);
   }
 
