@@ -131,8 +131,8 @@ def march(f, step, most=3000):
 def speed():
     f = camera(512, np.float32)[1]
     default = partial(tv.denoise_curvature, weight=0.005, beta=0.01, backend="cpu")
-    best, fewest = None, 1500
-    for step in np.arange(0.026, 0.015, -0.001):
+    best, fewest = None, 800
+    for step in np.arange(0.036, 0.02, -0.001):
         if (steps := march(f, step, fewest)) < fewest:
             best, fewest = step, steps
     ours, explicit = alternating(partial(default, f), partial(march, f, best), seconds=8)

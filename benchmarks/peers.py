@@ -1,6 +1,7 @@
 """Other libraries, each run for just as many steps as it needs to match a given true error."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
@@ -15,11 +16,15 @@ def scikit_image(f, weight, batch=False):
     def one(image, steps):
         return denoise_tv_chambolle(image, weight, eps=0, max_num_iter=steps)
 
-    def many(steps):
-        with ThreadPoolExecutor(usable_cores()) as pool:
+    def many(threads, steps):
+        with ThreadPoolExecutor(threads) as pool:
             return np.stack(list(pool.map(one, f, [steps] * len(f))))
 
-    return many if batch else lambda steps: one(f, steps)
+    if not batch:
+        return partial(one, f)
+    # Small images are slower in threads, since they contend for the GIL.
+    runs = [partial(many, threads) for threads in (1, usable_cores())]
+    return min(runs, key=lambda run: timed(partial(run, 20), 0.5)[1])
 
 
 def prox_tv(f, weight, method):
@@ -45,8 +50,8 @@ def cucim(f, weight):
 def to_error(run, exact, wanted, steps=40, longest=60.0):
     """Steps and seconds for `run(steps)` to come within `wanted` of `exact`, and whether it did.
 
-    The seconds are the steps times the best time per step of any run. A run that would take more
-    than `longest` seconds is not made: its steps are projected from the last two.
+    The seconds are the steps times the best time per step of any run. No run is longer than
+    `longest` seconds, so where that falls short the figures are lower bounds.
     """
     pace, last = np.inf, None
     while True:
@@ -58,6 +63,6 @@ def to_error(run, exact, wanted, steps=40, longest=60.0):
             return needed, needed * pace, True
         last = steps, error
         following = max(1, int(min(needed * 1.03 + 1, 5 * steps) if error > wanted else steps / 2))
-        if following * pace > longest:
-            return needed, needed * pace, False
-        steps = following
+        if steps * pace > 0.7 * longest and error > wanted:
+            return steps, steps * pace, False
+        steps = max(1, min(following, int(longest / pace)))

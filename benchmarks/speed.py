@@ -23,7 +23,7 @@ def reference(f, weight, **options):
     return tv.denoise(f.astype(float), weight, tol=3e-4, **options)
 
 
-def compare(work, f, weight, rivals, longest=60.0, backends=("auto",), isotropic=True, **axes):
+def compare(work, f, weight, rivals, longest=40.0, backends=("auto",), isotropic=True, **axes):
     exact = reference(f, weight, isotropic=isotropic, **axes)
     for backend in backends:
         solve = partial(tv.solve, f, tv.TV(weight, isotropic=isotropic), backend=backend, **axes)
@@ -34,7 +34,7 @@ def compare(work, f, weight, rivals, longest=60.0, backends=("auto",), isotropic
                 steps, theirs, reached = peers.to_error(run, exact, error, longest=longest)
                 seconds = min(seconds, timed(solve, longest / 15)[1])
                 ours = int(np.max(result.iterations)), 1e3 * seconds, f"{error:.1e}"
-                label = name if reached else f"{name} (projected)"
+                label = name if reached else f"{name}, still short of it"
                 row(
                     f"{work}, `{result.backend}`",
                     *ours,
@@ -63,15 +63,15 @@ def headline():
 
 
 def survey():
-    """More kinds of work. A peer's run of over 8 seconds is projected."""
+    """More kinds of work. A peer's run is cut off at 5 seconds."""
     table("Other work, at equal true error", *COLUMNS)
     for name, weight in ("astronaut", 0.03), ("coins", 0.1), ("brick", 0.3), ("camera", 1.0):
         f = with_noise(photo(name))
-        compare(f"{name}, weight {weight}", f, weight, chambolle(f, weight), 8)
+        compare(f"{name}, weight {weight}", f, weight, chambolle(f, weight), 5)
     colour = with_noise(np.moveaxis(data.chelsea() / 255, -1, 0))
-    compare("chelsea, channels apart", colour, 0.1, chambolle(colour, 0.1, True), 8, batch_axis=0)
+    compare("chelsea, channels apart", colour, 0.1, chambolle(colour, 0.1, True), 5, batch_axis=0)
     batch = with_noise(photo().reshape(8, 64, 8, 64).swapaxes(1, 2).reshape(-1, 64, 64))
-    compare("64 images of 64²", batch, 0.1, chambolle(batch, 0.1, True), 8, batch_axis=0)
+    compare("64 images of 64²", batch, 0.1, chambolle(batch, 0.1, True), 5, batch_axis=0)
 
 
 def pace(f, **options):
