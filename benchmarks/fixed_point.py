@@ -119,7 +119,7 @@ def deblurring():
         (
             "`richardson_lucy`",
             lambda n: restoration.richardson_lucy(padded.clip(0), psf, n)[inner],
-            range(5, 65, 5),
+            (20, 40, 60, 80, 110, 150, 200),
         ),
         ("`deblur`", partial(tv.deblur, f, psf), np.geomspace(1e-4, 3e-3, 7)),
         ("`deblur`", partial(tv.deblur, f, psf), ["auto"]),
