@@ -13,6 +13,9 @@ else()
 endif()
 set(TVDEN_INSTRUCTION_SETS "${all_instruction_sets}" CACHE STRING "Kernel modules to build")
 option(TVDEN_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
+if(TVDEN_SANITIZE)
+  list(REMOVE_ITEM TVDEN_INSTRUCTION_SETS avx512)  # these builds are slow, and two widths suffice
+endif()
 
 if(MSVC)
   set(avx2_flags /arch:AVX2)

@@ -34,7 +34,7 @@ sanitize:
 	$(MAKE) .venv-sanitize/.tools VENV=.venv-sanitize SKBUILD_CMAKE_DEFINE=TVDEN_SANITIZE=ON
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 .venv-sanitize/bin/pytest -q -n auto \
-	-k "not cuda and not numpy and not emulator and not docs and not portable"
+	-k "not cuda and not [numpy and not -numpy and not emulator and not docs and not portable"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -9,11 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import peers
-from common import alternating, main, photo, rms, row, table, timed, volume, with_noise
+from common import alternating, main, photo, problem_of, rms, row, table, timed, volume, with_noise
 from skimage import data
 from skimage.restoration import denoise_tv_chambolle
 
 import gpu_tvden as tv
+from gpu_tvden.solvers.certificate import Scaled
+from gpu_tvden.solvers.fused import FusedBregman
 
 COLUMNS = "Work", "Steps", "ms", "True error", "Peer", "Its steps", "Its ms", "Ratio"
 
@@ -136,6 +138,25 @@ def ratios():
     row("`import gpu_tvden` / `import numpy`", 1e3 * a, 1e3 * b, a / b)
 
 
+def profile():
+    """Each phase of a call on `cpu`, timed alone."""
+    columns = "Loading", "Steps", "Checks", "Writing the result", "Python and page faults"
+    table("Share of a call, in percent", "Work", *columns)
+    for name, f in ("32²", photo(size=32)), ("512²", photo()), ("128³", volume(128)):
+        f = with_noise(f)
+        result, whole = timed(partial(tv.solve, f, tv.TV(0.1), backend="cpu"))
+        load = partial(FusedBregman.cold, Scaled.of(problem_of(f, tv.TV(0.1))), True)
+        state, loading = timed(load, 0.3)
+        plans = (np.array([[steps, 1, 1, 0.1]]) for steps in (8, 32))
+        short, long = alternating(
+            *(partial(state.state.advance, plan) for plan in plans), seconds=2
+        )
+        step = (long - short) / 24
+        checks = (short - 8 * step) * len(result.history.iteration)
+        parts = [loading, step * result.iterations, checks, timed(state.finish, 0.3)[1]]
+        row(name, *(round(100 * part / whole) for part in (*parts, whole - sum(parts))))
+
+
 def plot():
     from matplotlib import pyplot
 
@@ -163,4 +184,4 @@ def plot():
 
 
 if __name__ == "__main__":
-    main(headline, ratios, throughput, survey, plot)
+    main(headline, ratios, throughput, profile, survey, plot)
