@@ -49,7 +49,7 @@ class CpuBackend(HostMemory, CompiledOperations):
 
     def __init__(self, threads: int) -> None:
         super().__init__(threads)
-        self.instruction_set, self.kernels = load_kernels()
+        self.kernels = load_kernels()[1]
 
     def overhead(self, shape: tuple[int, ...]) -> float:
         # Rows are padded to two registers and a guard. A signal also has rows of scratch.
