@@ -41,7 +41,8 @@ foreach(name IN LISTS TVDEN_INSTRUCTION_SETS)
   target_link_libraries(${module} PRIVATE Threads::Threads)
   if(TVDEN_SANITIZE)
     target_compile_options(${module} PRIVATE
-      -O1 -fsanitize=address,undefined -fno-sanitize-recover=all)
+      -O1 -fsanitize=address,undefined -fno-sanitize-recover=all
+      -fno-sanitize-address-use-after-scope)
     target_link_options(${module} PRIVATE -fsanitize=address,undefined)
   endif()
   install(TARGETS ${module} LIBRARY DESTINATION gpu_tvden/backends)

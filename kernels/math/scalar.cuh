@@ -8,6 +8,9 @@
 #elif defined(_MSC_VER) && !defined(__clang__)
 #define TV_INLINE __forceinline
 #define TV_UNROLL
+#elif defined(__SANITIZE_ADDRESS__)  // forced inlining would take many minutes to instrument
+#define TV_INLINE inline
+#define TV_UNROLL
 #else
 #define TV_INLINE inline __attribute__((always_inline))
 #define TV_UNROLL _Pragma("GCC unroll 8")
