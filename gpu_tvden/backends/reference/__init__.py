@@ -18,7 +18,7 @@ class NumpyBackend(HostMemory, DualOperations, LinearOperations, CoefficientOper
     name = "numpy"
 
     def overhead(self, shape: tuple[int, ...]) -> float:
-        return 7.0
+        return 10.0  # mostly the float64 temporaries of the duality gap
 
     def fill(self, grid: Grid, constant: float, out: HostArray) -> None:
         store(grid, out, constant)
