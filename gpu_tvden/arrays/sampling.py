@@ -12,14 +12,20 @@ _SAMPLE_PIXELS = 1 << 18
 _TILE_PIXELS = 1 << 12
 
 
+def compact_shape(space: tuple[int, ...], pixels: int) -> tuple[int, ...]:
+    """A box of about this many pixels that fits in `space`, and is as near a cube as it allows."""
+    sides, left = list(space), pixels
+    for placed, axis in enumerate(sorted(range(len(space)), key=space.__getitem__)):
+        sides[axis] = min(space[axis], max(2, round(left ** (1 / (len(space) - placed)))))
+        left = max(1, left // sides[axis])
+    return tuple(sides)
+
+
 def sample_boxes(space: tuple[int, ...]) -> list[Box]:
     """The whole of a small image, or tiles of one shape spread evenly over a large one."""
     if math.prod(space) <= 1.5 * _SAMPLE_PIXELS:
         return [tuple(slice(0, n) for n in space)]
-    sides, left = list(space), _TILE_PIXELS * (8 if len(space) > 2 else 1)
-    for placed, axis in enumerate(sorted(range(len(space)), key=space.__getitem__)):
-        sides[axis] = min(space[axis], max(2, round(left ** (1 / (len(space) - placed)))))
-        left = max(1, left // sides[axis])
+    sides = compact_shape(space, _TILE_PIXELS * (8 if len(space) > 2 else 1))
     # Irrational strides spread the tiles, and do not lock onto a periodic pattern.
     strides = [math.sqrt(prime) % 1 for prime in (2, 3, 5, 7, 11, 13)]
     count = max(1, _SAMPLE_PIXELS // math.prod(sides))

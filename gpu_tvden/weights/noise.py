@@ -12,6 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from gpu_tvden.arrays.sampling import compact_shape
 from gpu_tvden.arrays.types import Floats, HostArray, inside
 
 _BLOCK_PIXELS = 64
@@ -20,14 +21,6 @@ _MEASURED_SHARE = 0.3
 # With fewer noisy blocks than this, they are edges in an image that has no noise.
 _LEAST_NOISY_SHARE = 0.02
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6744897501960817
-
-
-def _block_shape(space: tuple[int, ...]) -> tuple[int, ...]:
-    sides, left = list(space), _BLOCK_PIXELS
-    for placed, axis in enumerate(sorted(range(len(space)), key=space.__getitem__)):
-        sides[axis] = min(space[axis], max(2, round(left ** (1 / (len(space) - placed)))))
-        left = max(1, left // sides[axis])
-    return tuple(sides)
 
 
 @lru_cache(maxsize=32)
@@ -79,7 +72,7 @@ def _noise_of(tiles: HostArray, shape: tuple[int, ...]) -> float:
 
 def noise_levels(samples: HostArray) -> Floats:
     """The standard deviation for each image of (image, tile, channel, *space)."""
-    shape = _block_shape(samples.shape[3:])
+    shape = compact_shape(samples.shape[3:], _BLOCK_PIXELS)
     if math.prod(shape) < 2:
         return np.zeros(len(samples))
     return np.array([_noise_of(tiles, shape) for tiles in samples])

@@ -74,9 +74,8 @@ def read_tiff(path: Path, limits: Limits) -> Picture:
 
         picture = Picture(pixels, axes.index("S") if "S" in axes else None, kind="tiff")
         picture.batch_axes = tuple(i for i, axis in enumerate(axes) if axis not in _SPACE + "S")
-        picture.split_alpha(page.samplesperpixel - sum(s != 0 for s in page.extrasamples))
-        if photometric == "rgb" and picture.alpha is not None and not page.extrasamples:
-            picture.pixels, picture.alpha = pixels, None
+        if page.extrasamples:
+            picture.split_alpha(page.samplesperpixel - sum(s != 0 for s in page.extrasamples))
         picture.icc_profile = page.iccprofile
         if page.resolutionunit in (_INCH, _CENTIMETRE) and "XResolution" in page.tags:
             per_inch = 2.54 if page.resolutionunit == _CENTIMETRE else 1
