@@ -170,6 +170,29 @@ def test_a_killed_run_resumes_to_the_same_files():
     assert contents("broken") == contents("whole") and len(entries("r.jsonl")) == 40
 
 
+@pytest.mark.parametrize("death", ["os._exit(9)", "(rename(*paths), os._exit(9))"])
+def test_the_report_is_whole_after_a_kill_on_either_side_of_the_rename(death):
+    save("in/a.png", 9, 9)
+    flags = ["denoise", "in", "-o", "out", "--report", "r.jsonl", "--resume"]
+    program = (
+        "import os, pathlib; from gpu_tvden.cli import main; rename = pathlib.Path.replace; "
+        f"pathlib.Path.replace = lambda *paths: {death}; main({flags})"
+    )
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 9
+    assert main(flags) == 0
+    assert list(contents("out")) == ["a.png"] and entries("r.jsonl")["a.png"]["steps"] > 0
+
+
+def test_a_failed_rename_is_the_last_word_in_the_report(monkeypatch):
+    def refuse(*paths):
+        raise PermissionError("in use")
+
+    save("a.png", 9, 9)
+    monkeypatch.setattr(Path, "replace", refuse)
+    assert main(["denoise", "a.png", "-o", "out/", "--report", "r.jsonl"]) == 1
+    assert "in use" in entries("r.jsonl")["a.png"]["error"] and not contents("out")
+
+
 def test_info_lists_the_back_ends(capsys):
     assert main(["info"]) == 0
     printed = capsys.readouterr().out

@@ -36,7 +36,7 @@ class Log:
     def __init__(self, files: int, report: IO[str] | None, quiet: bool) -> None:
         style = "{l_bar}{bar}| {n:.0f}/{total} files, {elapsed}<{remaining}"
         self.bar = tqdm(total=files, bar_format=style, disable=quiet or None, leave=False)
-        self.failures, self.last = 0, dict[str, Any]()
+        self.failed, self.last = set[Job](), dict[str, Any]()
         self._report, self._lock, self._said = report, threading.Lock(), set[str]()
 
     def say(self, message: str) -> None:
@@ -52,7 +52,7 @@ class Log:
         with self._lock:
             self.last = entry | figures | {"error": error}
             if error:
-                self.failures += 1
+                self.failed.add(job)
                 self.say(f"{job.source}: {error}")
             if self._report:
                 print(json.dumps(self.last), file=self._report, flush=True)
@@ -151,10 +151,11 @@ class Pipeline:
                     "result so far was written; raise --max-iter or --tol"
                 )
             try:
-                formats.write(job.target, picture, out[i], self._limits)
+                # A resumed run skips an output that exists, so its line must be written first.
+                with formats.staged(job.target, picture, out[i], self._limits):
+                    self._log.finished(job, error, **figures)
             except Exception as failure:  # encoders raise every kind of error
-                error = f"{job.target} cannot be written: {failure}"
-            self._log.finished(job, error, **figures)
+                self._log.finished(job, f"{job.target} cannot be written: {failure}", **figures)
 
 
 def _in_terms_of_the_file(message: str) -> str:

@@ -48,10 +48,11 @@ def restore(flags: Namespace) -> int:
         log = Log(len(jobs), report, flags.quiet)
         stack.callback(log.bar.close)
         Pipeline(recipe, limits, log).run(jobs)
+    failures = len(log.failed)
     if flags.quiet:
         pass
-    elif len(jobs) == 1 and not (skipped or log.failures) and np.size(log.last["steps"]):
+    elif len(jobs) == 1 and not (skipped or failures) and np.size(log.last["steps"]):
         print(f"{jobs[0].target}: {_summary(log.last)}")
     else:
-        print(f"{len(jobs) - log.failures} done, {skipped} skipped, {log.failures} failed")
-    return int(log.failures > 0)
+        print(f"{len(jobs) - failures} done, {skipped} skipped, {failures} failed")
+    return int(failures > 0)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -66,8 +68,9 @@ def check_fits(picture: Picture, path: Path) -> None:
         photos.check_fits(picture, str(kind))
 
 
-def write(path: Path, picture: Picture, result: HostArray, limits: Limits) -> None:
-    """Write under another name, then rename, so that `path` is never seen half written.
+@contextmanager
+def staged(path: Path, picture: Picture, result: HostArray, limits: Limits) -> Iterator[None]:
+    """Write under another name, and rename on leaving, so that `path` is never seen half written.
 
     NPY keeps the floating-point result. The other formats keep the input's type.
     """
@@ -91,6 +94,7 @@ def write(path: Path, picture: Picture, result: HostArray, limits: Limits) -> No
                 writers[str(kind)](file, picture, pixels)
             file.flush()
             os.fsync(file.fileno())
+        yield
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
