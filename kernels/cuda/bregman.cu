@@ -92,10 +92,10 @@ __global__ void __launch_bounds__(256, 2)
         pooled += length[axis] = channels > 1 ? length_in[of_length(axis) + i] : square(t[axis]);
       }
       const T here = f[of_value + i];
-      const auto together = step.shares(pooled);
+      const auto together = step.shares(step.kept(pooled));
       TV_UNROLL for (int axis = kFirst; axis < 3; ++axis) {
         const T next = at[axis] + 1 < high[axis] ? f[of_value + i + stride[axis]] : here;
-        body(axis, kIsotropic ? together : step.shares(length[axis]), t[axis],
+        body(axis, kIsotropic ? together : step.shares(step.kept(length[axis])), t[axis],
              (next - here) * (step.rho * scale[axis]));
       }
     };
@@ -112,7 +112,8 @@ __global__ void __launch_bounds__(256, 2)
             degree += link;
           }
         }
-        e(z, y, x) = step.relax(right_side(z, y, x), around, degree);
+        const T inverse = step.inverse_diagonal(degree);
+        e(z, y, x) = Step::relax(right_side(z, y, x) * inverse, step.rho * around, inverse);
       });
       __syncthreads();
     };

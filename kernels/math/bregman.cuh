@@ -28,8 +28,12 @@ template <class T> struct BregmanStep {
     V flux, carry;
   };
 
-  template <class V> TV_INLINE Shares<V> shares(V squared_length) const {
-    const V kept = shrinkage(squared_length, V(weight));
+  // p over t.
+  template <class V> TV_INLINE V kept(V squared_length) const {
+    return shrinkage(squared_length, V(weight));
+  }
+
+  template <class V> TV_INLINE Shares<V> shares(V kept) const {
     const T damped = T(kOverRelaxation - 1) * rho_ratio;
     return {kept * (1 + rho_ratio) - rho_ratio, kept * (1 + damped) - damped};
   }
@@ -38,13 +42,17 @@ template <class T> struct BregmanStep {
   template <class V> static TV_INLINE V flux(const Shares<V>& share, V t, V pull) {
     return share.flux * t + pull;
   }
-  template <class V> static TV_INLINE V pulled(V t, V pull) {
-    return t + T(kOverRelaxation) * pull;
+  template <class V> static TV_INLINE V pulled(V t, V pull, T share = T(kOverRelaxation)) {
+    return t + share * pull;
   }
 
-  // `neighbours` is the sum of e / h^2 over the adjoining pixels, and `degree` that of 1 / h^2.
-  template <class V> TV_INLINE V relax(V right_side, V neighbours, V degree) const {
-    // The division does not wait for the neighbours, so it overlaps the sweep before.
-    return (right_side + rho * neighbours) * (T(1) / (T(1) + rho * degree));
+  // `degree` is the sum of 1 / h^2 over the adjoining pixels.
+  template <class V> TV_INLINE V inverse_diagonal(V degree) const {
+    return T(1) / (T(1) + rho * degree);
+  }
+
+  // Gauss-Seidel, from the right side over the diagonal and the neighbours' sum of rho e / h^2.
+  template <class V> static TV_INLINE V relax(V scaled_side, V neighbours, V inverse) {
+    return scaled_side + neighbours * inverse;
   }
 };

@@ -1,0 +1,174 @@
+// The stages of a split Bregman step, each on one row.
+//
+// The linear solve is for the change in e. It starts from 0, so the first red sweep is only a
+// scaling, which `split` applies to both colours. The pull of the new e on t is left for the next
+// step, which needs the same differences for its own right side.
+#pragma once
+#include "split_rows.hpp"
+#include "math/bregman.cuh"
+
+namespace {
+
+// The next row of the state along each outer axis. At the far border it is the row itself.
+template <class T> struct RowsAhead {
+  const T *outer, *middle;
+  TV_INLINE RowsAhead operator+(Index offset) const { return {outer + offset, middle + offset}; }
+};
+
+// The rows of changes that adjoin one. Outside the image they hold zeros.
+template <class T> struct RowsAround {
+  const T *before, *after, *above, *below;
+};
+
+// What coupled channels share, and would otherwise compute twice: a row of shrinkage for each norm,
+// and a row of pulls for each channel and axis.
+template <class T> struct Notes {
+  T *kept, *pulls;
+};
+
+template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanRows {
+  typedef Pack<T> V;
+  typedef SplitRows<T> Rows;
+  typedef BregmanStep<T> Step;
+  static constexpr Index kLanes = V::kCount;
+  static constexpr int kX = kAxes - 1, kNorms = kIsotropic ? 1 : kAxes;
+
+ public:
+  BregmanRows(const Rows& rows, const Borders<T>& borders)
+      : rows_(rows), x_ahead_(borders.ahead), x_degree_(borders.degree) {}
+
+  // `degree` is the row's own, from the outer axes.
+  void invert_diagonal(const Step step, T degree, T* inverse) const {
+    for (Index i = kLanes; i < rows_.pitch; i += kLanes)
+      step.inverse_diagonal(V::load(x_degree_ + i) + degree).store(inverse + i);
+  }
+
+  // Adds `share` times the pull of f + e to t, in every channel. With kNote, it fills `notes`.
+  template <bool kNote>
+  TV_INLINE void complete(const Step step, T share, T* record, RowsAhead<T> ahead,
+                          Notes<T> notes) const {
+    const Rows rows = rows_;
+    const Index channels = kCoupled ? rows.channels : 1;
+    for (Index j = kLanes; j < kLanes + rows.half; j += kLanes) {
+      TV_UNROLL for (int parity = 0; parity < 2; ++parity) {
+        const Index i = parity ? j : j + rows.half;
+        V length[3] = {T(0), T(0), T(0)}, pull[3];
+        for (Index c = 0; c < channels; ++c) {
+          T* const f = record + c * rows.channel_size;
+          pulls(rows, step, f, ahead + c * rows.channel_size, j, parity, pull);
+          TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) {
+            T* const t = f + (Rows::kT + axis) * rows.pitch + i;
+            const V dual = Step::pulled(V::load(t), pull[axis], share);
+            dual.store(t);
+            if (kNote) pull[axis].store(notes.pulls + (c * kAxes + axis) * rows.pitch + i);
+            length[kIsotropic ? 0 : axis] += square(dual);
+          }
+        }
+        TV_UNROLL for (int norm = 0; norm < kNorms; ++norm)
+          if (kNote) step.kept(length[norm]).store(notes.kept + norm * rows.pitch + i);
+      }
+    }
+  }
+
+  // Writes one channel's residual over the diagonal to `change`, and leaves in t the part that
+  // carries over. The two `flux` rows bring the fluxes from the slab and row before, and take this
+  // row's on. Coupled channels must have been completed already; a single one is done here.
+  TV_INLINE void split(const Step step, T share, T* f, RowsAhead<T> ahead, Notes<T> notes,
+                       const T* inverse, T* outer_flux, T* middle_flux, T* change) const {
+    const Rows rows = rows_;
+    const Index pitch = rows.pitch, half = rows.half;
+    T* const t = f + Rows::kT * pitch;
+    V last_odd_flux = T(0);
+    last_odd_flux.store(change), last_odd_flux.store(change + pitch);  // the guards
+
+    for (Index j = kLanes; j < kLanes + half; j += kLanes) {
+      if (kAxes == 3) {
+        // A plane's rows of one field are too short and too far apart for the hardware to follow.
+        const Index next = rows.record + 2 * j - kLanes;
+        prefetch(ahead.outer, next), prefetch(ahead.outer, next + pitch);
+        prefetch(ahead.middle, next), prefetch(ahead.middle, next + pitch);
+        TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) prefetch(t, next + axis * pitch);
+      }
+      // Both square roots start before anything waits for one.
+      V dual[2][3], pull[2][3], kept[2][3];
+      TV_UNROLL for (int parity = 0; parity < 2; ++parity) {
+        const Index i = parity ? j : j + half;
+        V length[3];
+        if (!kCoupled) pulls(rows, step, f, ahead, j, parity, pull[parity]);
+        TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) {
+          V& now = dual[parity][axis] = V::load(t + axis * pitch + i);
+          if (kCoupled) pull[parity][axis] = V::load(notes.pulls + axis * pitch + i);
+          else now = Step::pulled(now, pull[parity][axis], share);
+          length[axis] = square(now);
+          if (kIsotropic && axis > 0) length[0] += length[axis];
+        }
+        TV_UNROLL for (int norm = 0; norm < kNorms; ++norm)
+          kept[parity][norm] =
+              kCoupled ? V::load(notes.kept + norm * pitch + i) : step.kept(length[norm]);
+      }
+      V sum[2], x_flux[2];
+      TV_UNROLL for (int parity = 1; parity >= 0; --parity) {
+        const Index i = parity ? j : j + half;
+        V flux[3];
+        TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) {
+          const auto shares = step.shares(kept[parity][kIsotropic ? 0 : axis]);
+          flux[axis] = Step::flux(shares, dual[parity][axis], pull[parity][axis]);
+          (shares.carry * dual[parity][axis]).store(t + axis * pitch + i);
+        }
+        sum[parity] = (flux[0] - V::load(outer_flux + i)) * rows.outer - V::load(f + pitch + i);
+        flux[0].store(outer_flux + i);
+        if (kAxes == 3) {
+          sum[parity] += (flux[1] - V::load(middle_flux + i)) * rows.middle;
+          flux[1].store(middle_flux + i);
+        }
+        x_flux[parity] = flux[kX];
+      }
+      const V before_even = V::template shuffle<typename V::ShiftedByOne>(last_odd_flux, x_flux[1]);
+      const V even = sum[0] + (x_flux[0] - before_even) * rows.inner;
+      const V odd = sum[1] + (x_flux[1] - x_flux[0]) * rows.inner;
+      (even * V::load(inverse + j + half)).store(change + j + half);
+      (odd * V::load(inverse + j)).store(change + j);
+      last_odd_flux = x_flux[1];
+    }
+  }
+
+  // Gauss-Seidel on the half row at `start`, whose changes are then added to e. Those of the last
+  // sweep are not kept, since the row after still needs the first.
+  template <bool kKeep>
+  TV_INLINE void relax(const Step step, Index start, const RowsAround<T> around, const T* inverse,
+                       T* change, T* e) const {
+    const Index end = start + rows_.half, record = rows_.record;
+    const T* const left = change + rows_.to_left(start);
+    const V inner = step.rho * square(rows_.inner), outer = step.rho * square(rows_.outer);
+    const V middle = step.rho * square(rows_.middle);
+    for (Index i = start; i < end; i += kLanes) {
+      if (kAxes == 3) prefetch(e, record + i + (start == rows_.odd ? rows_.half : -rows_.half));
+      V sum = (V::load(left + i) + V::load(left + i + 1)) * inner +
+              (V::load(around.before + i) + V::load(around.after + i)) * outer;
+      if (kAxes == 3) sum += (V::load(around.above + i) + V::load(around.below + i)) * middle;
+      const V relaxed = Step::relax(V::load(change + i), sum, V::load(inverse + i));
+      if (kKeep) relaxed.store(change + i);
+      (V::load(e + i) + relaxed).store(e + i);
+    }
+  }
+
+ private:
+  // rho D(f + e) on pack j of the even (0) or odd (1) columns.
+  TV_INLINE void pulls(const Rows& rows, const Step step, const T* f, RowsAhead<T> ahead, Index j,
+                       int parity, V (&pull)[3]) const {
+    const Index i = parity ? j : j + rows.half, right = parity ? j + rows.half + 1 : j;
+    const Index to_e = Rows::kE * rows.pitch;
+    const V f_here = V::load(f + i), e_here = V::load(f + to_e + i);
+    const auto jump = [&](const T* to) {
+      return (V::load(to) - f_here) + (V::load(to + to_e) - e_here);
+    };
+    pull[0] = jump(ahead.outer + i) * (step.rho * rows.outer);
+    if (kAxes == 3) pull[1] = jump(ahead.middle + i) * (step.rho * rows.middle);
+    pull[kX] = jump(f + right) * (step.rho * V::load(x_ahead_ + i));
+  }
+
+  const Rows rows_;
+  const T *const x_ahead_, *const x_degree_;
+};
+
+}  // namespace
