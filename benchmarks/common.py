@@ -3,6 +3,7 @@
 import platform
 import time
 from pathlib import Path
+from timeit import timeit
 
 import numpy as np
 from skimage import color, data, transform
@@ -65,11 +66,17 @@ def timed(function, seconds=1.0):
 
 
 def alternating(*functions, seconds=4.0):
-    """Best times of functions that take turns, so that a busy spell hits them all alike."""
-    best, end = np.full(len(functions), np.inf), time.perf_counter() + seconds
-    while best[0] == np.inf or time.perf_counter() < end:
-        best = np.minimum(best, [timed(function, seconds / 40)[1] for function in functions])
-    return best
+    """Best times of functions that take turns, so that a busy spell hits them all alike.
+
+    A quick function is repeated to fill as long a turn as the slowest. Otherwise it alone would
+    fit into a shared machine's quiet moments.
+    """
+    best = np.array([timed(function, seconds / 40)[1] for function in functions])
+    repeats, turns = np.round(best.max() / best).astype(int), []
+    end = time.perf_counter() + seconds
+    while len(turns) < 3 or time.perf_counter() < end:
+        turns.append([timeit(f, number=n) / n for f, n in zip(functions, repeats, strict=True)])
+    return np.min(turns, axis=0)
 
 
 def problem_of(f, model):

@@ -152,7 +152,10 @@ class Backend(Memory, Protocol):
     def accelerate(
         self, grid: Grid, step: Array, momentum: float, velocity: Array, u: Array
     ) -> None:
-        """``velocity = momentum velocity + step``, then ``u += velocity``."""
+        """``velocity = momentum velocity + step``, then ``u += velocity``.
+
+        First, an opposing step brakes the velocity by twice its size, and by half at most.
+        """
 
     def products(self, grid: Grid, x: Array, y: Array) -> Floats:
         """Per image: the sums of ``x y``, of ``x`` and of ``(x - y)**2``."""

@@ -18,8 +18,7 @@ from gpu_tvden.solvers.outcome import Outcome
 
 STEPS_PER_ROUND = 10
 _EDGE_SHARE, _EDGE_STEPS_PER_STEP = 0.2, 2
-# Alone, the step serves mild problems, which more momentum would only make ring.
-_MOMENTUM_ALONE, _MOMENTUM_IN_CYCLE = 0.6, 0.7
+_MOMENTUM = 0.8
 ADVICE = "raise beta or the solver's gamma, or lower the weight"
 
 
@@ -74,7 +73,7 @@ class Smoother:
         if settings.variant == "sfp1":
             self._sweeps = [(RED,), (BLACK,)]
         elif not (minmod or self._adaptive):
-            self._momentum = _MOMENTUM_IN_CYCLE if in_cycle else _MOMENTUM_ALONE
+            self._momentum = _MOMENTUM
         self.step, self._spare, self._velocity = (problem.like_f() for _ in range(3))
         self._edges: Array | None = None
 

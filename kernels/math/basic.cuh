@@ -31,11 +31,16 @@ template <class T> struct Rescale : Operation {
 };
 
 // velocity = momentum velocity + step;  u += velocity
+// A step against the velocity first brakes it by twice its size, and by half at most. That damps
+// ringing pixel by pixel, and unlike a restart it is continuous, so rounding is not amplified.
 template <class T> struct Accelerate : Operation {
   template <class S>
   static TV_INLINE void apply(S& at, const T* step, double momentum, T* velocity, T* u) {
     const Index i = at.value(0);
-    const auto next = T(momentum) * at.load(velocity, i) + at.load(step, i);
+    typedef typename S::Value V;
+    const V push = at.load(step, i), old = at.load(velocity, i), half = T(0.5) * old;
+    const V braked = larger(smaller(old + T(2) * push, larger(old, half)), smaller(old, half));
+    const V next = T(momentum) * braked + push;
     at.store(velocity, i, next);
     at.store(u, i, at.load(u, i) + next);
   }

@@ -48,7 +48,10 @@ class NumpyBackend(HostMemory, DualOperations, LinearOperations, CoefficientOper
     def accelerate(
         self, grid: Grid, step: HostArray, momentum: float, velocity: HostArray, u: HostArray
     ) -> None:
-        store(grid, velocity, momentum * velocity + step)
+        brake = np.where(
+            step * np.sign(velocity) < 0, np.minimum(2 * abs(step), abs(velocity) / 2), 0
+        )
+        store(grid, velocity, momentum * (velocity - np.sign(velocity) * brake) + step)
         store(grid, u, u + velocity)
 
     def products(self, grid: Grid, x: HostArray, y: HostArray) -> Floats:
