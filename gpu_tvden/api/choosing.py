@@ -20,12 +20,9 @@ from gpu_tvden.weights.noise import noise_levels
 _VALUES_AT_ONCE = 1 << 22
 
 
-def _samples(source: Source, images: range, whole: bool = False) -> HostArray:
-    boxes = [None] if whole else sample_boxes(source.layout.space)
-    samples = np.stack([source.read(images, box) for box in boxes], axis=1)
-    if not np.isfinite(samples).all():
-        source.refuse_non_finite()
-    return samples
+def _noise_levels(source: Source, images: range) -> Floats:
+    tiles = [source.read_finite(images, box) for box in sample_boxes(source.layout.space)]
+    return noise_levels(np.stack(tiles, axis=1))
 
 
 def estimate_noise(image: Any, *, channel_axis: int | None = None, batch_axis: Axes = None) -> Any:
@@ -58,7 +55,7 @@ def estimate_noise(image: Any, *, channel_axis: int | None = None, batch_axis: A
         step = max(1, _VALUES_AT_ONCE // layout.values)
         for start in range(0, layout.images, step):
             images = range(layout.images)[start : start + step]
-            sigma[start : start + step] = noise_levels(_samples(source, images))
+            sigma[start : start + step] = _noise_levels(source, images)
     return sigma.reshape(layout.batch_shape) if layout.batch_axes else float(sigma[0])
 
 
@@ -135,9 +132,9 @@ def choose_weight(
     source = open_source(image, channel_axis, None)
     if source.layout.values == 0:
         raise ValueError("image is empty")
-    samples = _samples(source, range(1), whole=True)
+    samples = source.read_finite(range(1))[:, None]
     if noise_sigma is None:
-        noise_sigma = float(noise_levels(_samples(source, range(1)))[0])
+        noise_sigma = float(_noise_levels(source, range(1))[0])
     sigma = np.array([checks.number("noise_sigma", noise_sigma)])
     if np.ptp(samples) == 0 or (sigma[0] == 0 and (rule == "sure" or bounds is None)):
         return WeightChoice(float(ends[0]) if bounds is not None else 0.0, np.zeros(0), np.zeros(0))

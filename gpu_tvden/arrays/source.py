@@ -80,6 +80,12 @@ class Source:
         parts = [self.layout.pack(self._block(selection, on_host)) for selection, _ in blocks]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
+    def read_finite(self, images: range, box: Box | None = None) -> HostArray:
+        block = self.read(images, box)
+        if not np.isfinite(block).all():
+            self.refuse_non_finite()
+        return block
+
     def refuse_non_finite(self) -> NoReturn:
         """Raise the error that says how many values are not finite, and where the first is."""
         shape = self.layout.shape

@@ -53,9 +53,8 @@ def _psf(text: str, limits: Limits) -> HostArray:
 
 
 def _model(flags: Namespace, limits: Limits) -> Model:
-    for flag in {flag for names in _FLAGS_OF.values() for flag in names} - {
-        *_FLAGS_OF[flags.model]
-    }:
+    every_flag = {flag for names in _FLAGS_OF.values() for flag in names}
+    for flag in sorted(every_flag - set(_FLAGS_OF[flags.model])):
         if (value := getattr(flags, flag)) is not None and value is not False:
             raise UsageError(f"--{flag} does not apply to --model {flags.model}")
     if flags.model == "curvature":

@@ -30,7 +30,7 @@ class Problem:
     #: The model's PSF over the grid's axes, and the sum that has been divided out of it.
     psf: HostArray | None = None
     psf_gain: float = 1.0
-    #: The first iterate of a solver that stops on its residual, if not `f`.
+    #: The first iterate of the fixed point, if not `f`.
     start: Array | None = None
     report: Callable[[float], None] | None = None
 
@@ -75,6 +75,12 @@ def only(backend: Backend, grid: Grid, chosen: HostArray) -> Grid:
 
 def copy(backend: Backend, grid: Grid, source: Array, out: Array) -> None:
     backend.combine(grid, 1.0, source, 0.0, source, out)
+
+
+def scale_each(problem: Problem, x: Array, factor: Floats, out: Array) -> None:
+    """``out = factor x``, with one factor per image."""
+    upload = problem.backend.upload
+    problem.backend.combine(problem.grid, upload(factor), x, upload(0 * factor), x, out)
 
 
 def norms(backend: Backend, grid: Grid, x: Array) -> Floats:

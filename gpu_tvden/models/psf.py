@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from numbers import Real
 
 import numpy as np
 
@@ -78,7 +79,7 @@ def motion_psf(length: float, angle: float = 0.0) -> HostArray:
     array([[0.2, 0.2, 0.2, 0.2, 0.2]])
     """
     length = checks.number("length", length, positive=True)
-    checks.number("angle", abs(angle))
+    checks.number("angle", abs(angle) if isinstance(angle, Real) else angle)
     samples = math.ceil(length) * _SUBSAMPLES**2
     along = ((np.arange(samples) + 0.5) / samples - 0.5) * length
     direction = -math.sin(math.radians(angle)), math.cos(math.radians(angle))

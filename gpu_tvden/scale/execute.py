@@ -74,12 +74,12 @@ def _execute(
     budgets = [_budget(task, each, preferred * needed) for each in backends]
     sizes = [min(preferred, int(budget // needed)) for budget in budgets]
 
-    cause = f"the budget is {min(budgets):,.0f}"
     try:
         if layout.images == sizes[0] == 1:
             return _solve_whole(task, source, out, backend, tally)
         if min(sizes):
             return Stream(task, source, out, tally, history).run(backends, sizes)
+        cause = f"the budget is {min(budgets):,.0f}"
     except ImageTooLargeError as error:
         cause = f"memory ran out ({error})"
         budgets = [min(budgets[0], needed / 2, _SAFE_SHARE * backend.free_bytes())]

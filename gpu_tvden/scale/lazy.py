@@ -73,15 +73,11 @@ def _delayed_parameters(task: Task, source: Source, image: int) -> Any:
 
 
 def _choose_parameters(task: Task, tiles: list[Array], images: range) -> Floats:
-    samples = []
-    for tile in tiles:
-        source = Source(tile, task.channel_axis, task.batch_axis)
-        samples.append(source.read(range(1)))
-        if not np.isfinite(samples[-1]).all():
-            source.refuse_non_finite()
+    sources = (Source(tile, task.channel_axis, task.batch_axis) for tile in tiles)
+    samples = np.stack([source.read_finite(range(1)) for source in sources], axis=1)
     backend = open_backends(task)[0]
     with backend.activate():
-        return np.stack(task.tune(task, backend, np.stack(samples, axis=1), images))
+        return np.stack(task.tune(task, backend, samples, images))
 
 
 class _Block:
@@ -98,11 +94,8 @@ class _Block:
         core = tuple(slice(*e[i : i + 2]) for e, i in zip(self._edges, block_id, strict=True))
 
         def mine(values: Floats | None) -> Floats | None:
-            if values is None:
-                return None
-            return values.reshape(layout.batch_shape)[
-                tuple(core[a] for a in layout.batch_axes)
-            ].ravel()
+            images = tuple(core[axis] for axis in layout.batch_axes)
+            return None if values is None else values.reshape(layout.batch_shape)[images].ravel()
 
         weight, knee = (task.weight, task.knee) if chosen is None else chosen
         task = replace(

@@ -22,12 +22,13 @@ import numpy as np
 from gpu_tvden.arrays.source import Destination, Source
 from gpu_tvden.arrays.types import FLOAT64, Array, Box, Floats, HostArray, inside
 from gpu_tvden.backends.protocol import Backend, Grid
+from gpu_tvden.models.problem import scale_each
 from gpu_tvden.models.settings import TV
 from gpu_tvden.scale.seams import Seams
 from gpu_tvden.scale.task import Task
 from gpu_tvden.scale.tiling import Tile, Tiling, within
 from gpu_tvden.solvers import certificate
-from gpu_tvden.solvers.certificate import Certifier, Scaled, iterate_to_bound, rescale
+from gpu_tvden.solvers.certificate import Certifier, Scaled, iterate_to_bound
 from gpu_tvden.solvers.fused import FusedBregman
 from gpu_tvden.solvers.outcome import Outcome, Status
 from gpu_tvden.solvers.run import FAINT, needs_float64
@@ -63,10 +64,8 @@ class TiledImage:
         self._task, self._source, self._out, self._backend = task, source, out, backend
         self._images, self._layout = range(image, image + 1), source.layout
         self._budget, self._report, self._dtype = budget, report, source.layout.dtype
-        self._isotropic, self._limit = (
-            task.model.isotropic,
-            task.max_iter or certificate.DEFAULT_MAX_ITER,
-        )
+        self._isotropic = task.model.isotropic
+        self._limit = task.max_iter or certificate.DEFAULT_MAX_ITER
         self._weight, self._knee = task.parameters(
             backend, self._layout.space, self._read, self._images
         )
@@ -91,9 +90,8 @@ class TiledImage:
 
         steps = self._probe(exact)
         for attempt in range(1, _FRESH_SWEEPS + 1):
-            if not (
-                tiling := self._tiling(math.ceil(_FADING_REACH * steps * (1 + attempt) / 2) + 2)
-            ):
+            halo = math.ceil(_FADING_REACH * steps * (1 + attempt) / 2) + 2
+            if not (tiling := self._tiling(halo)):
                 break
             outcome = self._sweep(tiling, 0, steps)
             if self._is_final(outcome):
@@ -193,10 +191,8 @@ class TiledImage:
             if self._report and not after:
                 self._report(0.99 * count / tiling.total)
 
-        bound, outcome = (
-            certifier.bound(totals / self._layout.values),
-            Outcome.blank(None, self._weight),
-        )
+        bound = certifier.bound(totals / self._layout.values)
+        outcome = Outcome.blank(None, self._weight)
         target = bound.target(self._task.tol)
         outcome.iterations[0], outcome.residual = done + steps, np.array([bound.relative()])
         outcome.error_bound = (bound.distance + bound.rounding) / scale
@@ -217,11 +213,11 @@ class TiledImage:
         f = scaled.problem.f[inside(within(tile.rim, tile.window))].copy()
         grid = Grid(1, f.shape[2:], scaled.problem.grid.spacing)
         problem = replace(scaled.problem, grid=grid, f=f)
-        rescale(problem, f, scaled.scale, f)
+        scale_each(problem, f, scaled.scale, f)
         pair = f, e, t, backend.upload(scaled.weight), self._isotropic
         totals = backend.duality_gap(grid._replace(box=inner), *pair)
         backend.midpoint(grid, *pair, e)
-        rescale(problem, e, 1 / scaled.scale, e)
+        scale_each(problem, e, 1 / scaled.scale, e)
         self._out.write(
             e[inside(inner)].astype(self._layout.dtype, copy=False), self._images, tile.core
         )

@@ -42,9 +42,8 @@ class Tiling(NamedTuple):
         counts = [1] * len(space)
         while True:
             cores = [-(-n // count) for n, count in zip(space, counts, strict=True)]
-            if fits(
-                tuple(min(n, core + 2 * halo + 1) for n, core in zip(space, cores, strict=True))
-            ):
+            window = tuple(min(n, c + 2 * halo + 1) for n, c in zip(space, cores, strict=True))
+            if fits(window):
                 return cls(space, tuple(counts), halo)
             longest = cores.index(max(cores))
             if cores[longest] <= halo:

@@ -66,7 +66,7 @@ def _greater(a: Any, b: Any) -> Any:
     return np.fmax(a, b) if type(b) is np.ndarray else max(a, b)
 
 
-def per_image(values: Floats) -> Any:
+def scalar_if_single(values: Floats) -> Any:
     """A single image's figures as scalars. Arrays of one would slow a small call by a third."""
     return values[0] if len(values) == 1 else values
 
@@ -99,12 +99,12 @@ class Certifier:
         problem = scaled.problem
         # Rounding De costs the gap up to this much per unit of change.
         reach = sum([1 / h for h in problem.grid.spacing])
-        self._slack = per_image(scaled.weight) * (4 * _ROUNDOFF[problem.f.itemsize] * reach)
+        self._slack = scalar_if_single(scaled.weight) * (4 * _ROUNDOFF[problem.f.itemsize] * reach)
         self._roundoff = _ROUNDOFF[result_size]
 
     def bound(self, means: Floats) -> Bound:
         """From `Backend.duality_gap` over the number of values."""
-        gap, mismatch, change, _, magnitude = per_image(means).T
+        gap, mismatch, change, _, magnitude = scalar_if_single(means).T
         change = np.sqrt(change)
         floor = self._slack * change
         distance = np.sqrt((gap + 0.25 * mismatch) * _SUM_MARGIN + floor)
@@ -135,7 +135,7 @@ def iterate_to_bound(scaled: Scaled, iteration: Iteration, result_size: int) -> 
     images, values, tol = problem.grid.images, problem.values, problem.tol
     limit = problem.max_iter or DEFAULT_MAX_ITER
     most = steps_between_interrupts(problem)
-    scale, done = per_image(scaled.scale), per_image(np.zeros(images))
+    scale, done = scalar_if_single(scaled.scale), scalar_if_single(np.zeros(images))
     last, last_excess, steps = done, None, done + min(FIRST_CHECK, most, limit)
     means, live, records = np.empty((images, 5)), steps > 0, []
 
@@ -145,10 +145,9 @@ def iterate_to_bound(scaled: Scaled, iteration: Iteration, result_size: int) -> 
         last, done = done, done + steps
         bound = certifier.bound(means)
         target, residual = bound.target(tol), bound.relative()
-        factor = (
-            done * np.nan if iteration.linear_factor is None else per_image(iteration.linear_factor)
-        )
-        record = done, per_image(means[:, 3]) * values / scale / scale, residual, factor
+        factor = iteration.linear_factor
+        factor = done * np.nan if factor is None else scalar_if_single(factor)
+        record = done, scalar_if_single(means[:, 3]) * values / scale / scale, residual, factor
         records.append(record if images == 1 else np.where(live, record, np.nan))
 
         unmet, excess = ~(bound.distance <= target), bound.distance / target
@@ -172,33 +171,3 @@ def iterate_to_bound(scaled: Scaled, iteration: Iteration, result_size: int) -> 
     history = np.array(records).reshape(-1, 4, images).transpose(2, 0, 1)
     counts = status.astype(np.int8), done.astype(np.int64)
     return Outcome(None, *counts, residual, error_bound, problem.weight, history)
-
-
-class Lockstep:
-    """An iteration on plain arrays e and t, whose unfinished images all step together."""
-
-    independent = False
-    linear_factor: Floats | None = None
-
-    def __init__(self, scaled: Scaled, isotropic: bool) -> None:
-        problem = self.problem = scaled.problem
-        backend, self.isotropic = problem.backend, isotropic
-        self.f, self.e, self.t = problem.like_f(), problem.like_f(), problem.faces()
-        self.weight, self._scale = backend.upload(scaled.weight), scaled.scale
-        rescale(problem, problem.f, scaled.scale, self.f)
-
-    def gap(self) -> Floats:
-        state = self.f, self.e, self.t, self.weight, self.isotropic
-        return self.problem.backend.duality_gap(self.problem.grid, *state)
-
-    def finish(self) -> Array:
-        state = self.f, self.e, self.t, self.weight, self.isotropic
-        self.problem.backend.midpoint(self.problem.grid, *state, self.e)
-        rescale(self.problem, self.e, 1 / self._scale, self.e)
-        return self.e
-
-
-def rescale(problem: Problem, x: Array, factor: Floats, out: Array) -> None:
-    """``out = factor x``, with one factor per image."""
-    upload = problem.backend.upload
-    problem.backend.combine(problem.grid, upload(factor), x, upload(0 * factor), x, out)

@@ -75,9 +75,8 @@ class Extrapolator:
         for i, record in enumerate(older):
             slope[:, i, 0] = backend.products(grid, record[-1], newest[-1])[:, 0]
             for j in range(i + 1):
-                gram[:, i, j] = gram[:, j, i] = backend.products(grid, record[-1], older[j][-1])[
-                    :, 0
-                ]
+                products = backend.products(grid, record[-1], older[j][-1])
+                gram[:, i, j] = gram[:, j, i] = products[:, 0]
         usable = active & np.isfinite(gram).all(axis=(1, 2)) & np.isfinite(slope).all(axis=(1, 2))
         gram[~usable] = slope[~usable] = 0
         alpha = -(np.linalg.pinv(gram, 1e-10) @ slope)[:, :, 0]

@@ -16,7 +16,7 @@ from gpu_tvden.solvers import (
     stabilized,
 )
 from gpu_tvden.solvers.catalogue import Solver, default_solver, stiff_images
-from gpu_tvden.solvers.certificate import Iteration, Scaled, iterate_to_bound, per_image
+from gpu_tvden.solvers.certificate import Iteration, Scaled, iterate_to_bound, scalar_if_single
 from gpu_tvden.solvers.dual_projection import DualAscent, DualProjection
 from gpu_tvden.solvers.fas import FAS
 from gpu_tvden.solvers.fixed_point import FixedPoint
@@ -67,7 +67,7 @@ def needs_float64(problem: Problem, peak: Floats, span: Floats) -> Flags:
     """Where float32 would overflow, underflow, or lose a small term beside a large one."""
     model, finest = problem.model, min(problem.grid.spacing)
     if is_certified(model):
-        weight = per_image(problem.weight) / finest
+        weight = scalar_if_single(problem.weight) / finest
         return (span > 1e5 * weight) | (peak > 1e12 * weight) | (weight > 1e25) | (weight < 1e-25)
     slope = problem.knee ** (1 / unit_powers(model)[1])
     extreme = (peak > 1e30) | (span < 1e-30) | (slope > 1e6 * span)
@@ -80,7 +80,7 @@ def needs_float64(problem: Problem, peak: Floats, span: Floats) -> Flags:
 def solve_problem(problem: Problem, solver: Solver | None) -> Outcome:
     """Solve every image as if it were alone. `solver` None takes the fastest for each."""
     model, dtype = problem.model, problem.f.dtype
-    high, low, weight = map(per_image, (problem.high, problem.low, problem.weight))
+    high, low, weight = map(scalar_if_single, (problem.high, problem.low, problem.weight))
     peak, span = np.maximum(high, -low), high - low
     kept = closed_forms.is_negligible(model, weight, peak) | (span == 0)
     flat = faint = kept

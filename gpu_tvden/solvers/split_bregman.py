@@ -15,8 +15,9 @@ from gpu_tvden.models.problem import Problem, copy, norms, only
 from gpu_tvden.models.settings import TV
 from gpu_tvden.multigrid.amg import AMG
 from gpu_tvden.multigrid.relaxation import RedBlack
-from gpu_tvden.solvers.certificate import Lockstep, Scaled
+from gpu_tvden.solvers.certificate import Scaled
 from gpu_tvden.solvers.krylov import Krylov
+from gpu_tvden.solvers.lockstep import Lockstep
 from gpu_tvden.solvers.monitor import Monitor
 from gpu_tvden.solvers.outcome import Outcome
 from gpu_tvden.solvers.splitting import DCT, Splitting
@@ -132,8 +133,6 @@ def deblur(settings: SplitBregman, problem: Problem) -> Outcome:
     if not isinstance(linear, DCT):
         stabilizer = stabilizers.stabilizer_for(problem, settings.stabilizer, _STABILIZER_SHARE)
     e, rho = problem.like_f(), _fixed_rho(problem, _DEBLURRING_GAIN)
-    if problem.start is not None:
-        problem.backend.combine(problem.grid, 1.0, problem.start, -1.0, problem.f, e)
     splitting = Splitting(
         problem, e, problem.faces(), isotropic, rho, linear, stabilizer, settings.krylov
     )

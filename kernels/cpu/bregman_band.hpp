@@ -27,7 +27,7 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanBand 
         plane_(rows.height * rows.channels * rows.pitch),
         diagonals_(kAxes == 3 ? 4 : rows.slabs > 2 ? 2 : 1),
         per_step_(diagonals_ * rows.pitch + (1 + std::min(kRing, rows.slabs)) * plane_ + kLanes),
-        halo_((above_ + below_) * rows.slab + kLanes), scratch_(depth * per_step_),
+        halo_((above_ + below_) * rows.slab), scratch_(depth * per_step_),
         middle_flux_(kAxes == 3 ? rows.channels * rows.pitch : 0),
         notes_(kCoupled ? (1 + rows.channels) * kAxes * rows.pitch : 0), zeros_(rows.pitch) {
     std::fill_n(zeros_.get(), rows.pitch, T(0));
@@ -41,7 +41,6 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanBand 
     T* const seam = halo_.get() + above_ * size;
     std::copy_n(image + (first_ - above) * size, above * size, seam - above * size);
     std::copy_n(image + last_ * size, below * size, seam);
-    std::fill_n(seam + below * size, kLanes, T(0));
   }
 
   // Between the passes of one plan, t lacks the last step's pull. The last pass adds it.

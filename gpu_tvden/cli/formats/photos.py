@@ -35,10 +35,8 @@ def _picture(image: Image.Image, pixels: HostArray, kind: str) -> Picture:
         exif.load(image.info["exif"])
     pixels = _upright(pixels, exif.pop(_ORIENTATION, 1))
     picture = Picture(pixels, 2 if pixels.ndim == 3 else None, kind=kind)
-    picture.icc_profile, picture.dots_per_inch = (
-        image.info.get("icc_profile"),
-        image.info.get("dpi"),
-    )
+    picture.icc_profile = image.info.get("icc_profile")
+    picture.dots_per_inch = image.info.get("dpi")
     picture.extras["exif"] = exif.tobytes() if len(exif) else b""
     return picture
 

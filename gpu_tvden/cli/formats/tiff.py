@@ -18,9 +18,7 @@ _IMAGEJ_COUNTS = ["ImageJ", "images", "channels", "slices", "frames", "hyperstac
 _INCH, _CENTIMETRE = 2, 3
 
 
-def _ome_voxel(xml: str) -> dict[str, float]:
-    image = tifffile.xml2dict(xml)["OME"]["Image"]
-    pixels = (image[0] if isinstance(image, list) else image)["Pixels"]
+def _ome_voxel(pixels: dict[str, Any]) -> dict[str, float]:
     return {
         axis: float(size) * _MICRONS.get(pixels.get(f"PhysicalSize{axis}Unit", "µm"), 1.0)
         for axis in _SPACE
@@ -45,7 +43,7 @@ def _decode(tif: Any, path: Path, limits: Limits) -> HostArray:
     return series.asarray(out=limits.array(series.shape, series.dtype)).reshape(series.shape)
 
 
-def _check_last_page(tif: Any, path: Path) -> None:
+def _check_last_page(tif: Any) -> None:
     """A file that is cut between pages would otherwise read as a shorter stack."""
     handle, layout = tif.filehandle, tif.tiff
     handle.seek(tif.pages.next_page_offset)
@@ -56,7 +54,7 @@ def _check_last_page(tif: Any, path: Path) -> None:
 
 def read_tiff(path: Path, limits: Limits) -> Picture:
     with tifffile.TiffFile(path) as tif:
-        _check_last_page(tif, path)
+        _check_last_page(tif)
         if len(tif.series) > 1 and not _is_one_stack(tif):
             raise FileError(f"it holds {len(tif.series)} separate images; split it first")
         series, page = tif.series[0], tif.series[0].keyframe
@@ -115,8 +113,10 @@ def _options(tif: Any, page: Any, axes: str) -> tuple[dict[str, Any], dict[str, 
     if "Orientation" in page.tags:
         options["extratags"] = [(274, "H", 1, int(page.tags["Orientation"].value), False)]
     if tif.is_ome:
-        voxel = _ome_voxel(tif.ome_metadata)
-        options |= {"ome": True, "metadata": _ome_metadata(tif.ome_metadata, axes)}
+        image = tifffile.xml2dict(tif.ome_metadata)["OME"]["Image"]
+        image = image[0] if isinstance(image, list) else image
+        voxel = _ome_voxel(image["Pixels"])
+        options |= {"ome": True, "metadata": _ome_metadata(image, axes)}
     elif tif.is_imagej:
         kept = {k: v for k, v in tif.imagej_metadata.items() if k not in _IMAGEJ_COUNTS}
         options |= {"imagej": True, "metadata": kept | {"axes": axes.replace("I", "T")}}
@@ -129,8 +129,7 @@ def _options(tif: Any, page: Any, axes: str) -> tuple[dict[str, Any], dict[str, 
     return options, voxel
 
 
-def _ome_metadata(xml: str, axes: str) -> dict[str, Any]:
-    image = tifffile.xml2dict(xml)["OME"]["Image"]
+def _ome_metadata(image: dict[str, Any], axes: str) -> dict[str, Any]:
     pixels = image["Pixels"]
     metadata = {k: v for k, v in pixels.items() if k.startswith(("PhysicalSize", "TimeIncrement"))}
     metadata |= {k: image[k] for k in ("Name", "AcquisitionDate", "Description") if image.get(k)}

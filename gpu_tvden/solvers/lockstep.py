@@ -1,0 +1,31 @@
+"""The state that the unfused TV denoisers share."""
+
+from __future__ import annotations
+
+from gpu_tvden.arrays.types import Array, Floats
+from gpu_tvden.models.problem import scale_each
+from gpu_tvden.solvers.certificate import Scaled
+
+
+class Lockstep:
+    """An iteration on plain arrays e and t, whose unfinished images all step together."""
+
+    independent = False
+    linear_factor: Floats | None = None
+
+    def __init__(self, scaled: Scaled, isotropic: bool) -> None:
+        problem = self.problem = scaled.problem
+        backend, self.isotropic = problem.backend, isotropic
+        self.f, self.e, self.t = problem.like_f(), problem.like_f(), problem.faces()
+        self.weight, self._scale = backend.upload(scaled.weight), scaled.scale
+        scale_each(problem, problem.f, scaled.scale, self.f)
+
+    def gap(self) -> Floats:
+        state = self.f, self.e, self.t, self.weight, self.isotropic
+        return self.problem.backend.duality_gap(self.problem.grid, *state)
+
+    def finish(self) -> Array:
+        state = self.f, self.e, self.t, self.weight, self.isotropic
+        self.problem.backend.midpoint(self.problem.grid, *state, self.e)
+        scale_each(self.problem, self.e, 1 / self._scale, self.e)
+        return self.e
