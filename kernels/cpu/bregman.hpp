@@ -77,7 +77,8 @@ template <class T> class Bregman {
     };
     for (Index image = 0; image < grid_.images; ++image) {
       e = each_row(image, 0, e, copy);
-      for (int axis = 0; axis < 3 - grid_.first_axis; ++axis) t = each_row(image, 1 + axis, t, copy);
+      for (int axis = 0; axis < 3 - grid_.first_axis; ++axis)
+        t = each_row(image, 1 + axis, t, copy);
     }
   }
 
@@ -117,7 +118,8 @@ template <class T> class Bregman {
   }
 
   template <class Body> void each_slab(Body body) const {
-    parallel_ranges(grid_.images * rows_.slabs, rows_.slab / 4, threads_, [&](Index from, Index to) {
+    const Index count = grid_.images * rows_.slabs;
+    parallel_ranges(count, rows_.slab / 4, threads_, [&](Index from, Index to) {
       for (Index item = from; item < to; ++item) body(item / rows_.slabs, item % rows_.slabs);
     });
   }
@@ -190,9 +192,9 @@ template <class T> class Bregman {
         [[maybe_unused]] const FlushDenormals flush;
         const double w = weight[image];
         for (Index z = edge(band); z < edge(band + 1); ++z)
-          partial[z] = visit_slab<DualityGap<T>, At>(borders, image, z, [w](At& at, T* f, T* e, T* t) {
-            DualityGap<T>::apply(at, f, e, t, &w, kIsotropic);
-          });
+          partial[z] = visit_slab<DualityGap<T>, At>(
+              borders, image, z,
+              [w](At& at, T* f, T* e, T* t) { DualityGap<T>::apply(at, f, e, t, &w, kIsotropic); });
       });
       GapTotals sum;
       for (const GapTotals& slab : partial) sum.take(slab);

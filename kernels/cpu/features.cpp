@@ -14,7 +14,9 @@ const char* best_instruction_set() {
   int basic[4], extended[4];
   __cpuid(basic, 1);
   __cpuidex(extended, 7, 0);
-  const auto has = [](unsigned long long bits, unsigned wanted) { return (bits & wanted) == wanted; };
+  const auto has = [](unsigned long long bits, unsigned wanted) {
+    return (bits & wanted) == wanted;
+  };
   const unsigned long long saved = has(basic[2], 1u << 27) ? _xgetbv(0) : 0;
   avx2 = has(saved, 0x6) && has(basic[2], 1u << 12) && has(extended[1], 1u << 5);
   // MSVC's /arch:AVX512 uses F, DQ, CD, BW and VL.

@@ -54,7 +54,8 @@ template <class T, class Op, class... Arguments>
 void visit_row(const Grid& grid, Index image, Index z, Index y, Index from, Index to,
                Totals<Op>& totals, Arguments... arguments) {
   const auto singly = [&](Index first, Index last) {
-    if (first < last) visit_run<T, Op, Site<T, T>>(grid, image, z, y, first, last, totals, arguments...);
+    if (first < last)
+      visit_run<T, Op, Site<T, T>>(grid, image, z, y, first, last, totals, arguments...);
   };
   if constexpr (Op::kVectorise) {
     constexpr Index kLanes = Pack<T>::kCount;

@@ -61,7 +61,9 @@ template <class T> struct Pack {
     result.lane = lanes;
     return result;
   }
-  static TV_INLINE Pack load(const T* from) { return of(*reinterpret_cast<const Unaligned*>(from)); }
+  static TV_INLINE Pack load(const T* from) {
+    return of(*reinterpret_cast<const Unaligned*>(from));
+  }
   TV_INLINE void store(T* to) const { *reinterpret_cast<Unaligned*>(to) = lane; }
   friend TV_INLINE Pack if_less(Pack a, Pack b, Pack yes, Pack no) {
     return of(a.lane < b.lane ? yes.lane : no.lane);
@@ -140,9 +142,11 @@ template <class T> struct Lanes<Pack<T>> {
 };
 
 // The address need not be valid, so it is formed as an integer.
-template <class T> TV_INLINE void prefetch([[maybe_unused]] const T* base, [[maybe_unused]] Index offset) {
+template <class T>
+TV_INLINE void prefetch([[maybe_unused]] const T* base, [[maybe_unused]] Index offset) {
 #if !defined(TV_PLAIN_LANES)
-  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<size_t>(base) + offset * sizeof(T)));
+  __builtin_prefetch(
+      reinterpret_cast<const void*>(reinterpret_cast<size_t>(base) + offset * sizeof(T)));
 #endif
 }
 

@@ -97,7 +97,8 @@ class Pool {
   static std::atomic<unsigned>& forks() {
     static std::atomic<unsigned> count{0};
 #if !defined(_WIN32)
-    [[maybe_unused]] static const int registered = pthread_atfork(nullptr, nullptr, [] { ++count; });
+    [[maybe_unused]] static const int registered =
+        pthread_atfork(nullptr, nullptr, [] { ++count; });
 #endif
     return count;
   }

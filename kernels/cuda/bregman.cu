@@ -42,7 +42,8 @@ __global__ void __launch_bounds__(256, 2)
                            Index(blockIdx.x / across % down) * kHeight,
                            Index(blockIdx.x % across) * kWidth};
   const Index stride[3] = {size[1] * size[2], size[2], 1}, pixels = size[0] * stride[0];
-  const Index channels = grid.channels, corner = origin[0] * stride[0] + origin[1] * stride[1] + origin[2];
+  const Index channels = grid.channels;
+  const Index corner = origin[0] * stride[0] + origin[1] * stride[1] + origin[2];
   const int core[3] = {kDepth, kHeight, kWidth};
   // The image's extent in the tile's coordinates, cut off beyond the halo.
   int low[3], high[3];
@@ -73,12 +74,18 @@ __global__ void __launch_bounds__(256, 2)
   const auto right_side = [&](int z, int y, int x) -> T& {
     return cell(tile.right_side[(z + 20) % Shared::kPlanesOfRightSide], y, x);
   };
-  const auto flux = [&](int axis, int y, int x) -> T& { return cell(tile.flux[axis - kFirst], y, x); };
+  const auto flux = [&](int axis, int y, int x) -> T& {
+    return cell(tile.flux[axis - kFirst], y, x);
+  };
 
   for (Index c = 0; c < channels; ++c) {
-    const auto pixel = [&](int z, int y, int x) { return corner + z * stride[0] + y * stride[1] + x; };
+    const auto pixel = [&](int z, int y, int x) {
+      return corner + z * stride[0] + y * stride[1] + x;
+    };
     const Index of_value = (image * channels + c) * pixels;
-    const auto of_face = [&](int axis) { return ((image * kAxes + axis - kFirst) * channels + c) * pixels; };
+    const auto of_face = [&](int axis) {
+      return ((image * kAxes + axis - kFirst) * channels + c) * pixels;
+    };
     const auto of_length = [&](int axis) { return (image * kAxes + axis - kFirst) * pixels; };
 
     // Calls body(axis, shares, t, rho Df). This runs twice per pixel: its loads are then in cache,
@@ -108,7 +115,8 @@ __global__ void __launch_bounds__(256, 2)
           TV_UNROLL for (int side = -1; side <= 1; side += 2) {
             if (at[axis] + side < low[axis] || at[axis] + side >= high[axis]) continue;
             const T link = square(scale[axis]);
-            around += link * e(z + side * (axis == 0), y + side * (axis == 1), x + side * (axis == 2));
+            around +=
+                link * e(z + side * (axis == 0), y + side * (axis == 1), x + side * (axis == 2));
             degree += link;
           }
         }
@@ -120,11 +128,13 @@ __global__ void __launch_bounds__(256, 2)
 
     const int first_plane = larger(-kBefore, low[0]);
     for (int z = first_plane; z < smaller(kDepth, high[0]) + kAfter * kLag; ++z) {
-      each(z, kBefore, kAfter, -1, [&](int y, int x) { e(z, y, x) = e_in[of_value + pixel(z, y, x)]; });
+      each(z, kBefore, kAfter, -1,
+           [&](int y, int x) { e(z, y, x) = e_in[of_value + pixel(z, y, x)]; });
       each(z, kBefore, kBefore, -1, [&](int y, int x) {
         split(z, y, x, [&](int axis, auto shares, T t, T pull) {
           const T flow = Step::flux(shares, t, pull);
-          if (axis == 0) right_side(z, y, x) = (flow - (z > first_plane ? flux(0, y, x) : 0)) * scale[0];
+          if (axis == 0)
+            right_side(z, y, x) = (flow - (z > first_plane ? flux(0, y, x) : 0)) * scale[0];
           flux(axis, y, x) = flow;
         });
       });
@@ -132,8 +142,10 @@ __global__ void __launch_bounds__(256, 2)
 
       each(z, 2, 3, -1, [&](int y, int x) {
         T sum = kAxes == 3 ? right_side(z, y, x) : 0;
-        if constexpr (kAxes > 1) sum += (flux(1, y, x) - (y > low[1] ? flux(1, y - 1, x) : 0)) * scale[1];
-        right_side(z, y, x) = sum + (flux(2, y, x) - (x > low[2] ? flux(2, y, x - 1) : 0)) * scale[2];
+        if constexpr (kAxes > 1)
+          sum += (flux(1, y, x) - (y > low[1] ? flux(1, y - 1, x) : 0)) * scale[1];
+        right_side(z, y, x) =
+            sum + (flux(2, y, x) - (x > low[2] ? flux(2, y, x - 1) : 0)) * scale[2];
       });
       __syncthreads();
 

@@ -41,14 +41,16 @@ __global__ void __launch_bounds__(kMostThreads, 2)
   double total[kSlots];
   TV_UNROLL for (int k = 0; k < kSlots; ++k) total[k] = identity(Op::kMaxima);
   // Consecutive threads take consecutive pixels, so their accesses coalesce.
-  for (Index i = block * blockDim.x + threadIdx.x; i < count; i += Index(blocks_per_image) * blockDim.x) {
+  for (Index i = block * blockDim.x + threadIdx.x; i < count;
+       i += Index(blocks_per_image) * blockDim.x) {
     Index z = i;
     const Index x = take_remainder(z, width), y = take_remainder(z, height);
     Site<T, T> at(grid, image, grid.begin[0] + z, grid.begin[1] + y, grid.begin[2] + x);
     TV_UNROLL for (int k = 0; k < kSlots; ++k) at.total[k] = Op::kMaxima ? T(total[k]) : T(0);
     Op::apply(at, arguments...);
     if constexpr (Op::kTotals > 0) {
-      TV_UNROLL for (int k = 0; k < kSlots; ++k) total[k] = merge(Op::kMaxima, total[k], at.total[k]);
+      TV_UNROLL for (int k = 0; k < kSlots; ++k)
+        total[k] = merge(Op::kMaxima, total[k], at.total[k]);
     }
   }
 
@@ -70,7 +72,8 @@ __global__ void __launch_bounds__(kMostThreads, 2)
 
 // One warp per image merges its blocks' totals, in a fixed order.
 template <bool kMaxima>
-__global__ void merge_totals(const double* partial, int blocks_per_image, int count, double* totals) {
+__global__ void merge_totals(const double* partial, int blocks_per_image, int count,
+                             double* totals) {
   const double* const mine = partial + Index(blockIdx.x) * blocks_per_image * count;
   for (int k = 0; k < count; ++k) {
     double sum = identity(kMaxima);

@@ -46,8 +46,9 @@ template <class T> struct CurvatureField : Operation {
       V divergence = V(0);
       TV_BOTH_AXES(axis) {
         const Face<S, T> before{at, axis, at.behind(axis), 0}, after{at, axis, 0, at.ahead(axis)};
-        divergence += (after.normal(u, c) * inverse[axis][1] - before.normal(u, c) * inverse[axis][0]) *
-                      at.inverse_spacing(axis);
+        divergence +=
+            (after.normal(u, c) * inverse[axis][1] - before.normal(u, c) * inverse[axis][0]) *
+            at.inverse_spacing(axis);
       }
       at.store(kappa, at.value(c), divergence);
     }
@@ -84,7 +85,8 @@ template <class T> struct CurvatureFlux : Operation {
       }
 
       const V h2 = square(at.inverse_spacing(axis));
-      const V cells = at.load(stiffness, at.shared()) + at.load(stiffness, at.shared() + face.second);
+      const V cells =
+          at.load(stiffness, at.shared()) + at.load(stiffness, at.shared() + face.second);
       const V link = minmod ? larger(at.of_image(gamma) * h2 * inverse + w * coupling, V(0))
                             : at.of_image(gamma) * surface.stiffness * cells +
                                   w * root(bend) * inverse_square;
@@ -110,7 +112,8 @@ template <class T> struct CurvatureResidual : Operation {
         const V own = at.load(cross, j) + load_behind(at, cross, j, other);
         const V next = at.load(cross, after) + load_behind(at, cross, after, other);
         const V last = at.load(cross, before) + load_behind(at, cross, before, other);
-        const V crossing = (at.ahead(axis) ? next : V(0) - own) - (at.behind(axis) ? last : V(0) - own);
+        const V crossing =
+            (at.ahead(axis) ? next : V(0) - own) - (at.behind(axis) ? last : V(0) - own);
         divergence += (at.load(flux, i) - load_behind(at, flux, i, axis) - T(0.25) * crossing) *
                       at.inverse_spacing(axis);
       }

@@ -6,7 +6,8 @@ template <class S, class T> struct Stencil {
   typedef typename S::Value V;
   V ahead[3], behind[3], diagonal;
 
-  TV_INLINE Stencil(const S& at, const T* links, double shift) : ahead(), behind(), diagonal(T(shift)) {
+  TV_INLINE Stencil(const S& at, const T* links, double shift)
+      : ahead(), behind(), diagonal(T(shift)) {
     TV_EACH_AXIS(axis) {
       ahead[axis] = at.load(links, at.link(axis));
       behind[axis] = load_behind(at, links, at.link(axis), axis);

@@ -27,9 +27,18 @@ template <> struct Code<long long> { static constexpr char kValue = 'q'; };
 template <> struct Code<unsigned char> { static constexpr char kValue = 'B'; };
 
 struct Parameter { int code, size, pointer, writable; };
-template <class T> struct Described { static constexpr Parameter kValue{Code<T>::kValue, sizeof(T), 0, 0}; };
-template <class T> struct Described<T*> { static constexpr Parameter kValue{Code<T>::kValue, 8, 1, 1}; };
-template <class T> struct Described<const T*> { static constexpr Parameter kValue{Code<T>::kValue, 8, 1, 0}; };
+template <class T>
+struct Described {
+  static constexpr Parameter kValue{Code<T>::kValue, sizeof(T), 0, 0};
+};
+template <class T>
+struct Described<T*> {
+  static constexpr Parameter kValue{Code<T>::kValue, 8, 1, 1};
+};
+template <class T>
+struct Described<const T*> {
+  static constexpr Parameter kValue{Code<T>::kValue, 8, 1, 0};
+};
 
 template <class... A> int describe(void (*)(A...), Parameter* out) {
   ((*out++ = Described<A>::kValue), ...);
@@ -45,8 +54,10 @@ template <class... A> void call(void (*kernel)(A...), void** arguments) {
 
 extern "C" __attribute__((visibility("hidden"))) char __bss_start[], _end[];
 
-#define EMULATE(...)                                                                               \
-  extern "C" int describe(emulator::Parameter* out) { return emulator::describe(&__VA_ARGS__, out); } \
-  extern "C" void run_thread(void** arguments) { emulator::call(&__VA_ARGS__, arguments); }        \
-  extern "C" char* shared_begin() { return __bss_start; }                                          \
+#define EMULATE(...)                                                                        \
+  extern "C" int describe(emulator::Parameter* out) {                                       \
+    return emulator::describe(&__VA_ARGS__, out);                                           \
+  }                                                                                         \
+  extern "C" void run_thread(void** arguments) { emulator::call(&__VA_ARGS__, arguments); } \
+  extern "C" char* shared_begin() { return __bss_start; }                                   \
   extern "C" char* shared_end() { return _end; }

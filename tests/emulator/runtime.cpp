@@ -83,7 +83,8 @@ bool release_waiters() {
   }
   if (released) return true;
   if (count(kDone, 0, threads) == threads) return false;
-  if (count(kAtBarrier, 0, threads) < threads) fail("some threads never reach a barrier or shuffle");
+  if (count(kAtBarrier, 0, threads) < threads)
+    fail("some threads never reach a barrier or shuffle");
   for (int i = 0; i < threads; ++i) states[i] = kReady;
   return true;
 }
@@ -91,7 +92,8 @@ bool release_waiters() {
 void run_block() {
   for (int i = 0; i < threads; ++i) states[i] = kNew;
   do {
-    for (current = direction > 0 ? 0 : threads - 1; current >= 0 && current < threads; current += direction) {
+    for (current = direction > 0 ? 0 : threads - 1; current >= 0 && current < threads;
+         current += direction) {
       if (states[current] == kNew) prepare(contexts[current], stacks[current], fiber);
       else if (states[current] != kReady) continue;
       threadIdx = indices[current];
@@ -113,7 +115,9 @@ double __shfl_down_sync(unsigned mask, double value, int distance) {
   return current % kWarp + distance < kWarp ? published[current + distance] : value;
 }
 
-void __ubsan_handle_out_of_bounds(void*, void*) { fail("an index is outside a shared or local array"); }
+void __ubsan_handle_out_of_bounds(void*, void*) {
+  fail("an index is outside a shared or local array");
+}
 
 // Returns null, or what went wrong. `order` is 1 or -1, for blocks and threads alike.
 const char* launch(void (*run_thread)(void**), void** arguments, const Dim3* shape, int order,
@@ -132,7 +136,8 @@ const char* launch(void (*run_thread)(void**), void** arguments, const Dim3* sha
     const long long blocks = 1LL * gridDim.x * gridDim.y * gridDim.z;
     for (long long i = 0; i < blocks; ++i) {
       const long long b = direction > 0 ? i : blocks - 1 - i;
-      blockIdx = {unsigned(b % gridDim.x), unsigned(b / gridDim.x % gridDim.y), unsigned(b / gridDim.x / gridDim.y)};
+      blockIdx = {unsigned(b % gridDim.x), unsigned(b / gridDim.x % gridDim.y),
+                  unsigned(b / gridDim.x / gridDim.y)};
       memset(shared_begin, 0xff, shared_end - shared_begin);
       run_block();
     }
