@@ -50,13 +50,17 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanBand 
     for (Index k = 0; k < steps; ++k)
       waves[k] = wave(plan, weight, first_step + k, kLag * (steps - k), k);
     const bool is_last = first_step + steps == Index(plan.steps);
-    for (Index front = waves[0].begin; front < last_ + kLag * (steps + 1); ++front) {
-      for (Index k = 0; k < steps; ++k) {
-        const Index z = front - kLag * k;
-        if (z >= waves[k].begin && z < waves[k].end + 2) advance(waves[k], z);
-      }
-      const Index done = front - kLag * steps;
-      if (is_last && done >= first_ && done < last_) complete(waves[steps - 1].step, done);
+    // A wave takes several rows in a turn, since those of all waves together would not fit in L2.
+    constexpr Index kTurn = kAxes == 2 ? 8 : 1;
+    for (Index front = waves[0].begin; front < last_ + kLag * steps + 2; front += kTurn) {
+      const auto take_turn = [front](Index place, Index begin, Index end, auto body) {
+        const Index first = front - kLag * place;
+        for (Index z = std::max(first, begin); z < std::min(first + kTurn, end); ++z) body(z);
+      };
+      for (Index k = 0; k < steps; ++k)
+        take_turn(k, waves[k].begin, waves[k].end + 2, [&](Index z) { advance(waves[k], z); });
+      if (is_last)
+        take_turn(steps, first_, last_, [&](Index z) { complete(waves[steps - 1].step, z); });
     }
   }
 
