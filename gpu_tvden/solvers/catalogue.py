@@ -21,7 +21,7 @@ from gpu_tvden.solvers.stabilized import StabilizedFixedPoint
 Solver: TypeAlias = SplitBregman | DualProjection | FixedPoint | StabilizedFixedPoint | FAS
 
 # Above this weight / beta, coarse grids save more than they cost.
-_MULTIGRID_RATIO = 6.0
+_MULTIGRID_RATIO = 40.0
 _SPLIT_BREGMAN = SplitBregman()
 
 
