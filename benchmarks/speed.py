@@ -2,20 +2,21 @@
 
 import subprocess
 import sys
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import peers
-from common import alternating, main, photo, problem_of, rms, row, table, timed, volume, with_noise
+from common import alternating, main, photo, rms, row, table, timed, volume, with_noise
 from skimage import data
 from skimage.restoration import denoise_tv_chambolle
 
 import gpu_tvden as tv
-from gpu_tvden.solvers.certificate import Scaled
-from gpu_tvden.solvers.fused import FusedBregman
+from gpu_tvden.backends import cpu
 
 COLUMNS = "Work", "Steps", "ms", "True error", "Peer", "Its steps", "Its ms", "Ratio"
 
@@ -139,22 +140,33 @@ def ratios():
 
 
 def profile():
-    """Each phase of a call on `cpu`, timed alone."""
-    columns = "Loading", "Steps", "Checks", "Writing the result", "Python and page faults"
+    """The phases of the fastest of many calls on `cpu`."""
+    phases = {"__init__": 0, "start": 0, "advance": 1, "finish": 2}
+    spent = np.zeros(3)
+
+    def clocked(name):
+        method = getattr(cpu._Bregman, name)
+
+        def run(*arguments):
+            start = time.perf_counter()
+            result = method(*arguments)
+            spent[phases[name]] += time.perf_counter() - start
+            return result
+
+        return run
+
+    def call(f):
+        spent[:] = 0
+        whole = timed(partial(tv.denoise, f, 0.1, backend="cpu"), 0)[1]
+        return whole, *spent, whole - spent.sum()
+
+    columns = "Loading", "Steps and checks", "Writing the result", "The rest, mostly Python"
     table("Share of a call, in percent", "Work", *columns)
-    for name, f in ("32²", photo(size=32)), ("512²", photo()), ("128³", volume(128)):
-        f = with_noise(f)
-        result, whole = timed(partial(tv.solve, f, tv.TV(0.1), backend="cpu"))
-        load = partial(FusedBregman.cold, Scaled.of(problem_of(f, tv.TV(0.1))), True)
-        state, loading = timed(load, 0.3)
-        plans = (np.array([[steps, 1, 1, 0.1]]) for steps in (8, 32))
-        short, long = alternating(
-            *(partial(state.state.advance, plan) for plan in plans), seconds=2
-        )
-        step = (long - short) / 24
-        checks = (short - 8 * step) * len(result.history.iteration)
-        parts = [loading, step * result.iterations, checks, timed(state.finish, 0.3)[1]]
-        row(name, *(round(100 * part / whole) for part in (*parts, whole - sum(parts))))
+    works = ("32²", photo(size=32), 2000), ("512²", photo(), 100), ("128³", volume(128), 5)
+    with patch.multiple(cpu._Bregman, **{name: clocked(name) for name in phases}):
+        for name, clean, calls in works:
+            whole, *parts = min(map(call, [with_noise(clean)] * calls))
+            row(name, *(round(100 * part / whole) for part in parts))
 
 
 def plot():
