@@ -41,10 +41,9 @@ def shapes(size, levels=(10, 120, 120, 120)):
     return np.select([disc, box, triangle], levels[1:], levels[0]).astype(float)
 
 
-def with_noise(clean, sigma=0.1, dtype=np.float32):
-    return (
-        clean + sigma * np.random.default_rng(0).standard_normal(clean.shape, np.float32)
-    ).astype(dtype)
+def with_noise(clean, sigma=0.1, dtype=np.float32, seed=0):
+    noise = np.random.default_rng(seed).standard_normal(clean.shape, np.float32)
+    return (clean + sigma * noise).astype(dtype)
 
 
 def rms(x):

@@ -141,12 +141,22 @@ def speed():
     seconds = timed(partial(default, f, backend="numpy"), 3)[1]
     row("`numpy`", seconds, seconds / ours)
     row(f"Time marching, {fewest} steps of {best:.4f}", explicit, explicit / ours)
-    for size in 1024, 2048:
-        small, large = alternating(
-            partial(default, f), partial(default, camera(size, np.float32)[1]), seconds=5
-        )
-        row(f"{size}², per pixel", large, large / small / (size / 512) ** 2)
+
+
+def growth():
+    """The count of steps depends on the noise, so each size is solved with five draws of it."""
+    sizes = 512, 1024, 2048
+    draws = [[with_noise(photo(size=n), SIGMA, seed=seed) for seed in range(5)] for n in sizes]
+
+    def steps(images):
+        return [tv.solve(f, MODEL, backend="cpu").iterations for f in images]
+
+    seconds = alternating(*(partial(steps, images) for images in draws)) / 5
+    table("Growth with size", "Size", "Steps", "Mean seconds", "Per pixel, against 512²")
+    for n, images, mean in zip(sizes, draws, seconds, strict=True):
+        counts = steps(images)
+        row(f"{n}²", f"{min(counts)} to {max(counts)}", mean, mean / seconds[0] / (n / 512) ** 2)
 
 
 if __name__ == "__main__":
-    main(tables, cycles, smooth, speed)
+    main(tables, cycles, smooth, speed, growth)
