@@ -25,7 +25,7 @@ def open_backend(name: str, threads: int | None = None, device: int | None = Non
         return CpuBackend(threads or usable_cores())
     from gpu_tvden.backends.reference import NumpyBackend
 
-    return NumpyBackend(threads or 1)
+    return NumpyBackend()
 
 
 @cache

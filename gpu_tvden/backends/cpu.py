@@ -48,8 +48,7 @@ class CpuBackend(HostMemory, CompiledOperations):
     name = "cpu"
 
     def __init__(self, threads: int) -> None:
-        super().__init__(threads)
-        self.kernels = load_kernels()[1]
+        self.threads, self.kernels = threads, load_kernels()[1]
 
     def overhead(self, shape: tuple[int, ...]) -> float:
         # Rows are padded to two registers and a guard. A signal also has rows of scratch.

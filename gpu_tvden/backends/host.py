@@ -63,9 +63,6 @@ class HostMemory:
     # A chunk of this size stays in the last-level cache from its first pass to its last.
     chunk_values = 1 << 20
 
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
-
     def activate(self) -> AbstractContextManager[object]:
         # Overflow goes on quietly, as in compiled code. Solvers detect it and say what it means.
         return np.errstate(all="ignore")

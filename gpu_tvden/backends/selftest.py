@@ -164,7 +164,7 @@ def difference(
 ) -> float:
     """The largest relative difference from NumPy in anything that a case touches."""
     results = []
-    for each in backend, NumpyBackend(1):
+    for each in backend, NumpyBackend():
         with each.activate():
             inputs = Inputs(each, shape, channels, dtype)
             if name.startswith("curvature"):  # its cells are square

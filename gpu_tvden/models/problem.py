@@ -68,26 +68,6 @@ class Problem:
         )
 
 
-def only(backend: Backend, grid: Grid, chosen: HostArray) -> Grid:
-    """The grid, limited to the chosen images."""
-    return grid.only(None if chosen.all() else backend.upload(chosen.astype(np.uint8)))
-
-
-def copy(backend: Backend, grid: Grid, source: Array, out: Array) -> None:
-    backend.combine(grid, 1.0, source, 0.0, source, out)
-
-
-def scale_each(problem: Problem, x: Array, factor: Floats, out: Array) -> None:
-    """``out = factor x``, with one factor per image."""
-    upload = problem.backend.upload
-    problem.backend.combine(problem.grid, upload(factor), x, upload(0 * factor), x, out)
-
-
-def norms(backend: Backend, grid: Grid, x: Array) -> Floats:
-    """The Euclidean norm of each image."""
-    return np.sqrt(backend.products(grid, x, x)[:, 0])
-
-
 class Normalised:
     """A problem moved to mean 0, a range near 1 and a PSF that sums to 1.
 

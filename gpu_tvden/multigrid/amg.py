@@ -9,8 +9,9 @@ import numpy as np
 
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Array, Flags, Floats
+from gpu_tvden.backends.helpers import norms, only
 from gpu_tvden.backends.protocol import BLACK, RED, Grid, System
-from gpu_tvden.models.problem import Problem, norms, only
+from gpu_tvden.models.problem import Problem
 from gpu_tvden.multigrid.relaxation import LinearSolver, RedBlack, Sweeps, sweep
 
 _PRE_SMOOTHING = (RED, BLACK) * 4

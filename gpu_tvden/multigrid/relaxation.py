@@ -48,11 +48,9 @@ def sweep(
 
 
 class Sweeps:
-    def __init__(
-        self, problem: Problem, system: System, colours: tuple[int, ...] = (RED, BLACK, RED)
-    ) -> None:
-        self._backend, self._system, self._colours = problem.backend, system, colours
+    def __init__(self, problem: Problem, system: System) -> None:
+        self._backend, self._system = problem.backend, system
         self._spare = problem.like_f()
 
     def solve(self, grid: Grid, active: Flags, rhs: Array, out: Array) -> None:
-        sweep(self._backend, grid, self._system, rhs, self._colours, out, self._spare, True)
+        sweep(self._backend, grid, self._system, rhs, (RED, BLACK, RED), out, self._spare, True)

@@ -8,13 +8,11 @@ from gpu_tvden.arrays.checks import warn
 from gpu_tvden.arrays.source import Destination, Source
 from gpu_tvden.backends import MOST_COMPILED_AXES, open_backend, resolve_name
 from gpu_tvden.backends.protocol import Backend
-from gpu_tvden.models.settings import is_certified
 from gpu_tvden.scale.progress import Tally
 from gpu_tvden.scale.streaming import ImageTooLargeError, Stream, solve_chunk
 from gpu_tvden.scale.task import NotFiniteError, Task
-from gpu_tvden.solvers.catalogue import working_arrays
+from gpu_tvden.solvers.catalogue import takes_fused_path, working_arrays
 from gpu_tvden.solvers.outcome import Outcome, Status
-from gpu_tvden.solvers.split_bregman import is_fused
 
 _SAFE_SHARE = 0.5
 _ALWAYS_FITS = 64e6
@@ -83,7 +81,7 @@ def _execute(
     except ImageTooLargeError as error:
         cause = f"memory ran out ({error})"
         budgets = [min(budgets[0], needed / 2, _SAFE_SHARE * backend.free_bytes())]
-    if not is_certified(task.model) or not (task.solver is None or is_fused(task.solver)):
+    if not takes_fused_path(task.model, task.solver):
         raise MemoryError(
             f"one image of shape {layout.space} needs about {needed:,.0f} bytes, but {cause}. "
             "Raise memory=, or use batch_axis. Only TV denoising by the default solver can be tiled"

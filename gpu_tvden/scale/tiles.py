@@ -14,15 +14,14 @@ from __future__ import annotations
 import math
 import tempfile
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_tvden.arrays.source import Destination, Source
 from gpu_tvden.arrays.types import FLOAT64, Array, Box, Floats, HostArray, inside
+from gpu_tvden.backends.helpers import scale_each
 from gpu_tvden.backends.protocol import Backend, Grid
-from gpu_tvden.models.problem import scale_each
 from gpu_tvden.models.settings import TV
 from gpu_tvden.scale.seams import Seams
 from gpu_tvden.scale.task import Task
@@ -212,12 +211,11 @@ class TiledImage:
         backend, inner = self._backend, within(tile.core, tile.rim)
         f = scaled.problem.f[inside(within(tile.rim, tile.window))].copy()
         grid = Grid(1, f.shape[2:], scaled.problem.grid.spacing)
-        problem = replace(scaled.problem, grid=grid, f=f)
-        scale_each(problem, f, scaled.scale, f)
+        scale_each(backend, grid, f, scaled.scale, f)
         pair = f, e, t, backend.upload(scaled.weight), self._isotropic
         totals = backend.duality_gap(grid._replace(box=inner), *pair)
         backend.midpoint(grid, *pair, e)
-        scale_each(problem, e, 1 / scaled.scale, e)
+        scale_each(backend, grid, e, 1 / scaled.scale, e)
         self._out.write(
             e[inside(inner)].astype(self._layout.dtype, copy=False), self._images, tile.core
         )

@@ -64,9 +64,13 @@ def default_solver(model: Model, stiff: bool = False) -> Solver:
     return FixedPoint() if model.beta else _SPLIT_BREGMAN
 
 
+def takes_fused_path(model: Model, solver: Solver | None) -> bool:
+    return is_certified(model) and is_fused(solver or default_solver(model))
+
+
 def stiff_images(problem: Problem, solver: Solver | None) -> Flags | None:
     """Where coarse grids will be used, if that is left to choose."""
-    if is_certified(problem.model) and is_fused(solver or _SPLIT_BREGMAN):
+    if takes_fused_path(problem.model, solver):
         return coarse_start.wanted(problem)
     if isinstance(problem.model, Curvature) and solver is None:
         return problem.weight > _MULTIGRID_RATIO * problem.knee
@@ -75,9 +79,9 @@ def stiff_images(problem: Problem, solver: Solver | None) -> Flags | None:
 
 def working_arrays(model: Model, solver: Solver | None, axes: int, overhead: float) -> float:
     """About how many arrays of the image's size a solve holds at once, with its result."""
-    solver = solver or default_solver(model, stiff=True)
-    if is_certified(model) and is_fused(solver):
+    if takes_fused_path(model, solver):
         return (3.5 + axes) * overhead
+    solver = solver or default_solver(model, stiff=True)
     count = {
         DualProjection: 3 + 2 * axes,
         SplitBregman: 13 + 5 * axes,

@@ -9,7 +9,8 @@ import numpy as np
 
 from gpu_tvden.arrays.sampling import thinned
 from gpu_tvden.arrays.types import FLOAT64, Flags, Floats
-from gpu_tvden.models.problem import Problem, copy, only
+from gpu_tvden.backends.helpers import copy, only
+from gpu_tvden.models.problem import Problem
 from gpu_tvden.models.settings import Model, is_certified, unit_powers
 from gpu_tvden.solvers.outcome import Outcome
 

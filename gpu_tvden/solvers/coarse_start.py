@@ -12,9 +12,10 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_tvden.arrays.types import Array, Flags, Floats
+from gpu_tvden.backends.helpers import scale_each
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.models import maps
-from gpu_tvden.models.problem import Problem, scale_each
+from gpu_tvden.models.problem import Problem
 from gpu_tvden.multigrid.transfer import Transfer
 from gpu_tvden.solvers.certificate import Scaled, iterate_to_bound
 from gpu_tvden.solvers.fused import FusedBregman
@@ -63,7 +64,7 @@ def started(problem: Problem, isotropic: bool, stiffness: Floats | None = None) 
     part = problem.like_f()
     backend.resampler([maps.repetition(n) for n in grid.shape])(grid, u, part)
     backend.combine(grid, 1.0, part, -1.0, problem.f, part)
-    scale_each(problem, part, scaled.scale, part)
+    scale_each(backend, grid, part, scaled.scale, part)
     iteration.state.put(0, part)
     # Both grids scale their weight to the same number, so p needs no scaling. With t = p, d is 0.
     for axis in range(len(grid.shape)):
@@ -80,7 +81,7 @@ def _solve(problem: Problem, isotropic: bool, stiffness: Floats) -> tuple[Array,
     iteration = started(problem, isotropic, stiffness)
     iterate_to_bound(scaled, iteration, problem.f.itemsize)
     e, t = iteration.state.pair(tuple(slice(0, n) for n in grid.shape))
-    scale_each(problem, e, 1 / scaled.scale, e)
+    scale_each(backend, grid, e, 1 / scaled.scale, e)
     backend.combine(grid, 1.0, problem.f, 1.0, e, e)
     backend.project(grid, t, backend.upload(scaled.weight), isotropic, t)
     return e, t

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Floats
-from gpu_tvden.models.problem import only
+from gpu_tvden.backends.helpers import only
 from gpu_tvden.solvers.certificate import Scaled
 from gpu_tvden.solvers.lockstep import Lockstep
 

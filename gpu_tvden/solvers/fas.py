@@ -8,9 +8,10 @@ import numpy as np
 
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Array, Flags
+from gpu_tvden.backends.helpers import copy, only
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.models.equations import CurvatureEquation, Equation, TvEquation
-from gpu_tvden.models.problem import Problem, copy, only
+from gpu_tvden.models.problem import Problem
 from gpu_tvden.models.settings import Curvature
 from gpu_tvden.multigrid.transfer import Transfer, can_coarsen
 from gpu_tvden.solvers import stabilized

@@ -8,10 +8,11 @@ import numpy as np
 
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Array, Floats
+from gpu_tvden.backends.helpers import copy
 from gpu_tvden.backends.protocol import BLACK, RED, Grid
 from gpu_tvden.models import stabilizer as stabilizers
 from gpu_tvden.models.equations import BlurredTvEquation, DiffusionEquation, Equation, TvEquation
-from gpu_tvden.models.problem import Problem, copy
+from gpu_tvden.models.problem import Problem
 from gpu_tvden.models.settings import Diffusion
 from gpu_tvden.multigrid.amg import AMG, linear_solver
 from gpu_tvden.multigrid.relaxation import RedBlack

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from gpu_tvden.arrays.types import Array, Floats
-from gpu_tvden.models.problem import scale_each
+from gpu_tvden.backends.helpers import scale_each
 from gpu_tvden.solvers.certificate import Scaled
 
 
@@ -18,7 +18,7 @@ class Lockstep:
         backend, self.isotropic = problem.backend, isotropic
         self.f, self.e, self.t = problem.like_f(), problem.like_f(), problem.faces()
         self.weight, self._scale = backend.upload(scaled.weight), scaled.scale
-        scale_each(problem, problem.f, scaled.scale, self.f)
+        scale_each(backend, problem.grid, problem.f, scaled.scale, self.f)
 
     def gap(self) -> Floats:
         state = self.f, self.e, self.t, self.weight, self.isotropic
@@ -26,6 +26,7 @@ class Lockstep:
 
     def finish(self) -> Array:
         state = self.f, self.e, self.t, self.weight, self.isotropic
-        self.problem.backend.midpoint(self.problem.grid, *state, self.e)
-        scale_each(self.problem, self.e, 1 / self._scale, self.e)
+        backend, grid = self.problem.backend, self.problem.grid
+        backend.midpoint(grid, *state, self.e)
+        scale_each(backend, grid, self.e, 1 / self._scale, self.e)
         return self.e

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from gpu_tvden.arrays.types import Array, Floats
-from gpu_tvden.models.problem import Problem, copy, only
+from gpu_tvden.backends.helpers import copy, only
+from gpu_tvden.models.problem import Problem
 from gpu_tvden.solvers.outcome import Outcome, Status, fraction_done
 
 _DIVERGED_GROWTH = 1e3

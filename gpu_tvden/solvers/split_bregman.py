@@ -8,10 +8,11 @@ import numpy as np
 
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Floats
+from gpu_tvden.backends.helpers import copy, norms, only
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.models import stabilizer as stabilizers
 from gpu_tvden.models.blur import is_symmetric
-from gpu_tvden.models.problem import Problem, copy, norms, only
+from gpu_tvden.models.problem import Problem
 from gpu_tvden.models.settings import TV
 from gpu_tvden.multigrid.amg import AMG
 from gpu_tvden.multigrid.relaxation import RedBlack

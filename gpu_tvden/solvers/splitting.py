@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_tvden.arrays.types import Array, Flags, Floats
+from gpu_tvden.backends.helpers import copy, norms
 from gpu_tvden.backends.protocol import OVER_RELAXATION, Grid, System
 from gpu_tvden.models import blur
-from gpu_tvden.models.problem import Problem, copy, norms
+from gpu_tvden.models.problem import Problem
 from gpu_tvden.models.stabilizer import Stabilizer
 from gpu_tvden.multigrid.amg import AMG, linear_solver
 from gpu_tvden.multigrid.relaxation import RedBlack

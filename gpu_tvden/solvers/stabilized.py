@@ -9,9 +9,10 @@ import numpy as np
 
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Array
+from gpu_tvden.backends.helpers import copy, norms
 from gpu_tvden.backends.protocol import BLACK, RED, Grid
 from gpu_tvden.models.equations import CurvatureEquation, Equation
-from gpu_tvden.models.problem import Problem, copy, norms
+from gpu_tvden.models.problem import Problem
 from gpu_tvden.multigrid.relaxation import sweep
 from gpu_tvden.solvers.monitor import Monitor
 from gpu_tvden.solvers.outcome import Outcome

@@ -15,6 +15,7 @@ from gpu_tvden.backends.compiled import CompiledOperations, pack_grid
 from gpu_tvden.backends.cuda import kernels
 from gpu_tvden.backends.cuda.launch import launch
 from gpu_tvden.backends.cuda.memory import DeviceMemory
+from gpu_tvden.backends.helpers import scale_each
 from gpu_tvden.backends.protocol import Grid
 
 _WARP, _THREADS = 32, 256
@@ -89,7 +90,7 @@ class _Bregman:
     ) -> None:
         self._backend, self._grid, self._isotropic, self._scale = backend, grid, isotropic, scale
         self._weight, self._f = backend.upload(weight), backend.empty(f.shape, f.dtype)
-        self._multiply(scale, f, self._f)
+        scale_each(backend, grid, f, scale, self._f)
         channels, axes = f.shape[1], len(grid.shape)
         shapes = f.shape, grid.faces(channels), grid.links() if channels > 1 else (grid.images,)
         self._buffers = [[backend.zeros(shape, f.dtype) for shape in shapes] for _ in range(2)]
@@ -106,10 +107,6 @@ class _Bregman:
         self._host = [cupyx.empty_pinned(shape, dtype) for shape, dtype in tables]
         self._plans, self._active = (backend.empty(shape, dtype) for shape, dtype in tables)
         backend.reserve_totals(grid, 5)
-
-    def _multiply(self, factor: Floats, x: Array, out: Array) -> None:
-        upload = self._backend.upload
-        self._backend.combine(self._grid, upload(factor), x, upload(0 * factor), x, out)
 
     def start(self, rho: float) -> None:
         factor = self._backend.upload(np.full(self._grid.images, rho))
@@ -150,5 +147,5 @@ class _Bregman:
     def finish(self) -> Array:
         e, t, _ = self._buffers[0]
         self._backend.midpoint(self._grid, self._f, e, t, self._weight, self._isotropic, e)
-        self._multiply(1 / self._scale, e, e)
+        scale_each(self._backend, self._grid, e, 1 / self._scale, e)
         return e

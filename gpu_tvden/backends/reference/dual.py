@@ -84,7 +84,7 @@ class _Bregman(DualOperations):
         self._slope = gradient(grid, self._f)
         self._e, self._t = np.zeros_like(self._f), np.zeros_like(self._slope)
         self._degree = self._neighbours(np.ones(grid.shape, f.dtype))
-        parity = sum(np.indices(grid.shape, np.uint8, sparse=True)) % 2
+        parity = stencils.colours(grid)
         self._colours = [parity == colour for colour in (RED, BLACK, RED)]
 
     def start(self, rho: float) -> None:

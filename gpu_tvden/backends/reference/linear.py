@@ -42,7 +42,7 @@ class LinearOperations:
                 link = system.links[:, i, None][front(axis)]
                 total[front(axis)] += link * u[back(axis)]
                 total[back(axis)] += link * u[front(axis)]
-        chosen = sum(np.indices(grid.shape, np.uint8, sparse=True)) % 2 == colour
+        chosen = stencils.colours(grid) == colour
         store(grid, out, np.where(chosen, total / _diagonal(grid, system), 0 if u is None else u))
 
     def normalised_norm(self, grid: Grid, system: System, r: HostArray) -> Floats:

@@ -15,6 +15,11 @@ def axes_of(grid: Grid) -> list[tuple[int, int, float]]:
     return [(i, i - len(grid.shape), float(h)) for i, h in enumerate(grid.spacing)]
 
 
+def colours(grid: Grid) -> HostArray:
+    """`RED` or `BLACK` for each pixel."""
+    return np.asarray(sum(np.indices(grid.shape, np.uint8, sparse=True)) % 2)
+
+
 def front(axis: int) -> tuple[Any, ...]:
     """Selects all but the last entry along a negative axis."""
     return (..., slice(None, -1), *[slice(None)] * (-1 - axis))
