@@ -6,6 +6,7 @@ from pathlib import Path
 from timeit import timeit
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from skimage import color, data, transform
 
 import gpu_tvden as tv
@@ -27,9 +28,9 @@ def photo(name="camera", size=None):
     return transform.resize(image, (size, size))
 
 
-def volume(size):
-    """The camera drifting sideways from slice to slice."""
-    image = photo(size=max(256, size))
+def volume(size, name="camera"):
+    """A photograph drifting sideways from slice to slice."""
+    image = photo(name, max(256, size))
     return np.stack([np.roll(image, z // 2, 1)[:size, -size:] for z in range(size)])
 
 
@@ -52,6 +53,14 @@ def rms(x):
 
 def psnr(u, clean):
     return -20 * np.log10(rms(u - clean))
+
+
+def best_psnr(denoise, clean, near):
+    """The PSNR at the best weight, found with the clean image."""
+    found = minimize_scalar(
+        lambda x: -psnr(denoise(near * np.exp(x)), clean), bounds=(-3, 3), options={"xatol": 0.05}
+    )
+    return -found.fun
 
 
 def timed(function, seconds=1.0):
@@ -85,7 +94,7 @@ def problem_of(f, model):
 
     options = Options(*[None] * len(Options._fields))
     task = make_task(model, None, open_source(f, None, None), options, "cpu")
-    return task.problem(open_backend("cpu"), f[None, None], task.weight, task.knee)
+    return task.problem(open_backend("cpu"), f[None, None], task.given)
 
 
 def print_machine():

@@ -5,9 +5,8 @@ from functools import partial
 from unittest import mock
 
 import numpy as np
-from common import alternating, main, photo, psnr, row, table, with_noise
+from common import alternating, best_psnr, main, photo, psnr, row, table, volume, with_noise
 from scipy import ndimage, signal
-from scipy.optimize import minimize_scalar
 from skimage import restoration
 from skimage.metrics import structural_similarity
 
@@ -16,14 +15,6 @@ from gpu_tvden.weights import tuning
 
 PHOTOS = "camera", "astronaut", "coins", "moon", "text", "brick", "grass", "chelsea"
 SIGMAS = 0.03, 0.1, 0.25
-
-
-def best_psnr(denoise, clean, near):
-    """The PSNR at the best weight, found with the clean image."""
-    found = minimize_scalar(
-        lambda x: -psnr(denoise(near * np.exp(x)), clean), bounds=(-3, 3), options={"xatol": 0.05}
-    )
-    return -found.fun
 
 
 def calibrated(f):
@@ -60,27 +51,37 @@ def quality():
         row(f"{model.__name__}, the same on 256² crops", *losses(model, crops, ("auto", "ncp")), "")
 
     rng = np.random.default_rng(0)
-    poisson = [(c, np.float32(rng.poisson(30 * c) / 30)) for c in images]
-    fields = [ndimage.gaussian_filter(rng.standard_normal(c.shape), 0.8) for c in images]
-    correlated = [
-        (c, np.float32(c + 0.1 * n / n.std())) for c, n in zip(images, fields, strict=True)
-    ]
-    for name, pairs in (
-        ("Poisson, 30 photons at white", poisson),
-        ("correlated over 0.8 pixels", correlated),
-    ):
-        row(f"TV, {name}", *losses(tv.TV, pairs, ("auto", "ncp", calibrated)))
+
+    def poisson(clean):
+        return clean, np.float32(rng.poisson(30 * clean) / 30)
+
+    def correlated(clean):
+        field = ndimage.gaussian_filter(rng.standard_normal(clean.shape), 0.8)
+        return clean, np.float32(clean + 0.1 * field / field.std())
+
+    signals = [clean[::8].ravel() for clean in images]
+    volumes = [volume(64, name) for name in PHOTOS]
+    kinds = {"Poisson, 30 photons at white": poisson, "correlated over 0.8 pixels": correlated}
+    for name, noisy in kinds.items():
+        row(f"TV, {name}", *losses(tv.TV, map(noisy, images), ("auto", "ncp", calibrated)))
+        for axes, scenes in ("1-D", signals), ("3-D", volumes):
+            row(f"The same in {axes}", *losses(tv.TV, map(noisy, scenes), ("auto", "ncp")), "")
 
 
 def cost():
-    table(
-        'The cost of `"auto"`, with its final solve', "Size", "ms", "In solves at the chosen weight"
-    )
+    table("The cost of choosing, with the final solve", "Call", "ms", "In solves at the TV weight")
+
+    def compare(name, verb, f, weight, **options):
+        chosen = tv.solve(f, tv.TV(weight), **options).weight
+        calls = partial(verb, f, weight, **options), partial(tv.denoise, f, chosen, **options)
+        choosing, given = alternating(*calls)
+        row(name, 1e3 * choosing, choosing / given)
+
     for size in 512, 4096:
-        f = with_noise(photo(size=size))
-        chosen = tv.solve(f, tv.TV()).weight
-        auto, given = alternating(partial(tv.denoise, f), partial(tv.denoise, f, chosen))
-        row(size, 1e3 * auto, auto / given)
+        compare(f'`"auto"`, {size}²', tv.denoise, with_noise(photo(size=size)), "auto")
+    frames = with_noise(np.broadcast_to(photo(), (256, 512, 512)))
+    compare('`"shared"`, 256 images of 512²', tv.denoise, frames, "shared", batch_axis=0)
+    compare("`denoise_blend`, 512²", tv.denoise_blend, frames[0], "auto")
 
 
 def searched(f, model, solver=None):

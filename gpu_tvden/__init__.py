@@ -4,9 +4,17 @@
 >>> result = tv.solve(noisy, tv.TV(0.1))
 """
 
-from gpu_tvden.api.choosing import WeightChoice, choose_weight, estimate_noise
+from gpu_tvden.api.choosing import WeightChoice, choose_weight, estimate_noise, fit_noise
+from gpu_tvden.api.noise import Noise
 from gpu_tvden.api.result import History, Result
-from gpu_tvden.api.verbs import deblur, denoise, denoise_curvature, denoise_diffusion, solve
+from gpu_tvden.api.verbs import (
+    deblur,
+    denoise,
+    denoise_blend,
+    denoise_curvature,
+    denoise_diffusion,
+    solve,
+)
 from gpu_tvden.backends.errors import BackendUnavailableError
 from gpu_tvden.models.psf import disc_psf, gaussian_psf, motion_psf
 from gpu_tvden.models.settings import TV, Curvature, Diffusion
@@ -36,6 +44,7 @@ __all__ = [
     "FixedPoint",
     "History",
     "Krylov",
+    "Noise",
     "RedBlack",
     "Result",
     "SplitBregman",
@@ -44,10 +53,12 @@ __all__ = [
     "choose_weight",
     "deblur",
     "denoise",
+    "denoise_blend",
     "denoise_curvature",
     "denoise_diffusion",
     "disc_psf",
     "estimate_noise",
+    "fit_noise",
     "gaussian_psf",
     "motion_psf",
     "solve",

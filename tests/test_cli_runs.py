@@ -14,7 +14,7 @@ from PIL import Image
 from support import noisy
 
 import gpu_tvden as tv
-from gpu_tvden.cli import formats, main
+from gpu_tvden.cli import formats, main, recipe
 
 
 @pytest.fixture(autouse=True)
@@ -79,14 +79,15 @@ def test_a_mixed_folder(capsys):
     assert len(report) == 8 and "NaN" in report["a_nan.npy"]["error"]
     alone = tv.solve(Image.open("scans/e.png"), tv.TV())
     figures = {"weight": alone.weight, "steps": alone.iterations, "bound": alone.error_bound}
+    figures["noise_sigma"] = alone.noise_sigma
     assert report["e.png"] == {"file": str(Path("scans/e.png")), **figures, "error": None}
 
 
 def test_images_of_one_shape_are_solved_together(monkeypatch):
     for i in range(6):
         save(f"in/{i}.png", 12 + i % 2, 13, seed=i)
-    shapes, solve = [], tv.solve
-    monkeypatch.setattr(tv, "solve", lambda f, *a, **k: shapes.append(f.shape) or solve(f, *a, **k))
+    shapes, solve = [], recipe.full_result
+    monkeypatch.setattr(recipe, "full_result", lambda f, *a: shapes.append(f.shape) or solve(f, *a))
     assert main(["denoise", "in/*.png", "-o", "out/", "-w", "20"]) == 0
     assert shapes[-2:] == [(3, 12, 13), (3, 13, 13)] and len(contents("out")) == 6
 

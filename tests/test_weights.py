@@ -50,13 +50,9 @@ def test_sure_matches_the_true_error_of_a_linear_filter():
     clean = camera(256)
     f = with_noise(clean)
 
-    def blur(tiles, indices, weights):
-        return ndimage.gaussian_filter(tiles, weights[0], axes=(-2, -1))
-
-    score = scores.sure(f[None, None, None], blur, np.array([0.1]))
-    for width in 0.5, 1.0, 3.0:
-        true = rms(ndimage.gaussian_filter(f, width) - clean) ** 2 / 0.01
-        assert score(np.array([0]), np.array([width]))[0] == pytest.approx(true, abs=0.02)
+    choice = tv.choose_weight(f, ndimage.gaussian_filter, bounds=(0.5, 3), noise_sigma=0.1)
+    true = [rms(ndimage.gaussian_filter(f, width) - clean) ** 2 for width in choice.weights]
+    np.testing.assert_allclose(choice.scores, true, atol=0.02 * 0.1**2)
 
 
 @pytest.mark.parametrize("shape", [(128, 128), (90, 201), (20, 30, 25), (4000,)])

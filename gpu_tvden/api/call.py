@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_tvden.api.noise import checked_noise
 from gpu_tvden.api.result import Result, result_of
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.layout import Axes, Layout
+from gpu_tvden.arrays.sampling import Samples
 from gpu_tvden.arrays.source import Destination, Source, is_dask
 from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.backends import resolve_name
-from gpu_tvden.models.settings import TV, Curvature, Diffusion, Model, is_certified, knee_of
-from gpu_tvden.scale.execute import backend_name, execute, warn_if_unconverged
+from gpu_tvden.models.parameters import Parameters
+from gpu_tvden.models.settings import TV, Blend, Curvature, Diffusion, Model, is_certified, knee_of
+from gpu_tvden.scale.execute import backend_name, execute, open_backends, warn_if_unconverged
 from gpu_tvden.scale.progress import Progress, watching
 from gpu_tvden.scale.task import Task
 from gpu_tvden.solvers.catalogue import Solver, check_pair
@@ -27,6 +31,7 @@ _CERTIFIED_TOL, _RESIDUAL_TOL = 0.01, 1e-4
 class Options(NamedTuple):
     channel_axis: int | None
     batch_axis: Axes
+    noise: Any
     noise_sigma: Any
     tol: float | None
     max_iter: int | None
@@ -52,7 +57,7 @@ def open_source(image: Any, channel_axis: int | None, batch_axis: Axes) -> Sourc
 
 def _check_axes(model: Model, layout: Layout) -> None:
     name, axes = type(model).__name__, len(layout.space)
-    if not isinstance(model, TV) and len(layout.space_axes) < 2:
+    if not isinstance(model, TV | Blend) and len(layout.space_axes) < 2:
         raise ValueError(f"{name} needs 2 spatial axes, but the image has 1; use TV for signals")
     if isinstance(model, Curvature):
         if axes > 2:
@@ -118,7 +123,8 @@ def make_task(
     model: Model, solver: Solver | None, source: Source, options: Options, backend: str
 ) -> Task:
     layout = source.layout
-    checks.instance("model", model, TV, Curvature, Diffusion)
+    if not isinstance(model, Blend):
+        checks.instance("model", model, TV, Curvature, Diffusion)
     _check_axes(model, layout)
     psf, knee, noise_sigma = _psf(model, layout), knee_of(model), options.noise_sigma
     if solver is not None:
@@ -127,7 +133,7 @@ def make_task(
         noise_sigma = layout.per_image("noise_sigma", checks.numbers("noise_sigma", noise_sigma))
     if not isinstance(options.progress, bool | None) and not callable(options.progress):
         raise TypeError(f"progress must be True or a function, not {options.progress!r}")
-    tol = _CERTIFIED_TOL if is_certified(model) else _RESIDUAL_TOL
+    tol = _CERTIFIED_TOL if is_certified(model) or isinstance(model, Blend) else _RESIDUAL_TOL
     weight: Any = model.weight
     task = Task(
         model,
@@ -142,9 +148,12 @@ def make_task(
         None if options.threads is None else checks.count("threads", options.threads),
         None if options.memory is None else checks.number("memory", options.memory, positive=True),
         _devices(options, backend, source),
-        None if isinstance(weight, str) else layout.per_image("weight", weight),
-        None if knee is None else layout.per_image("beta", knee),
-        noise_sigma,
+        Parameters(
+            weight=None if isinstance(weight, str) else layout.per_image("weight", weight),
+            knee=None if knee is None else layout.per_image("beta", knee),
+            noise_sigma=noise_sigma,
+        ),
+        checked_noise(options.noise, noise_sigma, layout),
         tune,
     )
     _warn_about_units(model, source)
@@ -176,8 +185,25 @@ def restore(image: Any, model: Model, options: Options) -> Any:
     return _run(task, source, options, history=False)[0]
 
 
-def full_result(image: Any, model: Model, solver: Solver | None, options: Options) -> Result:
+def full_result(
+    image: Any,
+    model: Model,
+    solver: Solver | None,
+    options: Options,
+    shared: Parameters | None = None,
+) -> Result:
+    """`shared` holds parameters that were chosen on more data than this."""
     source = open_source(image, options.channel_axis, options.batch_axis)
     task = make_task(model, solver, source, options, resolve_name(options.backend))
+    if shared:
+        task = replace(task, given=shared.repeated(source.layout.images))
     array, outcome = _run(task, source, options, history=True)
+    if not task.rule:
+        outcome.noise_sigma = None
     return result_of(array, outcome, source.layout, backend_name(task), is_certified(model))
+
+
+def choose_shared(source: Source, pooled: Samples, model: Model, options: Options) -> Parameters:
+    """One set of parameters for images like `source`, from samples of many."""
+    task = make_task(model, None, source, options, resolve_name(options.backend))
+    return task.shared_parameters(open_backends(task)[0], pooled)

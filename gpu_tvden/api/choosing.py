@@ -9,13 +9,18 @@ from typing import Any, Literal
 import numpy as np
 
 from gpu_tvden.api.call import open_source
+from gpu_tvden.api.noise import Noise, checked_noise
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.layout import Axes
-from gpu_tvden.arrays.sampling import sample_boxes
+from gpu_tvden.arrays.sampling import Extent, Samples, sample_boxes
 from gpu_tvden.arrays.source import Destination, Source
 from gpu_tvden.arrays.types import Floats, HostArray
+from gpu_tvden.noise.fit import fit_noise_model
+from gpu_tvden.noise.model import NoiseModel, white_noise
+from gpu_tvden.noise.probe import draw_probe
+from gpu_tvden.noise.white import noise_levels
 from gpu_tvden.weights import scores, search
-from gpu_tvden.weights.noise import noise_levels
+from gpu_tvden.weights.tuning import warn_if_unsure
 
 _VALUES_AT_ONCE = 1 << 22
 
@@ -30,7 +35,7 @@ def estimate_noise(image: Any, *, channel_axis: int | None = None, batch_axis: A
 
     It reads the highest DCT frequencies of the quietest small blocks, so it passes over edges,
     texture, hot pixels, and areas that are saturated, padded or masked out. A large image is
-    sampled. Noise that is correlated between pixels is underestimated.
+    sampled. Real noise is seldom white, and is then underestimated: see `fit_noise`.
 
     Parameters
     ----------
@@ -57,6 +62,58 @@ def estimate_noise(image: Any, *, channel_axis: int | None = None, batch_axis: A
             images = range(layout.images)[start : start + step]
             sigma[start : start + step] = _noise_levels(source, images)
     return sigma.reshape(layout.batch_shape) if layout.batch_axes else float(sigma[0])
+
+
+def _fitted(source: Source) -> NoiseModel:
+    samples = source.read_pooled()
+    with np.errstate(all="ignore"):
+        return fit_noise_model(samples, Extent.of(samples.values))
+
+
+def fit_noise(image: Any, *, channel_axis: int | None = None, batch_axis: Axes = None) -> Noise:
+    """Measure an instrument's noise, from the noisy data alone.
+
+    In ``image = clean + sqrt(level(clean) * field(place)) * pattern``, it finds the level at each
+    brightness, the field, and the pattern's spectrum and covariance between channels. It reads
+    them from the quietest small blocks, in a sample of bounded size.
+
+    Parameters
+    ----------
+    image : array
+        A signal, image or volume, real or complex, or a batch of them.
+    channel_axis, batch_axis
+        As in `solve`. The images of a batch are pooled into one fit.
+
+    Returns
+    -------
+    Noise
+
+    Examples
+    --------
+    >>> noise = tv.fit_noise(noisy)
+    >>> print(str(noise).splitlines()[-1])
+    It is white: neighbouring pixels are independent.
+    >>> smooth = tv.denoise(noisy[:20, :20], noise=noise)
+    """
+    source = open_source(image, channel_axis, batch_axis)
+    if source.layout.images * source.layout.values == 0:
+        raise ValueError("image is empty")
+    return Noise(_fitted(source))
+
+
+def _assumed_noise(source: Source, noise: Any, noise_sigma: Any, rule: str) -> NoiseModel:
+    layout = source.layout
+    if model := checked_noise(noise, noise_sigma, layout):
+        return model
+    if noise_sigma is None and rule == "sure":
+        model = _fitted(source)
+        warn_if_unsure(model, timid=model.is_ambiguous)
+        return model
+    if noise_sigma is None:
+        sigma = _noise_levels(source, range(1))
+    else:
+        sigma = np.array([checks.number("noise_sigma", noise_sigma)])
+    return white_noise(sigma, layout.channels, len(layout.space))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,14 +146,16 @@ def choose_weight(
     *,
     rule: Literal["sure", "ncp"] = "sure",
     bounds: tuple[float, float] | None = None,
+    noise: Noise | None = None,
     noise_sigma: float | None = None,
     channel_axis: int | None = None,
 ) -> WeightChoice:
     """Tune the one parameter of any denoiser, without the clean image.
 
     Brent's method searches the logarithm of the weight. "sure" minimises an unbiased estimate of
-    the error, ``mean((u - f)**2) + 2 sigma**2 div(u) / N - sigma**2``. "ncp" makes ``u - f`` as
-    white as it can be, and needs no noise level.
+    the error, ``(|u - f|**2 + 2 trace(C J) - trace(C)) / N``, where C is the noise's covariance and
+    J the denoiser's Jacobian. "ncp" makes ``u - f`` as white as it can be, and needs no
+    noise level.
 
     Parameters
     ----------
@@ -107,8 +166,10 @@ def choose_weight(
     bounds : (float, float), optional
         The range to search. Ending on one of them gives a warning. By default the search starts
         around the noise level, and moves as far as it needs to.
+    noise : Noise, optional
+        An earlier `fit_noise`. By default "sure" fits the image's own noise.
     noise_sigma : float, optional
-        The noise's standard deviation, if it is known.
+        In place of `noise`: the standard deviation of white noise, if it is known.
     channel_axis : int, optional
 
     Returns
@@ -132,21 +193,23 @@ def choose_weight(
     source = open_source(image, channel_axis, None)
     if source.layout.values == 0:
         raise ValueError("image is empty")
-    samples = source.read_finite(range(1))[:, None]
-    if noise_sigma is None:
-        noise_sigma = float(_noise_levels(source, range(1))[0])
-    sigma = np.array([checks.number("noise_sigma", noise_sigma)])
-    if np.ptp(samples) == 0 or (sigma[0] == 0 and (rule == "sure" or bounds is None)):
+    layout = source.layout
+    whole = tuple(slice(0, n) for n in layout.space)
+    samples = Samples.of([source.read_finite(range(1))], [whole], layout.space)
+    assumed = _assumed_noise(source, noise, noise_sigma, rule)
+    with np.errstate(under="ignore"):
+        probe = draw_probe(assumed, samples)
+    sigma = probe.sigma if rule == "sure" else assumed.sigma
+    if np.ptp(samples.values) == 0 or (sigma[0] == 0 and (rule == "sure" or bounds is None)):
         return WeightChoice(float(ends[0]) if bounds is not None else 0.0, np.zeros(0), np.zeros(0))
 
     def denoise(tiles: HostArray, indices: HostArray, weights: Floats) -> HostArray:
         return np.stack([_call(denoiser, source, tile, weights[0]) for tile in tiles[0]], axis=1)
 
-    judge = (
-        scores.sure(samples, denoise, sigma)
-        if rule == "sure"
-        else scores.whiteness(samples, denoise)
-    )
+    if rule == "sure":
+        judge = scores.sure(scores.with_probed_copy(samples.values, probe), denoise, probe)
+    else:
+        judge = scores.whiteness(samples.values, denoise)
     curve: dict[float, float] = {}
 
     def score(indices: HostArray, weights: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The figure of `Result.plot`."""
+"""The figures of `Result.plot` and `Noise.plot`."""
 
 from __future__ import annotations
 
@@ -7,19 +7,43 @@ from typing import Any
 import numpy as np
 
 from gpu_tvden.arrays.types import Floats, HostArray
+from gpu_tvden.noise.description import axis_spectra, level_curves
+from gpu_tvden.noise.model import NoiseModel
 
-_MOST_CURVES = 20
+_MOST_CURVES, _MOST_CHANNELS = 20, 8
+
+
+def _two_panels() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("plot needs Matplotlib: pip install matplotlib") from error
+    return pyplot.subplots(1, 2, figsize=(9, 4), layout="constrained")
+
+
+def draw_noise(noise: NoiseModel) -> Any:
+    figure, (left, right) = _two_panels()
+    figure.suptitle(f"Noise of {noise.sigma[0]:.3g} RMS", fontsize="medium")
+    brightness, sigma = level_curves(noise)
+    step = -(-len(sigma) // _MOST_CHANNELS)
+    for channel in range(0, len(sigma), step):
+        left.plot(brightness[channel], sigma[channel], ".-", label=f"channel {channel}")
+    left.set(xlabel="brightness", ylabel="standard deviation", ylim=(0, 1.1 * sigma.max() or 1))
+    if len(sigma) > 1:
+        left.legend()
+    for axis, power in enumerate(axis_spectra(noise)):
+        right.plot(np.linspace(0, 0.5, len(power)), power, ".-", label=f"spatial axis {axis}")
+    right.axhline(1, color="grey", linestyle=":", label="white noise")
+    right.set(xlabel="cycles per pixel", ylabel="power, over its mean")
+    right.set_ylim(0, 1.1 * right.get_ylim()[1])
+    right.legend()
+    return figure
 
 
 def draw(
     channels: HostArray, iterations: Floats, residuals: Floats, title: str, certified: bool
 ) -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("Result.plot needs Matplotlib: pip install matplotlib") from error
-
-    figure, (left, right) = pyplot.subplots(1, 2, figsize=(9, 4), layout="constrained")
+    figure, (left, right) = _two_panels()
     figure.suptitle(title, fontsize="medium")
     if channels.ndim == 2:
         left.plot(channels.T)

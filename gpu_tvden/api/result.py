@@ -47,8 +47,8 @@ class History:
 class Result:
     """An image, and how it was found.
 
-    For a batch, `converged`, `iterations`, `error_bound` and `weight` are NumPy arrays with one
-    entry per image.
+    For a batch, `converged`, `iterations`, `error_bound`, `weight` and `noise_sigma` are NumPy
+    arrays with one entry per image.
 
     Attributes
     ----------
@@ -64,6 +64,8 @@ class Result:
     history : History
     backend : str
         "cuda", "cpu" or "numpy".
+    noise_sigma : float or None
+        The RMS noise that an automatic weight assumed. None if the weight was given.
 
     Examples
     --------
@@ -80,6 +82,7 @@ class Result:
     history: History
     backend: str
     _layout: Layout
+    noise_sigma: Any = None
 
     def __repr__(self) -> str:
         def span(values: Any, style: str) -> str:
@@ -147,4 +150,5 @@ def result_of(
         History(iteration, energy, residual, factor if np.isfinite(factor).any() else None),
         backend,
         layout,
+        None if outcome.noise_sigma is None else per_image(outcome.noise_sigma),
     )

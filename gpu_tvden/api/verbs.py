@@ -1,14 +1,15 @@
-"""The five functions that restore an image."""
+"""The functions that restore an image."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from gpu_tvden.api.call import Options, full_result, restore
+from gpu_tvden.api.noise import Noise
 from gpu_tvden.api.result import Result
 from gpu_tvden.arrays.layout import Axes
-from gpu_tvden.models.settings import TV, Curvature, Diffusion, Model, Weight
+from gpu_tvden.models.settings import TV, Blend, Curvature, Diffusion, Model, Weight
 from gpu_tvden.scale.progress import Progress
 from gpu_tvden.solvers.catalogue import Solver
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def _options(arguments: dict[str, Any]) -> Options:
-    """The keywords that all five functions share."""
+    """The keywords that all these functions share."""
     return Options._make(map(arguments.__getitem__, Options._fields))
 
 
@@ -29,6 +30,7 @@ def denoise(
     spacing: float | Sequence[float] | None = None,
     channel_axis: int | None = None,
     batch_axis: Axes = None,
+    noise: Noise | None = None,
     noise_sigma: ArrayLike | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -48,15 +50,16 @@ def denoise(
     ----------
     image : array
         A signal, image or volume, or a batch of them.
-    weight : float, array, "auto" or "ncp"
+    weight : float, array, "auto", "shared" or "ncp"
         In the image's units: about the noise's standard deviation. Larger is smoother, and 0
-        returns the input. "auto" chooses it by SURE, and "ncp" by the residual's whiteness.
+        returns the input. "auto" fits the noise of each image and minimises SURE. "shared" does so
+        once for a whole batch. "ncp" goes by the residual's whiteness.
     isotropic : bool
         If false, each axis has its own norm, which favours edges along the axes.
     spacing : float or sequence of float, optional
         The distance between pixels along each spatial axis.
-    channel_axis, batch_axis, noise_sigma, tol, max_iter, backend, threads, progress, out, \
-memory, devices
+    channel_axis, batch_axis, noise, noise_sigma, tol, max_iter, backend, threads, progress, \
+out, memory, devices
         As in `solve`.
 
     Returns
@@ -84,6 +87,7 @@ def deblur(
     spacing: float | Sequence[float] | None = None,
     channel_axis: int | None = None,
     batch_axis: Axes = None,
+    noise: Noise | None = None,
     noise_sigma: ArrayLike | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -105,14 +109,14 @@ def deblur(
     psf : array
         The point spread function, with one axis for each spatial axis. See `gaussian_psf`,
         `disc_psf` and `motion_psf`.
-    weight : float, array or "auto"
+    weight : float, array, "auto" or "shared"
         In the image's units, and usually well below the noise level. 0 returns the input.
     isotropic : bool
         If false, each axis has its own norm, which favours edges along the axes.
     spacing : float or sequence of float, optional
         The distance between pixels along each spatial axis.
-    channel_axis, batch_axis, noise_sigma, tol, max_iter, backend, threads, progress, out, \
-memory, devices
+    channel_axis, batch_axis, noise, noise_sigma, tol, max_iter, backend, threads, progress, \
+out, memory, devices
         As in `solve`.
 
     Returns
@@ -141,6 +145,7 @@ def denoise_curvature(
     beta: float | None = None,
     channel_axis: int | None = None,
     batch_axis: Axes = None,
+    noise: Noise | None = None,
     noise_sigma: ArrayLike | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -160,13 +165,13 @@ def denoise_curvature(
     ----------
     image : array
         A 2-D image, or a batch of them.
-    weight : float, array, "auto" or "ncp"
+    weight : float, array, "auto", "shared" or "ncp"
         In the image's units squared: about the noise variance for a photograph, and far more for
         a smooth image.
     beta : float, optional
         Slopes steeper than ``sqrt(beta)`` count as edges. The default follows the noise.
-    channel_axis, batch_axis, noise_sigma, tol, max_iter, backend, threads, progress, out, \
-memory, devices
+    channel_axis, batch_axis, noise, noise_sigma, tol, max_iter, backend, threads, progress, \
+out, memory, devices
         As in `solve`.
 
     Returns
@@ -191,6 +196,7 @@ def denoise_diffusion(
     smoothing: float = 1.5,
     channel_axis: int | None = None,
     batch_axis: Axes = None,
+    noise: Noise | None = None,
     noise_sigma: ArrayLike | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -210,14 +216,14 @@ def denoise_diffusion(
     ----------
     image : array
         An image or volume, or a batch of them.
-    weight : float, array, "auto" or "ncp"
+    weight : float, array, "auto", "shared" or "ncp"
         A pure number. Larger is smoother.
     contrast : float, optional
         The slope, in the image's units, at which diffusion halves. The default follows the noise.
     smoothing : float
         The standard deviation of ``G``, in pixels.
-    channel_axis, batch_axis, noise_sigma, tol, max_iter, backend, threads, progress, out, \
-memory, devices
+    channel_axis, batch_axis, noise, noise_sigma, tol, max_iter, backend, threads, progress, \
+out, memory, devices
         As in `solve`.
 
     Returns
@@ -234,6 +240,54 @@ memory, devices
     return restore(image, Diffusion(weight, contrast=contrast, smoothing=smoothing), options)
 
 
+def denoise_blend(
+    image: Any,
+    weight: Literal["auto", "shared"] = "auto",
+    *,
+    channel_axis: int | None = None,
+    batch_axis: Axes = None,
+    noise: Noise | None = None,
+    noise_sigma: ArrayLike | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    progress: Progress = None,
+    out: Any = None,
+    memory: float | None = None,
+    devices: int | Sequence[int] | None = None,
+) -> Any:
+    """Remove noise with a blend of cheap denoisers, for the best picture with nothing to tune.
+
+    Returns ``sum(c[k] * u[k])``. The ``u[k]`` are the image, TV at three weights, and Gaussian
+    blurs of those. The shares ``c[k] >= 0`` sum to 1, change with the local brightness, and
+    minimise SURE. The result minimises no model's energy, so it has no error bound.
+
+    Parameters
+    ----------
+    image : array
+        A signal, image or volume, or a batch of them.
+    weight : "auto" or "shared"
+        Choose the blend for each image, or once for a whole batch.
+    channel_axis, batch_axis, noise, noise_sigma, backend, threads, progress, out, memory, devices
+        As in `solve`.
+    tol, max_iter
+        For the TV solves, as in `denoise`.
+
+    Returns
+    -------
+    array
+        The same shape and units as `image`, in float32 or float64.
+
+    Examples
+    --------
+    >>> bool(np.std(tv.denoise_blend(noisy) - clean) < 0.5 * np.std(noisy - clean))
+    True
+    """
+    options = _options(locals())
+    return restore(image, Blend(weight), options)
+
+
 def solve(
     image: Any,
     model: Model,
@@ -241,6 +295,7 @@ def solve(
     *,
     channel_axis: int | None = None,
     batch_axis: Axes = None,
+    noise: Noise | None = None,
     noise_sigma: ArrayLike | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -266,8 +321,10 @@ def solve(
         A colour or spectral axis. Channels share their edges.
     batch_axis : int or tuple of int, optional
         Axes of independent images, each with its own weight, stop and result.
+    noise : Noise, optional
+        An earlier `fit_noise`. Automatic parameters then use it, and fit nothing.
     noise_sigma : float or array, optional
-        The noise's standard deviation, if it is known. Automatic parameters then use it.
+        In place of `noise`: the standard deviation of white noise, if it is known.
     tol : float, optional
         For TV denoising with ``beta=0``, stop once ``rms(u - exact) <= tol * rms(u - image)`` is
         proven; the default is 0.01. Other models stop on a relative residual, by default 1e-4.

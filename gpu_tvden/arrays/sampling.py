@@ -1,15 +1,68 @@
-"""Choosing a few tiles or values that stand for a large image."""
+"""Choosing a few tiles or values that stand for a large image, or for a batch."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Array, Box, Floats, HostArray
+from gpu_tvden.arrays.types import Array, Box, Floats, HostArray, inside
 
-_SAMPLE_PIXELS = 1 << 18
+SAMPLE_PIXELS = 1 << 18
 _TILE_PIXELS = 1 << 12
+# Many channels share this many values, down to a few tiles.
+_SAMPLE_VALUES, _FEWEST_PIXELS = 1 << 20, 1 << 13
+_MOST_READS = 64
+# Irrational strides spread the tiles, and do not lock onto a periodic pattern.
+_STRIDES = [math.sqrt(prime) % 1 for prime in (2, 3, 5, 7, 11, 13)]
+
+#: Some consecutive images, and a box in each.
+Place: TypeAlias = tuple[range, Box]
+
+
+class Samples(NamedTuple):
+    """Tiles of one shape, on the host."""
+
+    #: (image, tile, channel, *space)
+    values: HostArray
+    #: (tile, axis): where each tile starts in its image.
+    corners: HostArray
+    #: The shape of a whole image, or None if the tiles come from images of several shapes.
+    space: tuple[int, ...] | None
+
+    @classmethod
+    def of(
+        cls, tiles: Sequence[HostArray], boxes: Sequence[Box], space: tuple[int, ...]
+    ) -> Samples:
+        """From one (image, channel, *space) for each box."""
+        values = tiles[0][:, None] if len(tiles) == 1 else np.stack(tiles, axis=1)
+        return cls(values, np.array([[part.start for part in box] for box in boxes]), space)
+
+    @classmethod
+    def of_places(
+        cls, runs: Sequence[HostArray], places: Sequence[Place], space: tuple[int, ...]
+    ) -> Samples:
+        """The tiles of several images as those of one, from (image, channel, *space) per place."""
+        corners = [[part.start for part in box] for images, box in places for _ in images]
+        return cls(np.concatenate(runs)[None], np.array(corners), space)
+
+    def halved(self) -> Samples:
+        """About half of a sample of full size. That is enough to compare weights."""
+        _, tiles, channels, *shape = self.values.shape
+        pixels = sample_pixels(channels) // 2
+        if tiles * math.prod(shape) <= 1.5 * pixels:
+            return self
+        if tiles > 1:
+            return Samples(self.values[:, ::2].copy(), self.corners[::2], self.space)
+        boxes = sample_boxes(tuple(shape), pixels)
+        parts = Samples.of([self.values[:, 0][inside(box)] for box in boxes], boxes, tuple(shape))
+        return Samples(parts.values, parts.corners + self.corners, self.space)
+
+    def pick(self, chosen: HostArray) -> Samples:
+        """The images that a mask chooses."""
+        return self if chosen.all() else self._replace(values=self.values[chosen])
 
 
 def compact_shape(space: tuple[int, ...], pixels: int) -> tuple[int, ...]:
@@ -21,23 +74,53 @@ def compact_shape(space: tuple[int, ...], pixels: int) -> tuple[int, ...]:
     return tuple(sides)
 
 
-def sample_boxes(space: tuple[int, ...]) -> list[Box]:
-    """The whole of a small image, or tiles of one shape spread evenly over a large one."""
-    if math.prod(space) <= 1.5 * _SAMPLE_PIXELS:
-        return [tuple(slice(0, n) for n in space)]
-    sides = compact_shape(space, _TILE_PIXELS * (8 if len(space) > 2 else 1))
-    # Irrational strides spread the tiles, and do not lock onto a periodic pattern.
-    strides = [math.sqrt(prime) % 1 for prime in (2, 3, 5, 7, 11, 13)]
-    count = max(1, _SAMPLE_PIXELS // math.prod(sides))
+def sample_pixels(channels: int) -> int:
+    return max(min(SAMPLE_PIXELS, _SAMPLE_VALUES // channels), _FEWEST_PIXELS)
+
+
+def tile_shape(space: tuple[int, ...], pixels: int) -> tuple[int, ...]:
+    return compact_shape(space, min(_TILE_PIXELS * (8 if len(space) > 2 else 1), pixels))
+
+
+def _scattered(
+    space: tuple[int, ...], sides: tuple[int, ...], strides: Sequence[float], steps: range
+) -> list[Box]:
+    """A box for each step. Along each axis, a step moves by that share of the image."""
     boxes = []
-    for i in range(count):
-        places = [
-            (i + 0.5) / count,
-            *((i + 0.5) * strides[a % 6] % 1 for a in range(len(space) - 1)),
-        ]
+    for step in steps:
+        places = [(step + 0.5) * strides[axis % len(strides)] % 1 for axis in range(len(space))]
         starts = [round(at * (n - side)) for at, n, side in zip(places, space, sides, strict=True)]
         boxes.append(tuple(slice(a, a + side) for a, side in zip(starts, sides, strict=True)))
     return boxes
+
+
+def sample_boxes(space: tuple[int, ...], pixels: int = SAMPLE_PIXELS) -> list[Box]:
+    """The whole of a small image, or tiles of one shape spread evenly over a large one."""
+    if math.prod(space) <= 1.5 * pixels:
+        return [tuple(slice(0, n) for n in space)]
+    sides = tile_shape(space, pixels)
+    count = max(1, pixels // math.prod(sides))
+    return _scattered(space, sides, [1 / count, *_STRIDES], range(count))
+
+
+def batch_places(
+    images: int,
+    space: tuple[int, ...],
+    pixels: int,
+    sides: tuple[int, ...] | None = None,
+    start: int = 0,
+) -> list[Place]:
+    """About this many pixels of a batch, in few reads. Each `start` gives other boxes."""
+    total = images * math.prod(space)
+    if sides is None and (images == 1 or total <= 1.5 * pixels):
+        return [(range(images), box) for box in sample_boxes(space, pixels)]
+    sides = sides or tile_shape(space, pixels)
+    tiles = max(1, min(pixels, total) // math.prod(sides))
+    run = min(-(-tiles // _MOST_READS), images)
+    reads = tiles // run
+    firsts = (int((i + 0.5) / reads * (images - run + 1)) for i in range(reads))
+    boxes = _scattered(space, sides, _STRIDES, range(start * reads, (start + 1) * reads))
+    return [(range(first, first + run), box) for first, box in zip(firsts, boxes, strict=True)]
 
 
 def thinned(images: Array) -> Array:
@@ -51,3 +134,23 @@ def spreads(rows: HostArray, ranges: Floats) -> Floats:
     top, bottom = np.quantile(rows.astype(np.float64), [0.95, 0.05], axis=1)
     inner = top - bottom
     return np.where(inner > 1e-9 * np.abs(top), inner, np.where(ranges > 0, ranges, 1))
+
+
+class Extent(NamedTuple):
+    """Each image's least and greatest value, and its range without outliers."""
+
+    low: Floats
+    high: Floats
+    spread: Floats
+
+    @classmethod
+    def of(cls, values: HostArray) -> Extent:
+        rows = values.reshape(len(values), -1)
+        low = rows.min(axis=1).astype(np.float64)
+        high = rows.max(axis=1).astype(np.float64)
+        return cls(low, high, spreads(thinned(values), high - low))
+
+
+def per_image(values: HostArray, like: HostArray) -> HostArray:
+    """One number for each image, shaped to broadcast against `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))

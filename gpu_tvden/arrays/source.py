@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from gpu_tvden.arrays.layout import Axes, Layout
+from gpu_tvden.arrays.sampling import Samples, batch_places, sample_pixels
 from gpu_tvden.arrays.types import Array, Box, HostArray
 
 _DLPACK_CUDA, _DLPACK_CUDA_MANAGED = 2, 13
@@ -85,6 +86,13 @@ class Source:
         if not np.isfinite(block).all():
             self.refuse_non_finite()
         return block
+
+    def read_pooled(self) -> Samples:
+        """A bounded sample of the whole batch, as the tiles of one image."""
+        layout = self.layout
+        places = batch_places(layout.images, layout.space, sample_pixels(layout.channels))
+        runs = [self.read_finite(images, box) for images, box in places]
+        return Samples.of_places(runs, places, layout.space)
 
     def refuse_non_finite(self) -> NoReturn:
         """Raise the error that says how many values are not finite, and where the first is."""

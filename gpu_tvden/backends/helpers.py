@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpu_tvden.arrays.types import Array, Floats, HostArray
-from gpu_tvden.backends.protocol import Backend, Grid
+from gpu_tvden.backends.protocol import Backend, Grid, Taps
 
 
 def only(backend: Backend, grid: Grid, chosen: HostArray) -> Grid:
@@ -25,3 +25,23 @@ def scale_each(backend: Backend, grid: Grid, x: Array, factor: Floats, out: Arra
 def norms(backend: Backend, grid: Grid, x: Array) -> Floats:
     """The Euclidean norm of each image."""
     return np.sqrt(backend.products(grid, x, x)[:, 0])
+
+
+class GaussianFilter:
+    """A Gaussian blur with reflecting borders, cut off at `radius`. A `sigma` of 0 does nothing."""
+
+    def __init__(self, backend: Backend, grid: Grid, sigma: float, radius: int) -> None:
+        self._passes = []
+        if sigma:
+            distance = np.arange(-radius, radius + 1)
+            bell = np.exp(-0.5 * (distance / sigma) ** 2)
+            for direction in np.eye(len(grid.shape), dtype=int):
+                taps = Taps(np.outer(distance, direction), bell / bell.sum())
+                self._passes.append(backend.convolver(taps))
+
+    def apply(self, grid: Grid, u: Array, buffers: tuple[Array, Array]) -> Array:
+        """The result is one of the `buffers`, or `u` itself."""
+        for i, convolve in enumerate(self._passes):
+            convolve(grid, u, buffers[i % 2])
+            u = buffers[i % 2]
+        return u

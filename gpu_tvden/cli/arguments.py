@@ -10,7 +10,7 @@ _BYTE_SUFFIXES = {"k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 
 
 def weight(text: str) -> float | str:
-    return text if text in ("auto", "ncp") else float(text)
+    return text if text in ("auto", "shared", "ncp") else float(text)
 
 
 def integers(text: str) -> tuple[int, ...]:
@@ -38,9 +38,9 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         type=weight,
         default="auto",
         help="larger is smoother; for TV it is in the file's units, such as 25 for 8 bits. "
-        "'auto' (the default) and 'ncp' choose it for each image",
+        "'auto' (the default) and 'ncp' choose it for each image, and 'shared' once for all files",
     )
-    add("--noise-sigma", type=float, help="the noise level, if it is known")
+    add("--noise-sigma", type=float, help="the level of white noise, if it is known")
     add("--anisotropic", action="store_true", help="TV with one norm per axis")
     add(
         "--spacing",
@@ -88,7 +88,7 @@ def make_parser() -> argparse.ArgumentParser:
     denoise = commands.add_parser("denoise", help="remove noise", allow_abbrev=False)
     _add_shared(denoise)
     add = denoise.add_argument_group("model").add_argument
-    add("--model", choices=("tv", "curvature", "diffusion"), default="tv")
+    add("--model", choices=("tv", "curvature", "diffusion", "blend"), default="tv")
     add("--beta", type=float, help="for tv and curvature: the squared slope that counts as an edge")
     add("--contrast", type=float, help="for diffusion: the slope that counts as an edge")
     add("--smoothing", type=float, help="for diffusion: the Gaussian's sigma (default: 1.5)")

@@ -23,6 +23,13 @@ from gpu_tvden.cli.planning import Job
 from gpu_tvden.cli.recipe import Recipe, Roles
 
 _MOST_FILES_AT_ONCE = 256
+#: The report's keys, and the attributes of `Result` that they hold.
+_FIGURES = {
+    "weight": "weight",
+    "steps": "iterations",
+    "bound": "error_bound",
+    "noise_sigma": "noise_sigma",
+}
 
 
 class _Loaded(NamedTuple):
@@ -48,7 +55,7 @@ class Log:
         self.bar.update(min(files, self.bar.total - self.bar.n))
 
     def finished(self, job: Job, error: str | None, **figures: Any) -> None:
-        entry = {"file": str(job.source), "weight": None, "steps": None, "bound": None}
+        entry = {"file": str(job.source), **dict.fromkeys(_FIGURES)}
         with self._lock:
             self.last = entry | figures | {"error": error}
             if error:
@@ -134,16 +141,13 @@ class Pipeline:
             return
         for warning in caught:
             if warning.category is not tv.ConvergenceWarning:
-                self._log.say(f"warning: {warning.message}")
+                self._log.say(f"warning: {_in_terms_of_the_file(str(warning.message))}")
         self._writing.append(self._writer.submit(self._write, files, out, result))
 
     def _write(self, files: list[_Loaded], out: HostArray, result: tv.Result) -> None:
         for i, (job, picture) in enumerate(files):
-            figures = {
-                "weight": result.weight[i].tolist(),
-                "steps": result.iterations[i].tolist(),
-                "bound": None if result.error_bound is None else result.error_bound[i].tolist(),
-            }
+            columns = {key: getattr(result, name) for key, name in _FIGURES.items()}
+            figures = {key: None if x is None else x[i].tolist() for key, x in columns.items()}
             error = None
             if not result.converged[i].all():
                 error = (
@@ -161,4 +165,6 @@ class Pipeline:
 def _in_terms_of_the_file(message: str) -> str:
     """Drop the axis that stacks the files, and name flags rather than arguments."""
     message = message.replace("at index (0, ", "at index (").replace("memory=", "--memory")
+    message = message.replace(", noise_sigma=, or noise= from fit_noise", " or --noise-sigma")
+    message = message.replace("weight='shared'", "--weight shared").replace("weight=", "--weight")
     return message.replace("batch_axis", "--batch-axis").replace("channel_axis", "--channel-axis")

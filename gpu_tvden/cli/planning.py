@@ -79,8 +79,8 @@ def _pair_up(inputs: list[str], output: str) -> list[Job]:
 
 def plan(
     inputs: list[str], output: str, report: str | None, overwrite: bool, resume: bool
-) -> tuple[list[Job], int]:
-    """The files to process, and how many `resume` skips."""
+) -> tuple[list[Job], list[Job]]:
+    """All the files, and those among them that `resume` does not skip."""
     jobs, claimed = _pair_up(inputs, output), dict[str, Path]()
     sources = {_identity(job.source): job.source for job in jobs}
     sources.pop(None, None)
@@ -107,4 +107,4 @@ def plan(
                 f"{report} exists; pass --overwrite to replace it, or --resume to add to it"
             )
     waiting = [job for job in jobs if not (resume and job.target.exists())]
-    return waiting, len(jobs) - len(waiting)
+    return jobs, waiting

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,17 +11,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import gpu_tvden as tv
+from gpu_tvden.api.call import Options, choose_shared, full_result
+from gpu_tvden.arrays.source import Source
 from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.cli import formats
 from gpu_tvden.cli.arguments import numbers
 from gpu_tvden.cli.formats.picture import FileError, Limits, Picture
 from gpu_tvden.cli.planning import UsageError
-from gpu_tvden.models.settings import Model
+from gpu_tvden.cli.sharing import FilePool
+from gpu_tvden.models.parameters import Parameters
+from gpu_tvden.models.settings import Blend, Model
 
 _FLAGS_OF = {
     "tv": ("anisotropic", "spacing", "beta"),
     "curvature": ("beta",),
     "diffusion": ("contrast", "smoothing"),
+    "blend": (),
 }
 _PASSED_ON = ("noise_sigma", "tol", "max_iter", "backend", "threads", "memory", "devices")
 
@@ -33,6 +39,12 @@ class Roles(NamedTuple):
     channel_axis: int | None
     batch_axes: tuple[int, ...]
     spacing: tuple[float, ...] | float | None
+
+    def kind(self, source: Source) -> Hashable:
+        """Files that agree in this can share a weight. Their sizes may differ."""
+        layout = source.layout
+        depth = self.dtype.kind, self.dtype.itemsize
+        return depth, layout.channels, len(layout.space_axes), len(layout.space), self.spacing
 
 
 def _psf(text: str, limits: Limits) -> HostArray:
@@ -57,6 +69,8 @@ def _model(flags: Namespace, limits: Limits) -> Model:
     for flag in sorted(every_flag - set(_FLAGS_OF[flags.model])):
         if (value := getattr(flags, flag)) is not None and value is not False:
             raise UsageError(f"--{flag} does not apply to --model {flags.model}")
+    if flags.model == "blend":
+        return Blend(flags.weight)
     if flags.model == "curvature":
         return tv.Curvature(flags.weight, beta=flags.beta)
     if flags.model == "diffusion":
@@ -68,7 +82,9 @@ def _model(flags: Namespace, limits: Limits) -> Model:
 
 
 class Recipe:
-    def __init__(self, flags: Namespace, limits: Limits) -> None:
+    def __init__(self, flags: Namespace, limits: Limits, inputs: list[Path]) -> None:
+        self._limits, self._pool = limits, FilePool(inputs, self._load)
+        self._shared: dict[Hashable, Parameters | None] = {}
         self._flags, self._options = flags, {name: getattr(flags, name) for name in _PASSED_ON}
         if len(flags.channel_axis or ()) > 1:
             raise UsageError("--channel-axis takes one axis")
@@ -113,15 +129,29 @@ class Recipe:
         model = self._model
         if isinstance(model, tv.TV) and roles.spacing is not None:
             model = replace(model, spacing=roles.spacing)
-        return tv.solve(
-            stack,
-            model,
+        options = Options(
             channel_axis=None if roles.channel_axis is None else roles.channel_axis + 1,
             batch_axis=(0, *(axis + 1 for axis in roles.batch_axes)),
+            noise=None,
             out=out,
             progress=progress,
             **self._options,
         )
+        shared = None
+        if self._flags.weight == "shared":
+            source = Source(stack, options.channel_axis, options.batch_axis)
+            kind = roles.kind(source)
+            if kind not in self._shared:
+                pooled = self._pool.samples(kind)
+                self._shared[kind] = pooled and choose_shared(source, pooled, model, options)
+            shared = self._shared[kind]
+        return full_result(stack, model, None, options, shared)
+
+    def _load(self, file: Path) -> tuple[Hashable, Source]:
+        picture = formats.read(file, self._limits)
+        roles = self.roles(picture)
+        source = Source(picture.pixels, roles.channel_axis, roles.batch_axes)
+        return roles.kind(source), source
 
     def looks_like_colour(self, picture: Picture) -> bool:
         """Whether an array with no metadata is about to be treated as a volume by mistake."""

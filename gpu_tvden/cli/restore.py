@@ -30,17 +30,20 @@ def _open_report(path: Path, resume: bool) -> IO[str]:
 def _summary(entry: dict[str, object]) -> str:
     weight, steps, bound = (np.asarray(entry[key], float) for key in ("weight", "steps", "bound"))
     text = f"weight {np.median(weight):.4g}, {steps.max():.0f} steps"
+    if entry["noise_sigma"] is not None:
+        text = f"noise {np.median(np.asarray(entry['noise_sigma'], float)):.3g}, {text}"
     return text if entry["bound"] is None else f"{text}, within {bound.max():.2g} RMS of exact"
 
 
 def restore(flags: Namespace) -> int:
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # damage is reported per file
-    jobs, skipped = plan(flags.inputs, flags.output, flags.report, flags.overwrite, flags.resume)
+    every, jobs = plan(flags.inputs, flags.output, flags.report, flags.overwrite, flags.resume)
+    skipped = len(every) - len(jobs)
     folder = Path(flags.output).absolute()
     scratch = next(path for path in (folder, *folder.parents) if path.is_dir())
     resident = min(_RESIDENT_BYTES, (flags.memory or np.inf) / 8)
     limits = Limits(flags.max_expansion, resident, scratch)
-    recipe = Recipe(flags, limits)
+    recipe = Recipe(flags, limits, [job.source for job in every])
     with ExitStack() as stack:
         report = flags.report and stack.enter_context(
             _open_report(Path(flags.report), flags.resume)

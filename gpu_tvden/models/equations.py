@@ -10,7 +10,8 @@ from typing import Self
 import numpy as np
 
 from gpu_tvden.arrays.types import Array, Floats
-from gpu_tvden.backends.protocol import Grid, System, Taps
+from gpu_tvden.backends.helpers import GaussianFilter
+from gpu_tvden.backends.protocol import Grid, System
 from gpu_tvden.models.blur import Blur
 from gpu_tvden.models.problem import Problem
 from gpu_tvden.models.settings import TV, Curvature, Diffusion
@@ -94,20 +95,12 @@ class DiffusionEquation(Equation):
         assert isinstance(problem.model, Diffusion)
         self._contrast = self.backend.upload(problem.knee)
         self._buffers = problem.like_f(), problem.like_f()
-        self._filters = []
-        if sigma := problem.model.smoothing:
-            radius = math.ceil(4 * sigma / 3)  # 5 x 5 at the default, as in the paper
-            distance = np.arange(-radius, radius + 1)
-            bell = np.exp(-0.5 * (distance / sigma) ** 2)
-            for direction in np.eye(len(self.grid.shape), dtype=int):
-                taps = Taps(np.outer(distance, direction), bell / bell.sum())
-                self._filters.append(self.backend.convolver(taps))
+        sigma = problem.model.smoothing
+        radius = math.ceil(4 * sigma / 3)  # 5 x 5 at the default, as in the paper
+        self._gaussian = GaussianFilter(self.backend, self.grid, sigma, radius)
 
     def linearise(self, grid: Grid, u: Array, rhs: Array) -> None:
-        smoothed, links = u, self.system.links
-        for i, convolve in enumerate(self._filters):
-            convolve(grid, smoothed, self._buffers[i % 2])
-            smoothed = self._buffers[i % 2]
+        smoothed, links = self._gaussian.apply(grid, u, self._buffers), self.system.links
         self.backend.perona_malik_links(grid, smoothed, self.weight, self._contrast, links)
         self.backend.residual(grid, self.system, rhs, u, self.residual)
 

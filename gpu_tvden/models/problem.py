@@ -33,6 +33,8 @@ class Problem:
     #: The first iterate of the fixed point, if not `f`.
     start: Array | None = None
     report: Callable[[float], None] | None = None
+    #: As in `Parameters`.
+    extra: HostArray | None = None
 
     @property
     def values(self) -> int:

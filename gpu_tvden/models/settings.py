@@ -13,8 +13,8 @@ from gpu_tvden.arrays import checks
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-Weight: TypeAlias = "ArrayLike | Literal['auto', 'ncp']"
-RULES = ("auto", "ncp")
+Weight: TypeAlias = "ArrayLike | Literal['auto', 'shared', 'ncp']"
+RULES = ("auto", "shared", "ncp")
 
 
 def _parameter(name: str, value: Any, positive: bool = False) -> Any:
@@ -30,7 +30,7 @@ def _weight(value: Any) -> Any:
     if not isinstance(value, str):
         return _parameter("weight", value)
     if value not in RULES:
-        raise ValueError(f"weight must be a number, 'auto' or 'ncp', not {value!r}")
+        raise ValueError(f"weight must be a number, 'auto', 'shared' or 'ncp', not {value!r}")
     return value
 
 
@@ -58,7 +58,7 @@ class TV:
 
     Parameters
     ----------
-    weight : float, array, "auto" or "ncp"
+    weight : float, array, "auto", "shared" or "ncp"
         In the image's units. Larger is smoother. An array gives one weight per image of a batch.
     isotropic : bool
         One norm per pixel if true, and one per pixel and axis if false.
@@ -108,7 +108,7 @@ class Curvature:
 
     Parameters
     ----------
-    weight : float, array, "auto" or "ncp"
+    weight : float, array, "auto", "shared" or "ncp"
         In the image's units squared. Photographs want about the noise variance.
     beta : float, optional
         Slopes steeper than ``sqrt(beta)`` count as edges. The default follows the noise.
@@ -142,7 +142,7 @@ class Diffusion:
 
     Parameters
     ----------
-    weight : float, array, "auto" or "ncp"
+    weight : float, array, "auto", "shared" or "ncp"
         A pure number. Larger is smoother.
     contrast : float, optional
         The slope, in the image's units, at which diffusion halves. The default follows the noise.
@@ -167,7 +167,18 @@ class Diffusion:
         self.__dict__["smoothing"] = checks.number("smoothing", self.smoothing)
 
 
-Model: TypeAlias = TV | Curvature | Diffusion
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """The settings of `denoise_blend`. It has no equation, so it is not public."""
+
+    weight: Literal["auto", "shared"] = "auto"
+    beta, psf = 0.0, None
+
+    def __post_init__(self) -> None:
+        checks.choice("weight", self.weight, ("auto", "shared"))
+
+
+Model: TypeAlias = TV | Curvature | Diffusion | Blend
 
 
 def is_certified(model: Model) -> bool:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpu_tvden.arrays.checks import warn
 from gpu_tvden.arrays.source import Destination, Source
 from gpu_tvden.backends import MOST_COMPILED_AXES, open_backend, resolve_name
 from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.models.settings import Blend
 from gpu_tvden.scale.progress import Tally
 from gpu_tvden.scale.streaming import ImageTooLargeError, Stream, solve_chunk
 from gpu_tvden.scale.task import NotFiniteError, Task
@@ -48,8 +51,8 @@ def execute(
     """Fill `out`, and return the rest of the story."""
     if source.layout.images * source.layout.values == 0:
         out.allocate()
-        weight = np.zeros(source.layout.images) if task.weight is None else task.weight
-        return Outcome.blank(None, weight)
+        zeros, weight = np.zeros(source.layout.images), task.given.weight
+        return replace(Outcome.blank(None, zeros if weight is None else weight), noise_sigma=zeros)
     try:
         return _execute(task, source, out, tally, history)
     except NotFiniteError:
@@ -62,9 +65,13 @@ def _execute(
 ) -> Outcome:
     layout, backends = source.layout, open_backends(task)
     backend, overhead = backends[0], backends[0].overhead(layout.space)
+    if task.waits_for_shared:
+        shared = task.shared_parameters(backend, source.read_pooled())
+        task = replace(task, given=shared.repeated(layout.images))
     arrays = working_arrays(task.model, task.solver, len(layout.space), overhead)
-    if task.weight is None and layout.values < 1 << 20:
-        arrays = 2 * arrays + 8  # the search solves each image beside a perturbed copy
+    if task.given.weight is None and layout.values < 1 << 20:
+        arrays = 2 * arrays + 12  # the search solves each image beside a perturbed copy
+        arrays += 70 * isinstance(task.model, Blend)  # and a blend holds all its candidates
     arrays += _BUFFERS if layout.images > 1 else 1
     needed = layout.values * layout.dtype.itemsize * arrays
     share = -(-layout.images // len(backends))
@@ -120,7 +127,9 @@ def _solve_in_tiles(
     with backend.activate():
         for image in range(images):
             report = tally.part(1 / images) if tally else None
-            part = TiledImage(task, source, out, backend, image, budget, report).solve()
+            tiled = TiledImage(task, source, out, backend, image, budget, report)
+            part = tiled.solve()
+            part.noise_sigma = tiled.parameters.noise_sigma
             outcome.take(slice(image, image + 1), part)
     return outcome
 

@@ -10,18 +10,18 @@ from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 from dask.array.overlap import ensure_minimum_chunksize, overlap
 
 from gpu_tvden.arrays.checks import warn
 from gpu_tvden.arrays.layout import Layout
-from gpu_tvden.arrays.sampling import sample_boxes
 from gpu_tvden.arrays.source import Destination, Source
 from gpu_tvden.arrays.types import Array, Box, Floats, HostArray
+from gpu_tvden.models.parameters import Parameters
 from gpu_tvden.models.settings import is_certified
-from gpu_tvden.scale.execute import ConvergenceWarning, execute, open_backends, warn_if_unconverged
+from gpu_tvden.scale.execute import ConvergenceWarning, execute, warn_if_unconverged
+from gpu_tvden.scale.lazy_parameters import images_in, parameters_by_chunk, shared_parameters
 from gpu_tvden.scale.task import Task
 from gpu_tvden.scale.tiling import widen, within
 
@@ -48,36 +48,22 @@ def lazy_result(task: Task, source: Source) -> Any:
 
     # Dask runs a task on each core, so a task is given one.
     task = replace(task, threads=task.threads or 1)
+    edges = [[0, *accumulate(sizes)] for sizes in chunks]
     chosen = None
+    if task.waits_for_shared:
+        chosen = shared_parameters(task, blocks, layout)
+    elif cut and not task.given.is_complete:
+        chosen = parameters_by_chunk(task, blocks, layout, edges)
     if cut:
-        if task.weight is None or task.knee is None:
-            each = [_delayed_parameters(task, source, i) for i in range(layout.images)]
-            chosen = dask.delayed(np.concatenate)(each, axis=1)
         blocks = overlap(blocks, cut, boundary="none", allow_rechunk=False)
     result = da.map_blocks(
-        _Block(task, layout, [[0, *accumulate(sizes)] for sizes in chunks], cut),
+        _Block(task, layout, edges, cut),
         blocks,
-        chosen=chosen,
+        chosen,
         chunks=tuple(chunks),
         meta=image._meta.astype(layout.result_type),
     )
     return result.rechunk(image.chunks)
-
-
-def _delayed_parameters(task: Task, source: Source, image: int) -> Any:
-    images, layout = range(image, image + 1), source.layout
-    tiles = [
-        source.array[next(layout.blocks(images, box))[0]] for box in sample_boxes(layout.space)
-    ]
-    return dask.delayed(_choose_parameters)(dask.delayed(task, traverse=False), tiles, images)
-
-
-def _choose_parameters(task: Task, tiles: list[Array], images: range) -> Floats:
-    sources = (Source(tile, task.channel_axis, task.batch_axis) for tile in tiles)
-    samples = np.stack([source.read_finite(range(1)) for source in sources], axis=1)
-    backend = open_backends(task)[0]
-    with backend.activate():
-        return np.stack(task.tune(task, backend, samples, images))
 
 
 class _Block:
@@ -88,19 +74,16 @@ class _Block:
         self._task, self._layout, self._edges, self._cut = task, layout, edges, cut
 
     def __call__(
-        self, block: Array, chosen: Floats | None, block_id: tuple[int, ...] = ()
+        self, block: Array, chosen: Parameters | None, block_id: tuple[int, ...] = ()
     ) -> Array:
         layout, task = self._layout, self._task
         core = tuple(slice(*e[i : i + 2]) for e, i in zip(self._edges, block_id, strict=True))
-
-        def mine(values: Floats | None) -> Floats | None:
-            images = tuple(core[axis] for axis in layout.batch_axes)
-            return None if values is None else values.reshape(layout.batch_shape)[images].ravel()
-
-        weight, knee = (task.weight, task.knee) if chosen is None else chosen
-        task = replace(
-            task, weight=mine(weight), knee=mine(knee), noise_sigma=mine(task.noise_sigma)
-        )
+        images = images_in(core, layout)
+        if chosen is None:
+            chosen = task.given.take(images)
+        elif task.waits_for_shared:
+            chosen = chosen.repeated(len(images))
+        task = replace(task, given=chosen)
         return self._grow(task, block, core) if self._cut else _solve(task, block)
 
     def _window(self, core: Box, halo: int) -> Box:

@@ -31,9 +31,12 @@ def solve_chunk(
     def read(box: Box) -> Array:
         return backend.download(f[inside(box)])
 
-    problem = task.problem(backend, f, *task.parameters(backend, f.shape[2:], read, images))
+    parameters = task.parameters(backend, f.shape[1:], read, images)
+    problem = task.problem(backend, f, parameters)
     problem.report = report
-    return solve_problem(problem, task.solver)
+    outcome = solve_problem(problem, task.solver)
+    outcome.noise_sigma = parameters.noise_sigma
+    return outcome
 
 
 class Stream:

@@ -65,9 +65,10 @@ class TiledImage:
         self._budget, self._report, self._dtype = budget, report, source.layout.dtype
         self._isotropic = task.model.isotropic
         self._limit = task.max_iter or certificate.DEFAULT_MAX_ITER
-        self._weight, self._knee = task.parameters(
-            backend, self._layout.space, self._read, self._images
-        )
+        shape = self._layout.channels, *self._layout.space
+        self.parameters = task.parameters(backend, shape, self._read, self._images)
+        assert self.parameters.weight is not None
+        self._weight = self.parameters.weight
         self._records: list[list[float]] = []
 
     def solve(self) -> Outcome:
@@ -131,7 +132,7 @@ class TiledImage:
 
     def _load(self, box: Box) -> Scaled:
         f = self._backend.upload(self._read(box).astype(self._dtype, copy=False))
-        problem = self._task.problem(self._backend, f, self._weight, self._knee)
+        problem = self._task.problem(self._backend, f, self.parameters)
         peak, span = np.maximum(problem.high, -problem.low), problem.high - problem.low
         if self._weight[0] < FAINT * min(problem.grid.spacing) * span[0]:
             raise ValueError(
@@ -145,7 +146,7 @@ class TiledImage:
     def _copy(self, tiling: Tiling) -> Outcome:
         for tile in tiling.tiles():
             f = self._backend.upload(self._read(tile.core))
-            self._task.problem(self._backend, f, self._weight, self._knee)  # refuses NaN
+            self._task.problem(self._backend, f, self.parameters)  # refuses NaN
             self._out.write(f, self._images, tile.core)
         return Outcome.blank(None, self._weight)
 

@@ -7,7 +7,7 @@ from typing import TypeAlias
 from gpu_tvden.arrays.types import Flags, HostArray
 from gpu_tvden.models.blur import is_symmetric
 from gpu_tvden.models.problem import Problem
-from gpu_tvden.models.settings import TV, Curvature, Diffusion, Model, is_certified
+from gpu_tvden.models.settings import TV, Blend, Curvature, Diffusion, Model, is_certified
 from gpu_tvden.multigrid.amg import AMG
 from gpu_tvden.multigrid.relaxation import RedBlack
 from gpu_tvden.solvers import coarse_start
@@ -79,6 +79,8 @@ def stiff_images(problem: Problem, solver: Solver | None) -> Flags | None:
 
 def working_arrays(model: Model, solver: Solver | None, axes: int, overhead: float) -> float:
     """About how many arrays of the image's size a solve holds at once, with its result."""
+    if isinstance(model, Blend):
+        return (3.5 + axes) * overhead + 8
     if takes_fused_path(model, solver):
         return (3.5 + axes) * overhead
     solver = solver or default_solver(model, stiff=True)

@@ -33,6 +33,8 @@ class Outcome:
     #: (image, record, field), padded with NaN after each image's last record.
     history: Floats
     advice: str = ""
+    #: What an automatic weight assumed.
+    noise_sigma: Floats | None = None
 
     @classmethod
     def blank(cls, image: Array, weight: Floats) -> Outcome:
@@ -46,6 +48,10 @@ class Outcome:
         """Copy in everything but the pixels, for some of the images."""
         for name in ("status", "iterations", "residual", "error_bound", "weight"):
             getattr(self, name)[where] = getattr(part, name)
+        if part.noise_sigma is not None:
+            if self.noise_sigma is None:
+                self.noise_sigma = np.zeros(len(self.weight))
+            self.noise_sigma[where] = part.noise_sigma
         records = part.history.shape[1]
         if (missing := records - self.history.shape[1]) > 0:
             padding = [(0, 0), (0, missing), (0, 0)]

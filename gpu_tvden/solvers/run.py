@@ -6,8 +6,9 @@ import numpy as np
 
 from gpu_tvden.arrays.types import FLOAT64, Flags, Floats
 from gpu_tvden.models.problem import Normalised, Problem
-from gpu_tvden.models.settings import TV, Diffusion, is_certified, unit_powers
+from gpu_tvden.models.settings import TV, Blend, Diffusion, is_certified, unit_powers
 from gpu_tvden.solvers import (
+    blend,
     closed_forms,
     coarse_start,
     fas,
@@ -80,6 +81,8 @@ def needs_float64(problem: Problem, peak: Floats, span: Floats) -> Flags:
 def solve_problem(problem: Problem, solver: Solver | None) -> Outcome:
     """Solve every image as if it were alone. `solver` None takes the fastest for each."""
     model, dtype = problem.model, problem.f.dtype
+    if isinstance(model, Blend):
+        return blend.run(problem, lambda part: solve_problem(part, None))
     high, low, weight = map(scalar_if_single, (problem.high, problem.low, problem.weight))
     peak, span = np.maximum(high, -low), high - low
     kept = closed_forms.is_negligible(model, weight, peak) | (span == 0)

@@ -1,1 +1,1 @@
-"""Choosing the weight: the noise level, Monte-Carlo SURE and Brent-NCP."""
+"""Choosing the weight: Monte-Carlo SURE and Brent-NCP."""

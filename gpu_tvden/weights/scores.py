@@ -7,41 +7,50 @@ from typing import TypeAlias
 
 import numpy as np
 
+from gpu_tvden.arrays.sampling import per_image
 from gpu_tvden.arrays.types import Floats, HostArray
+from gpu_tvden.noise.probe import Probe
 
 #: Takes (image, tile, channel, *space), the images' indices and a weight for each.
 Denoiser: TypeAlias = Callable[[HostArray, HostArray, Floats], HostArray]
 #: Takes the indices of some images, and a weight for each.
 Score: TypeAlias = Callable[[HostArray, Floats], Floats]
 
-_PROBE_SIZE = 0.05
+#: The probe is added at this share of the noise's strength.
+PROBE_SIZE = 0.05
 _MOST_REMOVED = 1.25
 
 
-def _per_image(values: Floats, like: HostArray) -> HostArray:
-    return values.reshape(-1, *[1] * (like.ndim - 1))
-
-
 def _means(x: HostArray) -> Floats:
-    return x.reshape(len(x), -1).mean(axis=1, dtype=np.float64)
+    return x.reshape(len(x), -1).mean(axis=1).astype(np.float64)
 
 
-def sure(samples: HostArray, denoise: Denoiser, sigma: Floats) -> Score:
-    """Stein's unbiased estimate of the mean squared error, over ``sigma**2``.
+def with_probed_copy(samples: HostArray, probe: Probe) -> HostArray:
+    """Each image's tiles, followed by the same with the probe added."""
+    size = per_image(PROBE_SIZE * probe.sigma, samples).astype(samples.dtype)
+    return np.concatenate([samples, samples + size * probe.values], axis=1)
 
-    The denoiser's divergence comes from its response to one small random probe.
+
+def sure(pairs: HostArray, denoise: Denoiser, probe: Probe) -> Score:
+    """Stein's unbiased estimate of the mean squared error, over the noise's variance.
+
+    For noise of covariance C and a denoiser with Jacobian J, the error is
+    ``|u - f|**2 + 2 trace(C J) - trace(C)``. The response to a probe of covariance C gives the
+    middle term.
     """
-    tiles = samples.shape[1]
-    signs = np.random.default_rng(0x5E).integers(0, 2, samples.shape[1:], np.int8) * 2 - 1
-    unit = _per_image(sigma, samples).astype(samples.dtype)
-    pairs = np.concatenate([samples, samples + _PROBE_SIZE * unit * signs], axis=1)
+    tiles = pairs.shape[1] // 2
+    unit = per_image(probe.sigma, pairs).astype(pairs.dtype)
 
     def score(indices: HostArray, weights: Floats) -> Floats:
-        chosen = pairs if len(indices) == len(pairs) else pairs[indices]
+        some = slice(None) if len(indices) == len(pairs) else indices
+        chosen = pairs[some]
         results = denoise(chosen, indices, weights)
-        plain, probed, size = results[:, :tiles], results[:, tiles:], unit[indices]
-        misfit = _means(np.square((plain - chosen[:, :tiles]) / size))
-        return misfit + 2 * _means((probed - plain) / size * signs) / _PROBE_SIZE - 1
+        plain, probed = results[:, :tiles], results[:, tiles:]
+        misfit = (plain - chosen[:, :tiles]) / unit[some]
+        response = (probed - plain) / unit[some]
+        misfit *= misfit
+        response *= probe.values[some]
+        return _means(misfit) + 2 * _means(response) / PROBE_SIZE - 1
 
     return score
 
@@ -55,7 +64,7 @@ def cumulative_periodogram(residuals: HostArray) -> Floats:
 
     space = residuals.shape[3:]
     peak = np.abs(residuals).reshape(len(residuals), -1).max(axis=1)
-    scaled = residuals / _per_image(np.where(peak > 0, peak, 1), residuals)
+    scaled = residuals / per_image(np.where(peak > 0, peak, 1), residuals)
     spectrum = fft.rfftn(scaled, axes=range(3, residuals.ndim))
     power = (spectrum.real**2 + spectrum.imag**2).sum(axis=(1, 2)).reshape(len(residuals), -1)
     waves = np.ix_(*map(fft.fftfreq, space[:-1]), fft.rfftfreq(space[-1]))
@@ -78,7 +87,7 @@ def whiteness(samples: HostArray, denoise: Denoiser, sigma: Floats | None = None
         distance = np.abs(ncp - np.arange(1, ncp.shape[1] + 1) / ncp.shape[1]).mean(axis=1)
         if sigma is None:
             return distance
-        removed = np.sqrt(_means(np.square(residuals / _per_image(sigma[indices], residuals))))
+        removed = np.sqrt(_means(np.square(residuals / per_image(sigma[indices], residuals))))
         return distance + np.maximum(removed - _MOST_REMOVED, 0)
 
     return score

@@ -184,6 +184,9 @@ class ndarray:
     def __mul__(self, other):
         return asarray(operand(self) * operand(other))
 
+    def clip(self, min, max):
+        return asarray(operand(self).clip(min, max))
+
     def fill(self, value):
         operand(self).fill(value)
 

@@ -1,0 +1,75 @@
+"""``--weight shared``: one choice for all files of a kind, from a sample of them.
+
+The sample depends only on the inputs, skipped ones included, so a resumed run chooses the same.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from gpu_tvden.arrays.sampling import Samples, batch_places, sample_pixels, tile_shape
+from gpu_tvden.arrays.source import Source
+from gpu_tvden.cli.formats.picture import FileError
+
+_MOST_FILES = 16
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class FilePool:
+    def __init__(self, files: list[Path], load: Callable[[Path], tuple[Hashable, Source]]) -> None:
+        """`load` gives a file's kind, and its pixels with the role of each axis."""
+        # However many files are taken from the front of this order, they span the whole list.
+        order = np.argsort(np.arange(len(files)) * _GOLDEN % 1)
+        self._files = [files[place] for place in np.argsort(order)]
+        self._load = load
+        self._seen: dict[Path, tuple[Hashable, tuple[int, ...]] | None] = {}
+
+    def _look_at(self, file: Path) -> tuple[Hashable, tuple[int, ...]] | None:
+        """The kind and shape of a file. One that will fail is reported in its turn, not here."""
+        try:
+            kind, source = self._load(file)
+            if source.layout.images * source.layout.values:
+                source.read_pooled()
+                return kind, source.layout.space
+        except (FileError, ValueError, TypeError):
+            pass
+        return None
+
+    def _of_kind(self, kind: Hashable) -> Iterator[tuple[Path, tuple[int, ...]]]:
+        for file in self._files:
+            if file not in self._seen:
+                self._seen[file] = self._look_at(file)
+            if (seen := self._seen[file]) and seen[0] == kind:
+                yield file, seen[1]
+
+    def samples(self, kind: Hashable) -> Samples | None:
+        """Tiles from several files, as those of one image. None if no file of the kind is sound."""
+        spaces = dict(
+            entry for _, entry in zip(range(_MOST_FILES), self._of_kind(kind), strict=False)
+        )
+        if len(spaces) <= 1:
+            return self._load(*spaces)[1].read_pooled() if spaces else None
+        smallest = tuple(map(min, zip(*spaces.values(), strict=True)))
+        parts: list[Samples] = []
+        for file in spaces:
+            source = self._load(file)[1]
+            layout = source.layout
+            pixels = sample_pixels(layout.channels) // len(spaces)
+            sides = tile_shape(smallest, pixels)
+            places = batch_places(layout.images, layout.space, pixels, sides, start=len(parts))
+            part = Samples.of_places(
+                [source.read(*place) for place in places], places, layout.space
+            )
+            if np.isfinite(part.values).all():
+                parts.append(part)
+        if not parts:
+            return None
+        return Samples(
+            values=np.concatenate([part.values for part in parts], axis=1),
+            corners=np.concatenate([part.corners for part in parts]),
+            space=smallest if len(set(spaces.values())) == 1 else None,
+        )

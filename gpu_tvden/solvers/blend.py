@@ -1,0 +1,106 @@
+"""A blend of a few cheap denoisers, in shares that follow the local brightness."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_tvden.arrays.types import Array, Floats, HostArray
+from gpu_tvden.backends.helpers import GaussianFilter
+from gpu_tvden.models.problem import Problem
+from gpu_tvden.models.settings import TV
+from gpu_tvden.solvers.outcome import Outcome
+
+#: TV at each multiple of the weight is blurred by each of these widths, in pixels. Light TV with a
+#: slight blur suits smooth structures. The last candidate is also the measure of brightness.
+_RECIPES = {0.0: (0.0, 0.8, 1.6), 0.5: (0.0, 0.8, 1.6), 1.0: (0.0, 0.8), 2.0: (0.0, 1.6)}
+_ORDER = [(factor, width) for factor, widths in _RECIPES.items() for width in widths]
+CANDIDATES = len(_ORDER)
+#: The candidate that is TV at the weight itself.
+PLAIN = _ORDER.index((1.0, 0.0))
+
+
+class Shares(NamedTuple):
+    """Arrays start with the image."""
+
+    #: Of each candidate, in dark and in bright places. Each row sums to 1.
+    dark: HostArray
+    bright: HostArray
+    #: The brightness at which one set of shares starts to give way to the other, and ends.
+    start: Floats
+    end: Floats
+
+    @classmethod
+    def plain(cls, images: int) -> Shares:
+        only_tv = np.tile(np.eye(CANDIDATES)[PLAIN], (images, 1))
+        return cls(only_tv, only_tv, np.zeros(images), np.ones(images))
+
+    @classmethod
+    def unpack(cls, table: HostArray) -> Shares:
+        dark, bright, ends = np.split(table, [CANDIDATES, 2 * CANDIDATES], axis=1)
+        return cls(dark, bright, ends[:, 0], ends[:, 1])
+
+    def pack(self) -> HostArray:
+        return np.column_stack(self)
+
+
+class Candidates:
+    """Yields each candidate in turn. An array is valid until the next is asked for."""
+
+    def __init__(self, problem: Problem, solve: Callable[[Problem], Outcome]) -> None:
+        self._problem, self._solve = problem, solve
+        #: The steps of all the solves, and the state of the worst.
+        self.outcome = Outcome.blank(None, problem.weight)
+
+    def _denoised(self, factor: float) -> Array:
+        problem = self._problem
+        if factor == 0:
+            return problem.f
+        weight = factor * problem.weight
+        part = self._solve(replace(problem, model=TV(), weight=weight, extra=None, report=None))
+        total = self.outcome
+        total.iterations += part.iterations
+        total.status = np.maximum(total.status, part.status)
+        total.residual = np.fmax(total.residual, part.residual)
+        return part.image
+
+    def __iter__(self) -> Iterator[Array]:
+        problem = self._problem
+        buffers = problem.like_f(), problem.like_f()
+        filters = {
+            width: GaussianFilter(problem.backend, problem.grid, width, math.ceil(2.5 * width))
+            for width in {width for _, width in _ORDER}
+        }
+        for done, (factor, widths) in enumerate(_RECIPES.items()):
+            denoised = self._denoised(factor)
+            for width in widths:
+                yield filters[width].apply(problem.grid, denoised, buffers)
+            if problem.report:
+                problem.report(done / (len(_RECIPES) - 1))
+
+
+def run(problem: Problem, solve: Callable[[Problem], Outcome]) -> Outcome:
+    """`solve` does TV denoising. The sums are of changes to f, so an offset costs no digits."""
+    assert problem.extra is not None
+    backend, grid, upload = problem.backend, problem.grid, problem.backend.upload
+    shares, candidates = Shares.unpack(problem.extra), Candidates(problem, solve)
+    change, in_dark, gained = problem.like_f(), problem.like_f(), problem.like_f()
+    ones, zeros = upload(np.ones(grid.images)), upload(np.zeros(grid.images))
+    for index, candidate in enumerate(candidates):
+        backend.combine(grid, 1.0, candidate, -1.0, problem.f, change)
+        dark, bright = shares.dark[:, index], shares.bright[:, index]
+        backend.combine(grid, ones, in_dark, upload(dark), change, in_dark)
+        backend.combine(grid, ones, gained, upload(bright - dark), change, gained)
+
+    steepness = 1 / (shares.end - shares.start)
+    backend.rescale(grid, candidate, upload(shares.start), upload(steepness), zeros, change)
+    backend.combine(grid, 1.0, in_dark, 1.0, change.clip(0, 1) * gained, change)
+    backend.combine(grid, 1.0, problem.f, 1.0, change, change)
+    outcome = candidates.outcome
+    outcome.image = change
+    outcome.error_bound[:] = np.nan
+    return outcome
