@@ -25,7 +25,7 @@ from gpu_tvden.solvers.catalogue import Solver, check_pair
 from gpu_tvden.solvers.outcome import Outcome
 from gpu_tvden.weights.tuning import tune
 
-_CERTIFIED_TOL, _RESIDUAL_TOL = 0.01, 1e-4
+_CERTIFIED_TOL, _RESIDUAL_TOL, _BLEND_TOL = 0.01, 1e-4, 0.04
 
 
 class Options(NamedTuple):
@@ -133,7 +133,9 @@ def make_task(
         noise_sigma = layout.per_image("noise_sigma", checks.numbers("noise_sigma", noise_sigma))
     if not isinstance(options.progress, bool | None) and not callable(options.progress):
         raise TypeError(f"progress must be True or a function, not {options.progress!r}")
-    tol = _CERTIFIED_TOL if is_certified(model) or isinstance(model, Blend) else _RESIDUAL_TOL
+    tol = _CERTIFIED_TOL if is_certified(model) else _RESIDUAL_TOL
+    if isinstance(model, Blend):
+        tol = _BLEND_TOL
     weight: Any = model.weight
     task = Task(
         model,

@@ -272,7 +272,7 @@ def denoise_blend(
     channel_axis, batch_axis, noise, noise_sigma, backend, threads, progress, out, memory, devices
         As in `solve`.
     tol, max_iter
-        For the TV solves, as in `denoise`.
+        For the TV solves, as in `denoise`. The default `tol` is 0.04.
 
     Returns
     -------

@@ -28,7 +28,8 @@ def is_smooth(values: HostArray) -> Flags:
             continue
         lines = np.moveaxis(values, axis, -1)[..., :_LONGEST_LINE]
         count = lines[0, ..., 0].size
-        chosen: Any = np.unravel_index(np.arange(0, count, count // _MOST_LINES | 1), lines.shape[1:-1])
+        spaced = np.arange(0, count, count // _MOST_LINES | 1)
+        chosen: Any = np.unravel_index(spaced, lines.shape[1:-1])
         steps = np.diff(lines[:, *chosen].astype(np.float64))
         high = np.abs(np.diff(steps, _ORDER - 1))
         first = np.abs(steps[..., 2 : 2 + high.shape[-1]])
