@@ -1,0 +1,55 @@
+"""What a release offers to programs. `python tests/release.py` prints it, to pin a new release."""
+
+import argparse
+import dataclasses
+import inspect
+import json
+
+import gpu_tvden as tv
+from gpu_tvden import compat
+from gpu_tvden.cli.arguments import make_parser
+
+
+def _parameters(function):
+    return [
+        {"name": p.name, "kind": p.kind.name, "default": repr(p.default)}
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def _describe(thing):
+    if not inspect.isclass(thing):
+        return {"parameters": _parameters(thing)}
+    if issubclass(thing, Exception):
+        return {"members": [base.__name__ for base in thing.__mro__]}
+    members = {field.name for field in dataclasses.fields(thing)} | set(dir(thing))
+    public = sorted(name for name in members if not name.startswith("_"))
+    return {"parameters": _parameters(thing), "members": public}
+
+
+def _flags(parser):
+    return {
+        name: {
+            "default": repr(action.default),
+            "values": repr(action.nargs),
+            "required": action.required,
+            "choices": sorted(action.choices or ()),
+        }
+        for action in parser._actions
+        for name in action.option_strings or [action.dest]
+    }
+
+
+def surface():
+    parser = make_parser()
+    (commands,) = (a for a in parser._actions if isinstance(a, argparse._SubParsersAction))
+    names = {name: getattr(tv, name) for name in tv.__all__}
+    names |= {f"compat.{name}": getattr(compat, name) for name in compat.__all__}
+    return {
+        "names": {name: _describe(thing) for name, thing in names.items()},
+        "flags": {name: _flags(each) for name, each in {"": parser, **commands.choices}.items()},
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(surface(), indent=1))

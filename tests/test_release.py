@@ -1,0 +1,127 @@
+"""Nothing that a release offered is lost or changed. Additions pass."""
+
+import copy
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from release import surface
+from support import ROOT
+
+import gpu_tvden as tv
+from gpu_tvden.cli import main
+
+RELEASES = sorted((ROOT / "tests" / "releases").iterdir())
+every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+NO_DEFAULT = "<class 'inspect._empty'>"
+
+
+def parameter_breaks(then, now):
+    def positional(parameters):
+        return [p for p in parameters if p["kind"] != "KEYWORD_ONLY"]
+
+    if positional(now)[: len(positional(then))] != positional(then):
+        yield "positional parameters"
+    yield from (p["name"] for p in then if p not in now)
+    yield from (p["name"] for p in now if p not in then and p["default"] == NO_DEFAULT)
+
+
+def flag_breaks(then, now):
+    for flag, old in then.items():
+        new = now.get(flag)
+        kept = new and set(old["choices"]) <= set(new["choices"])
+        if not kept or (old | {"choices": 0}) != (new | {"choices": 0}):
+            yield flag
+    yield from (flag for flag, new in now.items() if flag not in then and new["required"])
+
+
+def breaks(then, now):
+    found = []
+    for name, old in then["names"].items():
+        new = now["names"].get(name, {})
+        lost = set(old.get("members", ())) - set(new.get("members", ()))
+        changed = parameter_breaks(old.get("parameters", []), new.get("parameters", []))
+        found += [f"{name}: {what}" for what in (*lost, *changed)]
+    for command, old in then["flags"].items():
+        found += [f"{command}: {flag}" for flag in flag_breaks(old, now["flags"].get(command, {}))]
+    return found
+
+
+@every_release
+def test_names_signatures_defaults_and_flags(release):
+    assert breaks(json.loads((release / "surface.json").read_text()), surface()) == []
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda now: now["names"].pop("deblur"),
+        lambda now: now["names"]["denoise"]["parameters"][1].update(default="0.1"),
+        lambda now: now["names"]["solve"]["parameters"].reverse(),
+        lambda now: now["names"]["Result"]["members"].remove("plot"),
+        lambda now: now["flags"]["denoise"].pop("-w"),
+        lambda now: now["flags"]["denoise"]["--model"]["choices"].remove("tv"),
+        lambda now: now["flags"]["deblur"]["--tol"].update(required=True),
+    ],
+)
+def test_a_break_would_be_noticed(spoil):
+    then = surface()
+    spoil(now := copy.deepcopy(then))
+    assert breaks(then, now)
+
+
+@pytest.fixture
+def scans(tmp_path, monkeypatch):
+    """The files on which each release wrote its report, with b.npy mended."""
+    monkeypatch.chdir(tmp_path)
+    Path("scans").mkdir()
+    for name, pixels in {"a": np.tri(8), "b": np.tri(8), "c": np.stack([np.tri(8)] * 2)}.items():
+        np.save(f"scans/{name}.npy", pixels)
+
+
+@every_release
+def test_a_released_report_resumes_and_keeps_its_keys(release, scans):
+    before = (release / "report.jsonl").read_text()
+    Path("report.jsonl").write_text(before)
+    Path("out").mkdir()
+    for name in "a", "c":
+        Path(f"out/{name}.npy").write_text("done")
+    assert main("denoise scans -o out -w 0.1 --report report.jsonl --resume".split()) == 0
+    after = Path("report.jsonl").read_text()
+    assert after.startswith(before) and Path("out/a.npy").read_text() == "done"
+    new = json.loads(after.removeprefix(before))
+    (old,) = (entry for entry in map(json.loads, before.splitlines()) if "a.npy" in entry["file"])
+    same = old | {"file": str(Path("scans/b.npy")), "bound": pytest.approx(old["bound"], rel=1e-3)}
+    assert {key: new[key] for key in old} == same
+
+
+def test_exit_statuses(scans, monkeypatch):
+    def status(command):
+        try:
+            return main(command.split())
+        except SystemExit as stop:
+            return stop.code
+
+    Path("scans/broken.png").write_text("")
+    assert status("denoise scans/a.npy -o a.npy") == status("info") == status("--version") == 0
+    assert status("denoise scans -o out") == 1
+    assert status("denoise scans/a.npy -o late.npy -w 0.1 --max-iter 1") == 1
+    assert status("denoise scans/a.npy -o a.npy") == status("denoise --no-such-flag") == 2
+
+    def interrupt(flags):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("gpu_tvden.cli.restore.restore", interrupt)
+    assert status("denoise scans -o other") == 130
+
+
+@every_release
+def test_pickled_settings_and_results_open(release):
+    *settings, result = pickle.loads((release / "objects.pickle").read_bytes())
+    variation, curvature, diffusion, fixed_point, cycles, splitting, dual = settings
+    pairs = (variation, splitting), (variation, dual), (curvature, cycles), (diffusion, fixed_point)
+    assert all(tv.solve(np.tri(9), *pair).converged for pair in pairs)
+    np.testing.assert_allclose(result.image, [0.1, 0.1, 0.9, 0.9], atol=1e-3)
+    assert result.noise_sigma is None and "converged" in repr(result)
