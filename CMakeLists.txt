@@ -1,20 +1,30 @@
-cmake_minimum_required(VERSION 3.20...3.31)
+cmake_minimum_required(VERSION 3.26...3.31)
 project(gpu_tvden LANGUAGES CXX)
 
-find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
-find_package(nanobind CONFIG REQUIRED)
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.SABIModule)
 find_package(Threads REQUIRED)
 set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(source ${PROJECT_SOURCE_DIR}/kernels/cpu)
+include_directories(kernels)
 
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
   set(all_instruction_sets baseline avx2 avx512)
+  set(baseline_definitions TV_COMPACT)
 else()
   set(all_instruction_sets baseline)
 endif()
-set(TVDEN_INSTRUCTION_SETS "${all_instruction_sets}" CACHE STRING "Kernel modules to build")
+set(TVDEN_INSTRUCTION_SETS all CACHE STRING "A list of: all, native, baseline, avx2, avx512")
 option(TVDEN_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
-if(TVDEN_SANITIZE)
-  list(REMOVE_ITEM TVDEN_INSTRUCTION_SETS avx512)  # these builds are slow, and two widths suffice
+
+set(instruction_sets ${TVDEN_INSTRUCTION_SETS})
+if(all IN_LIST instruction_sets)
+  set(instruction_sets ${all_instruction_sets})
+elseif(native IN_LIST instruction_sets)
+  try_run(status compiled SOURCES ${source}/native.cpp RUN_OUTPUT_VARIABLE best)
+  list(TRANSFORM instruction_sets REPLACE native "${best}")
+  list(REMOVE_DUPLICATES instruction_sets)
 endif()
 
 if(MSVC)
@@ -23,27 +33,40 @@ if(MSVC)
 else()
   # No -ffast-math: linking with it would switch the whole process to flush-to-zero.
   # The loops are vectorised by hand, and -O3 only makes them longer and slower.
-  set(common_flags -O2 -fno-math-errno -Wall -Wextra -Wno-psabi)
+  add_compile_options(-O2 -fno-math-errno -Wall -Wextra -Wno-psabi)
   set(avx2_flags -mavx2 -mfma)
   set(avx512_flags -mavx512f -mavx512dq -mavx512vl -mfma)
 endif()
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
+  # These passes find nothing in loops that are inlined by force, and cost a quarter of the build.
+  add_compile_options(-fno-ipa-cp -fno-ipa-icf -fno-ipa-modref -fno-ipa-sra -fno-partial-inlining
+    -fno-gcse -fno-thread-jumps -fno-tree-vrp --param=ggc-min-heapsize=500000)
+endif()
+if(TVDEN_SANITIZE)
+  add_compile_options(
+    -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -fno-sanitize-address-use-after-scope)
+  add_link_options(-fsanitize=address,undefined)
+endif()
 
-nanobind_add_module(_cpu_features kernels/cpu/features.cpp)
-install(TARGETS _cpu_features LIBRARY DESTINATION gpu_tvden/backends)
+function(add_extension name)
+  Python_add_library(${name} MODULE USE_SABI 3.11 WITH_SOABI ${ARGN})
+  install(TARGETS ${name} LIBRARY DESTINATION gpu_tvden/backends)
+endfunction()
+
+add_extension(_cpu_features ${source}/features.cpp)
+
+# What uses no SIMD packs is compiled once, and linked into every module.
+add_library(common OBJECT
+  ${source}/bindings.cpp ${source}/launch.cpp ${source}/scalar_operations.cpp ${source}/threads.cpp)
+target_link_libraries(common PRIVATE Python::SABIModule PUBLIC Threads::Threads)
+target_compile_definitions(common PRIVATE Py_LIMITED_API=0x030B0000)
 
 # One module per instruction set, so that the linker cannot mix their inline functions.
-foreach(name IN LISTS TVDEN_INSTRUCTION_SETS)
+foreach(name IN LISTS instruction_sets)
   set(module _cpu_${name})
-  nanobind_add_module(${module} NOMINSIZE kernels/cpu/module.cpp)
-  target_include_directories(${module} PRIVATE kernels)
-  target_compile_definitions(${module} PRIVATE TVDEN_MODULE=${module})
-  target_compile_options(${module} PRIVATE ${common_flags} ${${name}_flags})
-  target_link_libraries(${module} PRIVATE Threads::Threads)
-  if(TVDEN_SANITIZE)
-    target_compile_options(${module} PRIVATE
-      -O1 -fsanitize=address,undefined -fno-sanitize-recover=all
-      -fno-sanitize-address-use-after-scope)
-    target_link_options(${module} PRIVATE -fsanitize=address,undefined)
-  endif()
-  install(TARGETS ${module} LIBRARY DESTINATION gpu_tvden/backends)
+  add_extension(${module} ${source}/bregman.cpp ${source}/packed_operations.cpp ${source}/module.cpp)
+  target_compile_definitions(${module} PRIVATE
+    TVDEN_MODULE="${module}" TVDEN_ENTRY_POINT=PyInit_${module} ${${name}_definitions})
+  target_compile_options(${module} PRIVATE ${${name}_flags})
+  target_link_libraries(${module} PRIVATE common)
 endforeach()

@@ -2,6 +2,8 @@
 #include <cstdio>
 
 #include "cpu/bregman.hpp"
+#include "cpu/launch.hpp"
+#include "cpu/visit.hpp"
 #include "math/linear.cuh"
 
 int main() {
@@ -11,16 +13,26 @@ int main() {
   std::vector<float> storage(Bregman<float>::storage_size(grid));
   for (Index i = 0; i < size; ++i) f[i] = float(i * i % 101) / 128;
 
-  const double scale = 1, weight = 0.5;
-  const BregmanPlan plan{9, 0.5, 1, 0.25};
+  const double scale = 1, weight = 0.5, plan[] = {9, 0.5, 1, 0.25};
   double totals[kMaxTotals];
   const Bregman<float> state(grid, true, 2, storage.data());
   state.load(f.data(), &scale);
   state.start(0.5);
-  state.advance(&plan, &weight, totals);
+  state.advance(plan, &weight, totals);
   state.finish(&weight, &scale, u.data());
-  launch<float, Relax<float>>(grid, nullptr, 2, nullptr, links.data(), 2.0, u.data(), f.data(), 1,
-                              0, relaxed.data());
+
+  const Visit on_pixels = Visitor<float, Relax<float>, Site<float, float>>::visit;
+  const Visit on_packs = Visitor<float, Relax<float>, Site<float, Pack<float>>>::visit;
+  Argument arguments[7];
+  arguments[0].pointer = links.data();
+  arguments[1].real = 2;
+  arguments[2].pointer = u.data();
+  arguments[3].pointer = f.data();
+  arguments[4].integer = 1;
+  arguments[5].integer = 0;
+  arguments[6].pointer = relaxed.data();
+  launch({"Relax", "", 0, false, on_pixels}, {Pack<float>::kCount, on_packs, on_packs}, grid,
+         nullptr, 2, nullptr, arguments);
   for (const auto& values : {u, relaxed})
     for (const float value : values) std::printf("%.9g\n", value);
 }

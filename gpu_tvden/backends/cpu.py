@@ -20,10 +20,10 @@ _NO_TOTALS = np.empty((0, 0))
 
 
 @cache
-def load_kernels() -> tuple[str, dict[int, Any]]:
-    """The best instruction set that runs here, and its kernels by the size of a value."""
+def load_kernels() -> tuple[str, Any]:
+    """The best instruction set that runs here, and the module of its kernels."""
     try:
-        best = import_module("gpu_tvden.backends._cpu_features").best_instruction_set()
+        best = import_module("gpu_tvden.backends._cpu_features").BEST
     except ImportError as error:
         raise BackendUnavailableError(
             "the cpu back end was not built, because the installation found no working C++17 "
@@ -40,7 +40,7 @@ def load_kernels() -> tuple[str, dict[int, Any]]:
         except ImportError as error:
             failure = error
         else:
-            return name, {4: module.float32, 8: module.float64}
+            return name, module
     raise BackendUnavailableError(f"no cpu kernels could be loaded: {failure}")
 
 
@@ -59,8 +59,8 @@ class CpuBackend(HostMemory, CompiledOperations):
         self, name: str, dtype: np.dtype[Any], grid: Grid, packed: bytes, totals: int, *args: Any
     ) -> Floats:
         results = np.empty((grid.images, totals)) if totals else _NO_TOTALS
-        operation = getattr(self.kernels[dtype.itemsize], name)
-        operation(packed, grid.active, self.threads, results if totals else None, *args)
+        shared = packed, grid.active, self.threads, results if totals else None
+        self.kernels.run_operation(dtype.itemsize, name, *shared, *args)
         return results
 
     def bregman(
@@ -80,25 +80,23 @@ class _Bregman:
         isotropic: bool,
     ) -> None:
         self._grid, self._f, self._scale, self._weight = grid, f, scale, weight
-        self._native = backend.kernels[f.itemsize].Bregman
-        packed = pack_grid(grid, f.shape[1])
-        self._settings = (
-            isotropic,
-            backend.threads,
-            np.empty(self._native.storage_size(packed), f.dtype),
-        )
-        self._state = self._native(packed, *self._settings)
-        self._state.load(f, scale)
+        self._kernels, self._packed = backend.kernels, pack_grid(grid, f.shape[1])
+        storage = np.empty(self._kernels.storage_size(f.itemsize, self._packed), f.dtype)
+        self._state = int(isotropic), backend.threads, storage
+        self._run("load", self._packed, f, scale)
+
+    def _run(self, name: str, packed: bytes, *args: Any) -> None:
+        self._kernels.run_on_state(self._f.itemsize, name, packed, *self._state, *args)
 
     def start(self, rho: float) -> None:
-        self._state.start(rho)
+        self._run("start", self._packed, rho)
 
     def put(self, component: int, values: HostArray) -> None:
-        self._state.put(component, values)
+        self._run("put", self._packed, component, values)
 
     def advance(self, plans: Floats) -> Floats:
         totals = np.zeros((len(plans), 5))
-        self._state.advance(plans, self._weight, totals)
+        self._run("advance", self._packed, plans, self._weight, totals)
         return totals
 
     def pair(self, box: Box) -> tuple[HostArray, HostArray]:
@@ -106,10 +104,10 @@ class _Bregman:
         size = tuple(part.stop - part.start for part in box)
         e = np.empty((images, channels, *size), self._f.dtype)
         t = np.empty((images, len(size), channels, *size), self._f.dtype)
-        self._native(pack_grid(self._grid._replace(box=box), channels), *self._settings).read(e, t)
+        self._run("read", pack_grid(self._grid._replace(box=box), channels), e, t)
         return e, t
 
     def finish(self) -> HostArray:
         out = np.empty(self._f.shape, self._f.dtype)
-        self._state.finish(self._weight, self._scale, out)
+        self._run("finish", self._packed, self._weight, self._scale, out)
         return out

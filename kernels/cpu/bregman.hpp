@@ -1,17 +1,19 @@
 // The split Bregman state of a batch: loading it, sharing its steps among threads, and reading it.
 #pragma once
 #include <cstdint>
-#include <deque>
+#include <memory>
+#include <vector>
 
 #include "bregman_band.hpp"
-#include "launch.hpp"
 #include "math/basic.cuh"
+#include "threads.hpp"
+#include "totals.hpp"
 
 namespace {
 
 template <class T> class Bregman {
   typedef SplitRows<T> Rows;
-  typedef Totals<DualityGap<T>> GapTotals;
+  static constexpr int kGapTotals = DualityGap<T>::kTotals;
   static constexpr Index kLanes = Rows::kLanes;
 
  public:
@@ -35,38 +37,45 @@ template <class T> class Bregman {
   // t += rho Df
   void start(double rho) const {
     const Borders<T> borders(rows_);
-    specialise([&](auto axes, auto, auto coupled) {
-      typedef SplitSite<T, decltype(axes)::value, decltype(coupled)::value> At;
-      each_slab([&](Index image, Index z) {
-        visit_slab<AddGradient<T>, At>(borders, image, z, [rho](At& at, T* f, T*, T* t) {
-          AddGradient<T>::apply(at, &rho, f, t);
-        });
-      });
-    });
+    const auto add = rows_.axes == 3 ? &Bregman::start_slab<3> : &Bregman::start_slab<2>;
+    each_slab([&](Index image, Index z) { (this->*add)(borders, image, z, rho); });
   }
 
   // Takes each image's steps, then writes its DualityGap totals. Images with no steps are skipped.
-  void advance(const BregmanPlan* plans, const double* weight, double* totals) const {
-    specialise([&](auto axes, auto isotropic, auto coupled) {
-      advance_as<decltype(axes)::value, decltype(isotropic)::value, decltype(coupled)::value>(
-          plans, weight, totals);
-    });
+  // `table` has a BregmanPlan for each image.
+  void advance(const double* table, const double* weight, double* totals) const {
+    const auto plans = reinterpret_cast<const BregmanPlan*>(table);
+    const Variant kernels = variant();
+    const Borders<T> borders(rows_);
+    std::vector<Index> live;
+    for (Index image = 0; image < grid_.images; ++image)
+      if (plans[image].steps > 0) live.push_back(image);
+
+    const auto solve = [&](Index image, Index bands) {
+      step(kernels, borders, image, bands, plans[image], weight[image]);
+      measure(kernels, borders, image, bands, weight[image], totals + image * kGapTotals);
+    };
+    // Whole images repeat no work, so they are the tasks when there are enough of them.
+    constexpr Index kFewestSlabs = 12, kFewestValues = 16384;
+    const Index most = std::min(rows_.slabs / kFewestSlabs, rows_.image / kFewestValues);
+    const Index bands = std::clamp<Index>(most, 1, threads_), images = Index(live.size());
+    const Index waves = (images + threads_ - 1) / threads_;
+    if (5 * images >= 4 * waves * bands)
+      parallel_for(images, threads_, [&](Index i) { solve(live[i], 1); });
+    else
+      for (const Index image : live) solve(image, bands);
   }
 
   // Writes the Midpoint over `scale`. This overwrites e, so it comes last.
   void finish(const double* weight, const double* scale, T* out) const {
+    const Variant kernels = variant();
     const Borders<T> borders(rows_);
-    specialise([&](auto axes, auto isotropic, auto coupled) {
-      typedef SplitSite<T, decltype(axes)::value, decltype(coupled)::value> At;
-      each_slab([&](Index image, Index z) {
-        visit_slab<Midpoint<T>, At>(borders, image, z, [&](At& at, T* f, T* e, T* t) {
-          Midpoint<T>::apply(at, f, e, t, weight + image, decltype(isotropic)::value, e);
-        });
-        for (Index y = 0; y < rows_.height; ++y)
-          for (Index c = 0; c < rows_.channels; ++c)
-            rows_.merge(field(image, z, y, c, Rows::kE), 0, rows_.width, T(1 / scale[image]),
-                        out + natural_row(image, c, z, y));
-      });
+    each_slab([&](Index image, Index z) {
+      (this->*kernels.midpoint)(borders, image, z, weight[image]);
+      for (Index y = 0; y < rows_.height; ++y)
+        for (Index c = 0; c < rows_.channels; ++c)
+          rows_.merge(field(image, z, y, c, Rows::kE), 0, rows_.width, T(1 / scale[image]),
+                      out + natural_row(image, c, z, y));
     });
   }
 
@@ -124,40 +133,73 @@ template <class T> class Bregman {
     });
   }
 
-  // Calls body with the axis count, isotropy and channel coupling as compile-time constants.
-  template <class Body> void specialise(Body body) const {
-    const auto flag = [](bool value, auto then) {
-      value ? then(std::true_type()) : then(std::false_type());
-    };
-    flag(isotropic_, [&](auto isotropic) {
-      flag(rows_.channels > 1, [&](auto coupled) {
-        rows_.axes == 3 ? body(std::integral_constant<int, 3>(), isotropic, coupled)
-                        : body(std::integral_constant<int, 2>(), isotropic, coupled);
-      });
-    });
-  }
-
   template <class Op, class At, class Body>
-  Totals<Op> visit_slab(const Borders<T>& borders, Index image, Index z, Body body) const {
-    Totals<Op> totals;
+  TV_INLINE void visit_slab(const Borders<T>& borders, Index image, Index z, double* totals,
+                            Body body) const {
     At at(rows_, borders);
     Index run = 0;
-    totals.template begin_run<T>(at);
+    begin_run<T, Op>(at);
     for (Index y = 0; y < rows_.height; ++y) {
       T* const f = record(image, z, y);
-      for (const Index start : {rows_.odd, rows_.even}) {
+      for (Index start = rows_.odd; start <= rows_.even; start += rows_.half) {
         for (at.move_to(z, y, start); at.column < start + at.rows.half; at.column += kLanes) {
           body(at, f, f + Rows::kE * at.rows.pitch, f + Rows::kT * at.rows.pitch);
           if ((run += kLanes) < kRunLength) continue;
-          totals.template end_run<T>(at);
-          totals.template begin_run<T>(at);
+          end_run<T, Op>(at, totals);
+          begin_run<T, Op>(at);
           run = 0;
         }
       }
     }
-    totals.template end_run<T>(at);
-    return totals;
+    end_run<T, Op>(at, totals);
   }
+
+  template <int kAxes>
+  void start_slab(const Borders<T>& borders, Index image, Index z, double rho) const {
+    typedef SplitSite<T, kAxes, true> At;
+    visit_slab<AddGradient<T>, At>(borders, image, z, nullptr, [rho](At& at, T* f, T*, T* t) {
+      AddGradient<T>::apply(at, &rho, f, t);
+    });
+  }
+
+  template <int kAxes, bool kCoupled>
+  void midpoint_slab(const Borders<T>& borders, Index image, Index z, double w) const {
+    typedef SplitSite<T, kAxes, kCoupled> At;
+    const bool isotropic = isotropic_;
+    visit_slab<Midpoint<T>, At>(borders, image, z, nullptr, [=](At& at, T* f, T* e, T* t) {
+      Midpoint<T>::apply(at, f, e, t, &w, isotropic, e);
+    });
+  }
+
+  template <int kAxes, bool kIsotropic, bool kCoupled>
+  void gap_slab(const Borders<T>& borders, Index image, Index z, double w, double* totals) const {
+    typedef SplitSite<T, kAxes, kCoupled> At;
+    visit_slab<DualityGap<T>, At>(borders, image, z, totals, [w](At& at, T* f, T* e, T* t) {
+      DualityGap<T>::apply(at, f, e, t, &w, kIsotropic);
+    });
+  }
+
+  // The inner loops, for one axis count, kind of norm and coupling of channels.
+  struct Variant {
+    typename BregmanBand<T>::Pass pass;
+    void (Bregman::*gap)(const Borders<T>&, Index, Index, double, double*) const;
+    void (Bregman::*midpoint)(const Borders<T>&, Index, Index, double) const;
+  };
+
+  template <int kAxes, bool kIsotropic, bool kCoupled> static Variant variant_of() {
+    return {&BregmanBand<T>::template run<kAxes, kIsotropic, kCoupled>,
+            &Bregman::gap_slab<kAxes, kIsotropic, kCoupled>,
+            &Bregman::midpoint_slab<kAxes, kCoupled>};
+  }
+
+  // The loops for coupled channels also serve a single one.
+  template <int kAxes> Variant variant_for() const {
+    if (rows_.channels > 1)
+      return isotropic_ ? variant_of<kAxes, true, true>() : variant_of<kAxes, false, true>();
+    return isotropic_ ? variant_of<kAxes, true, kCompact>() : variant_of<kAxes, false, kCompact>();
+  }
+
+  Variant variant() const { return rows_.axes == 3 ? variant_for<3>() : variant_for<2>(); }
 
   // As many steps per pass as keep the slabs in flight in cache and the repeated work small.
   Index steps_per_pass(Index bands) const {
@@ -168,51 +210,34 @@ template <class T> class Bregman {
     return std::clamp<Index>(std::min(in_cache, worth_repeating), 1, kMostStepsPerPass);
   }
 
-  template <int kAxes, bool kIsotropic, bool kCoupled>
-  void advance_as(const BregmanPlan* plans, const double* weight, double* totals) const {
-    typedef BregmanBand<T, kAxes, kIsotropic, kCoupled> Band;
-    typedef SplitSite<T, kAxes, kCoupled> At;
-    const Borders<T> borders(rows_);
+  Index edge(Index band, Index bands) const { return rows_.slabs * band / bands; }
 
-    const auto solve = [&](Index image, Index count) {
-      const auto edge = [&](Index band) { return rows_.slabs * band / count; };
-      const Index depth = steps_per_pass(count), steps = Index(plans[image].steps);
-      std::deque<Band> bands;
-      for (Index band = 0; band < count; ++band)
-        bands.emplace_back(rows_, borders, edge(band), edge(band + 1), depth);
-      for (Index done = 0, passes = (steps + depth - 1) / depth; passes > 0; --passes) {
-        const Index now = (steps - done + passes - 1) / passes;
-        parallel_for(count, threads_, [&](Index i) { bands[i].attach(record(image, 0, 0), now); });
-        parallel_for(count, threads_,
-                     [&](Index i) { bands[i].run(plans[image], weight[image], done, now); });
-        done += now;
-      }
-      std::vector<GapTotals> partial(rows_.slabs);
-      parallel_for(count, threads_, [&](Index band) {
-        [[maybe_unused]] const FlushDenormals flush;
-        const double w = weight[image];
-        for (Index z = edge(band); z < edge(band + 1); ++z)
-          partial[z] = visit_slab<DualityGap<T>, At>(
-              borders, image, z,
-              [w](At& at, T* f, T* e, T* t) { DualityGap<T>::apply(at, f, e, t, &w, kIsotropic); });
-      });
-      GapTotals sum;
-      for (const GapTotals& slab : partial) sum.take(slab);
-      std::copy(sum.value.begin(), sum.value.end(), totals + image * DualityGap<T>::kTotals);
-    };
+  void step(const Variant& kernels, const Borders<T>& borders, Index image, Index count,
+            const BregmanPlan& plan, double weight) const {
+    const Index depth = steps_per_pass(count), steps = Index(plan.steps);
+    std::vector<std::unique_ptr<BregmanBand<T>>> bands(count);
+    for (Index i = 0; i < count; ++i)
+      bands[i].reset(new BregmanBand<T>(rows_, borders, edge(i, count), edge(i + 1, count), depth));
+    for (Index done = 0, passes = (steps + depth - 1) / depth; passes > 0; --passes) {
+      const Index now = (steps - done + passes - 1) / passes;
+      parallel_for(count, threads_, [&](Index i) { bands[i]->attach(record(image, 0, 0), now); });
+      parallel_for(count, threads_,
+                   [&](Index i) { (*bands[i].*kernels.pass)(plan, weight, done, now); });
+      done += now;
+    }
+  }
 
-    std::vector<Index> live;
-    for (Index image = 0; image < grid_.images; ++image)
-      if (plans[image].steps > 0) live.push_back(image);
-    // Whole images repeat no work, so they are the tasks when there are enough of them.
-    constexpr Index kFewestSlabs = 12, kFewestValues = 16384;
-    const Index most = std::min(rows_.slabs / kFewestSlabs, rows_.image / kFewestValues);
-    const Index bands = std::clamp<Index>(most, 1, threads_), images = Index(live.size());
-    const Index waves = (images + threads_ - 1) / threads_;
-    if (5 * images >= 4 * waves * bands)
-      parallel_for(images, threads_, [&](Index i) { solve(live[i], 1); });
-    else
-      for (const Index image : live) solve(image, bands);
+  void measure(const Variant& kernels, const Borders<T>& borders, Index image, Index bands,
+               double weight, double* totals) const {
+    std::vector<double> partial(rows_.slabs * kGapTotals);
+    parallel_for(bands, threads_, [&](Index band) {
+      [[maybe_unused]] const FlushDenormals flush;
+      for (Index z = edge(band, bands); z < edge(band + 1, bands); ++z)
+        (this->*kernels.gap)(borders, image, z, weight, &partial[z * kGapTotals]);
+    });
+    std::fill_n(totals, kGapTotals, 0.0);
+    for (Index z = 0; z < rows_.slabs; ++z)
+      for (int k = 0; k < kGapTotals; ++k) totals[k] += partial[z * kGapTotals + k];
   }
 
   const Grid grid_;

@@ -14,22 +14,24 @@ namespace {
 
 constexpr Index kLag = 3, kMostStepsPerPass = 8;
 
-template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanBand {
+// Only the inner loops are compiled for each axis count, kind of norm and coupling of channels.
+template <class T> class BregmanBand {
   typedef SplitRows<T> Rows;
-  typedef BregmanRows<T, kAxes, kIsotropic, kCoupled> Stages;
   static constexpr Index kLanes = Rows::kLanes, kRing = 4;
 
  public:
+  typedef void (BregmanBand::*Pass)(const BregmanPlan&, double, Index, Index);
+
   BregmanBand(const Rows& rows, const Borders<T>& borders, Index first, Index last, Index depth)
-      : rows_(rows), stages_(rows, borders), first_(first), last_(last),
+      : rows_(rows), borders_(borders), first_(first), last_(last),
         above_(std::min(first, kLag * depth + 1)),
         below_(std::min(rows.slabs - last, kLag * depth + 1)),
         plane_(rows.height * rows.channels * rows.pitch),
-        diagonals_(kAxes == 3 ? 4 : rows.slabs > 2 ? 2 : 1),
+        diagonals_(rows.axes == 3 ? 4 : rows.slabs > 2 ? 2 : 1),
         per_step_(diagonals_ * rows.pitch + (1 + std::min(kRing, rows.slabs)) * plane_ + kLanes),
         halo_((above_ + below_) * rows.slab), scratch_(depth * per_step_),
-        middle_flux_(kAxes == 3 ? rows.channels * rows.pitch : 0),
-        notes_(kCoupled ? (1 + rows.channels) * kAxes * rows.pitch : 0), zeros_(rows.pitch) {
+        middle_flux_(rows.axes == 3 ? rows.channels * rows.pitch : 0),
+        notes_((1 + rows.channels) * rows.axes * rows.pitch), zeros_(rows.pitch) {
     std::fill_n(zeros_.get(), rows.pitch, T(0));
   }
 
@@ -44,8 +46,10 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanBand 
   }
 
   // Between the passes of one plan, t lacks the last step's pull. The last pass adds it.
+  template <int kAxes, bool kIsotropic, bool kCoupled>
   void run(const BregmanPlan& plan, double weight, Index first_step, Index steps) {
     [[maybe_unused]] const FlushDenormals flush;
+    const BregmanRows<T, kAxes, kIsotropic, kCoupled> stages(rows_, borders_);
     Wave waves[kMostStepsPerPass];
     for (Index k = 0; k < steps; ++k)
       waves[k] = wave(plan, weight, first_step + k, kLag * (steps - k), k);
@@ -58,9 +62,11 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanBand 
         for (Index z = std::max(first, begin); z < std::min(first + kTurn, end); ++z) body(z);
       };
       for (Index k = 0; k < steps; ++k)
-        take_turn(k, waves[k].begin, waves[k].end + 2, [&](Index z) { advance(waves[k], z); });
+        take_turn(k, waves[k].begin, waves[k].end + 2,
+                  [&](Index z) { advance(stages, waves[k], z); });
       if (is_last)
-        take_turn(steps, first_, last_, [&](Index z) { complete(waves[steps - 1].step, z); });
+        take_turn(steps, first_, last_,
+                  [&](Index z) { complete(stages, waves[steps - 1].step, z); });
     }
   }
 
@@ -82,7 +88,10 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanBand 
     for (Index kind = 0; kind < diagonals_; ++kind) {
       const T sum = degree(rows_.slabs, kind & 1, rows_.outer) +
                     degree(rows_.height, kind & 2, rows_.middle);
-      stages_.invert_diagonal(step, sum, inverses + kind * rows_.pitch);
+      for (Index i = kLanes; i < rows_.pitch; i += kLanes) {
+        const Pack<T> total = Pack<T>::load(borders_.degree + i) + sum;
+        step.inverse_diagonal(total).store(inverses + kind * rows_.pitch + i);
+      }
     }
     T* const flux = inverses + diagonals_ * rows_.pitch;
     std::fill_n(flux, plane_, T(0));
@@ -95,77 +104,87 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanBand 
             flux + plane_};
   }
 
-  Index height() const { return kAxes == 3 ? rows_.height : 1; }
-  Index channels() const { return kCoupled ? rows_.channels : 1; }
-
   T* slab(Index z) const {
     if (z >= first_ && z < last_) return image_ + z * rows_.slab;
     return halo_.get() + (above_ + z - (z < first_ ? first_ : last_)) * rows_.slab;
   }
 
-  TV_INLINE RowsAhead<T> ahead(Index z, Index y) const {
+  // `stages` is a BregmanRows. It knows the height and the channel count where they are 1.
+  template <class Stages>
+  TV_INLINE RowsAhead<T> ahead(const Stages& stages, Index z, Index y) const {
     const T* const row = slab(z) + y * rows_.record;
     return {z + 1 < rows_.slabs ? slab(z + 1) + y * rows_.record : row,
-            y + 1 < height() ? row + rows_.record : row};
+            y + 1 < stages.height() ? row + rows_.record : row};
   }
 
-  TV_INLINE const T* inverse(const Wave& wave, Index z, Index y) const {
-    const int kind = (z > 0 && z + 1 < rows_.slabs) + 2 * (y > 0 && y + 1 < height());
+  template <class Stages>
+  TV_INLINE const T* inverse(const Stages& stages, const Wave& wave, Index z, Index y) const {
+    const int kind = (z > 0 && z + 1 < rows_.slabs) + 2 * (y > 0 && y + 1 < stages.height());
     return wave.inverses + kind * rows_.pitch;
   }
 
-  TV_INLINE T* changes(const Wave& wave, Index z, Index y, Index c) const {
-    if (z < wave.begin || z >= wave.end || y < 0 || y >= height()) return zeros_.get();
-    return wave.changes + (z & (kRing - 1)) * plane_ + (y * channels() + c) * rows_.pitch;
+  template <class Stages>
+  TV_INLINE T* changes(const Stages& stages, const Wave& wave, Index z, Index y, Index c) const {
+    if (z < wave.begin || z >= wave.end || y < 0 || y >= stages.height()) return zeros_.get();
+    return wave.changes + (z & (kRing - 1)) * plane_ + (y * stages.channels() + c) * rows_.pitch;
   }
 
-  TV_INLINE void advance(const Wave& wave, Index z) const {
-    if (kAxes == 3) std::fill_n(middle_flux_.get(), channels() * rows_.pitch, T(0));
-    for (Index y = 0; y < height(); ++y) {
-      if (z < wave.end) split(wave, z, y);
+  template <class Stages>
+  TV_INLINE void advance(const Stages& stages, const Wave& wave, Index z) const {
+    if (Stages::kAxisCount == 3)
+      std::fill_n(middle_flux_.get(), stages.channels() * rows_.pitch, T(0));
+    for (Index y = 0; y < stages.height(); ++y) {
+      if (z < wave.end) split(stages, wave, z, y);
       // Red at z, black at z - 1 and red at z - 2 lie in the same half of their rows.
       const Index start = (z + y) & 1 ? rows_.odd : rows_.even;
-      relax<true>(wave, z - 1, y, start);
-      relax<false>(wave, z - 2, y, start);
+      relax<true>(stages, wave, z - 1, y, start);
+      relax<false>(stages, wave, z - 2, y, start);
     }
   }
 
-  TV_INLINE void split(const Wave& wave, Index z, Index y) const {
+  template <class Stages>
+  TV_INLINE void split(const Stages& stages, const Wave& wave, Index z, Index y) const {
     T* const record = slab(z) + y * rows_.record;
-    const RowsAhead<T> next = ahead(z, y);
+    const RowsAhead<T> next = ahead(stages, z, y);
     const auto notes = [&](Index c) {
-      T* const kept = notes_.get();
-      return kCoupled ? Notes<T>{kept, kept + (1 + c) * kAxes * rows_.pitch} : Notes<T>{};
+      if (!Stages::kIsCoupled) return Notes<T>{};
+      return Notes<T>{notes_.get(), notes_.get() + (1 + c) * Stages::kAxisCount * rows_.pitch};
     };
-    if (kCoupled) stages_.template complete<true>(wave.step, wave.owed, record, next, notes(0));
-    for (Index c = 0; c < channels(); ++c) {
+    if constexpr (Stages::kIsCoupled)
+      stages.template complete<true>(wave.step, wave.owed, record, next, notes(0));
+    for (Index c = 0; c < stages.channels(); ++c) {
       const Index channel = c * rows_.channel_size;
-      stages_.split(wave.step, wave.owed, record + channel, next + channel, notes(c),
-                    inverse(wave, z, y), wave.outer_flux + (y * channels() + c) * rows_.pitch,
-                    middle_flux_.get() + c * rows_.pitch, changes(wave, z, y, c));
+      T* const outer_flux = wave.outer_flux + (y * stages.channels() + c) * rows_.pitch;
+      T* const middle_flux = middle_flux_.get() + c * rows_.pitch;
+      stages.split(wave.step, wave.owed, record + channel, next + channel, notes(c),
+                   inverse(stages, wave, z, y), outer_flux, middle_flux,
+                   changes(stages, wave, z, y, c));
     }
   }
 
-  template <bool kKeep>
-  TV_INLINE void relax(const Wave& wave, Index z, Index y, Index start) const {
+  template <bool kKeep, class Stages>
+  TV_INLINE void relax(const Stages& stages, const Wave& wave, Index z, Index y,
+                       Index start) const {
     if (z < wave.begin || z >= wave.end) return;
     T* const e = slab(z) + y * rows_.record + Rows::kE * rows_.pitch;
-    for (Index c = 0; c < channels(); ++c) {
-      const RowsAround<T> around = {changes(wave, z - 1, y, c), changes(wave, z + 1, y, c),
-                                    changes(wave, z, y - 1, c), changes(wave, z, y + 1, c)};
-      stages_.template relax<kKeep>(wave.step, start, around, inverse(wave, z, y),
-                                    changes(wave, z, y, c), e + c * rows_.channel_size);
+    for (Index c = 0; c < stages.channels(); ++c) {
+      const RowsAround<T> around = {
+          changes(stages, wave, z - 1, y, c), changes(stages, wave, z + 1, y, c),
+          changes(stages, wave, z, y - 1, c), changes(stages, wave, z, y + 1, c)};
+      stages.template relax<kKeep>(wave.step, start, around, inverse(stages, wave, z, y),
+                                   changes(stages, wave, z, y, c), e + c * rows_.channel_size);
     }
   }
 
-  void complete(const BregmanStep<T>& step, Index z) const {
-    for (Index y = 0; y < height(); ++y)
-      stages_.template complete<false>(step, T(kOverRelaxation), slab(z) + y * rows_.record,
-                                       ahead(z, y), {});
+  template <class Stages>
+  void complete(const Stages& stages, const BregmanStep<T>& step, Index z) const {
+    for (Index y = 0; y < stages.height(); ++y)
+      stages.template complete<false>(step, T(kOverRelaxation), slab(z) + y * rows_.record,
+                                      ahead(stages, z, y), {});
   }
 
   const Rows rows_;
-  const Stages stages_;
+  const Borders<T>& borders_;
   const Index first_, last_, above_, below_, plane_;
   const Index diagonals_;  // rows differ in whether they are at a border of each outer axis
   const Index per_step_;

@@ -35,13 +35,12 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanRows 
 
  public:
   BregmanRows(const Rows& rows, const Borders<T>& borders)
-      : rows_(rows), x_ahead_(borders.ahead), x_degree_(borders.degree) {}
+      : rows_(rows), x_ahead_(borders.ahead) {}
 
-  // `degree` is the row's own, from the outer axes.
-  void invert_diagonal(const Step step, T degree, T* inverse) const {
-    for (Index i = kLanes; i < rows_.pitch; i += kLanes)
-      step.inverse_diagonal(V::load(x_degree_ + i) + degree).store(inverse + i);
-  }
+  static constexpr int kAxisCount = kAxes;
+  static constexpr bool kIsCoupled = kCoupled;
+  TV_INLINE Index height() const { return kAxes == 3 ? rows_.height : 1; }
+  TV_INLINE Index channels() const { return kCoupled ? rows_.channels : 1; }
 
   // Adds `share` times the pull of f + e to t, in every channel. With kNote, it fills `notes`.
   template <bool kNote>
@@ -168,7 +167,7 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanRows 
   }
 
   const Rows rows_;
-  const T *const x_ahead_, *const x_degree_;
+  const T* const x_ahead_;
 };
 
 }  // namespace

@@ -9,7 +9,14 @@
 
 #if defined(__SSE2__) || defined(_M_X64)
 #define TV_X86 1
-#include <immintrin.h>
+#include <xmmintrin.h>
+#endif
+
+// Almost no x86 processor lacks AVX2, so the module for those passes more choices at run time.
+#if defined(TV_COMPACT)
+constexpr bool kCompact = true;
+#else
+constexpr bool kCompact = false;
 #endif
 
 // Tests set TV_PACK_BYTES and TV_PLAIN_LANES to run the paths that their processor would not take.
@@ -108,27 +115,47 @@ template <class T> TV_INLINE Pack<T> root(Pack<T> x) {
   return x;
 }
 
-// Compilers do not reliably turn the loop above into one instruction.
+// Compilers do not reliably turn the loop above into one instruction. GCC's own built-in functions
+// are used where they exist, because reading <immintrin.h> takes it longer than many kernels do.
 #if defined(TV_X86) && !defined(TV_PLAIN_LANES)
+#if defined(__has_builtin) && !defined(__clang__)
+#define TV_GCC_HAS(name) __has_builtin(name)
+#else
+#define TV_GCC_HAS(name) 0
+#endif
 #if TV_PACK_BYTES == 16
-#define TV_INTRINSIC(name) _mm_##name
+#include <emmintrin.h>
+#define TV_INSTRUCTION(name, ...) _mm_##name(__VA_ARGS__)
+#elif TV_PACK_BYTES == 32 && defined(__AVX2__) && TV_GCC_HAS(__builtin_ia32_sqrtps256)
+#define TV_BUILTIN(name, first, ...) __builtin_ia32_##name##256(__VA_ARGS__)
+#elif TV_PACK_BYTES == 64 && defined(__AVX512F__) && TV_GCC_HAS(__builtin_ia32_sqrtps512_mask)
+// All lanes are written (-1), in the current rounding mode (4).
+#define TV_BUILTIN(name, first, ...) __builtin_ia32_##name##512_mask(__VA_ARGS__, first, -1, 4)
 #elif TV_PACK_BYTES == 32 && defined(__AVX2__)
-#define TV_INTRINSIC(name) _mm256_##name
+#include <immintrin.h>
+#define TV_INSTRUCTION(name, ...) _mm256_##name(__VA_ARGS__)
 #elif TV_PACK_BYTES == 64 && defined(__AVX512F__)
-#define TV_INTRINSIC(name) _mm512_##name
+#include <immintrin.h>
+#define TV_INSTRUCTION(name, ...) _mm512_##name(__VA_ARGS__)
 #endif
 #endif
-#if defined(TV_INTRINSIC)
-#define TV_USE_INTRINSICS(T, suffix)                                                          \
-  TV_INLINE Pack<T> root(Pack<T> x) { return x.of(TV_INTRINSIC(sqrt_##suffix)(x.lane)); }     \
-  TV_INLINE Pack<T> smaller(Pack<T> a, Pack<T> b) {                                           \
-    return a.of(TV_INTRINSIC(min_##suffix)(a.lane, b.lane));                                  \
-  }                                                                                           \
-  TV_INLINE Pack<T> larger(Pack<T> a, Pack<T> b) {                                            \
-    return a.of(TV_INTRINSIC(max_##suffix)(a.lane, b.lane));                                  \
+
+#if defined(TV_BUILTIN)
+#define TV_ON_LANES(name, suffix, ...) TV_BUILTIN(name##suffix, a.lane, __VA_ARGS__)
+#elif defined(TV_INSTRUCTION)
+#define TV_ON_LANES(name, suffix, ...) TV_INSTRUCTION(name##_##suffix, __VA_ARGS__)
+#endif
+#if defined(TV_ON_LANES)
+#define TV_USE_INSTRUCTIONS(T, suffix)                                                  \
+  TV_INLINE Pack<T> root(Pack<T> a) { return a.of(TV_ON_LANES(sqrt, suffix, a.lane)); } \
+  TV_INLINE Pack<T> smaller(Pack<T> a, Pack<T> b) {                                     \
+    return a.of(TV_ON_LANES(min, suffix, a.lane, b.lane));                              \
+  }                                                                                     \
+  TV_INLINE Pack<T> larger(Pack<T> a, Pack<T> b) {                                      \
+    return a.of(TV_ON_LANES(max, suffix, a.lane, b.lane));                              \
   }
-TV_USE_INTRINSICS(float, ps)
-TV_USE_INTRINSICS(double, pd)
+TV_USE_INSTRUCTIONS(float, ps)
+TV_USE_INSTRUCTIONS(double, pd)
 #endif
 
 template <class T> struct Lanes<Pack<T>> {

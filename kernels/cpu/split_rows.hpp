@@ -8,7 +8,6 @@
 #pragma once
 #include <limits>
 #include <new>
-#include <vector>
 
 #include "pack.hpp"
 #include "math/site.cuh"

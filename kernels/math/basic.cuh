@@ -4,6 +4,7 @@
 
 // out = a x + b y
 template <class T> struct Combine : Operation {
+  static constexpr bool kFlat = true;
   template <class S>
   static TV_INLINE void apply(S& at, double a, const T* x, double b, const T* y, T* out) {
     const Index i = at.value(0);
@@ -13,6 +14,7 @@ template <class T> struct Combine : Operation {
 
 // The same, with a and b given per image.
 template <class T> struct CombineEach : Operation {
+  static constexpr bool kFlat = true;
   template <class S>
   static TV_INLINE void apply(S& at, const double* a, const T* x, const double* b, const T* y,
                               T* out) {
@@ -22,6 +24,7 @@ template <class T> struct CombineEach : Operation {
 
 // out = (x - centre) scale + offset
 template <class T> struct Rescale : Operation {
+  static constexpr bool kFlat = true;
   template <class S>
   static TV_INLINE void apply(S& at, const T* x, const double* centre, const double* scale,
                               const double* offset, T* out) {
@@ -34,6 +37,7 @@ template <class T> struct Rescale : Operation {
 // A step against the velocity first brakes it by twice its size, and by half at most. That damps
 // ringing pixel by pixel, and unlike a restart it is continuous, so rounding is not amplified.
 template <class T> struct Accelerate : Operation {
+  static constexpr bool kFlat = true;
   template <class S>
   static TV_INLINE void apply(S& at, const T* step, double momentum, T* velocity, T* u) {
     const Index i = at.value(0);
@@ -56,6 +60,7 @@ template <class T> struct Multiply : Operation {
 };
 
 template <class T> struct Fill : Operation {
+  static constexpr bool kFlat = true;
   template <class S> static TV_INLINE void apply(S& at, double constant, T* out) {
     at.store(out, at.value(0), T(constant));
   }
@@ -63,6 +68,7 @@ template <class T> struct Fill : Operation {
 
 // Totals: sum(x y), sum(x), sum((x - y)^2).
 template <class T> struct Products : Operation {
+  static constexpr bool kFlat = true;
   static constexpr int kTotals = 3;
   template <class S> static TV_INLINE void apply(S& at, const T* x, const T* y) {
     const auto first = at.load(x, at.value(0)), second = at.load(y, at.value(0));
@@ -74,6 +80,7 @@ template <class T> struct Products : Operation {
 
 // Totals: max(x), max(-x), and 1 if any value is NaN or infinite.
 template <class T> struct Extent : Operation {
+  static constexpr bool kFlat = true;
   static constexpr int kTotals = 3;
   static constexpr bool kMaxima = true;
   template <class S> static TV_INLINE void apply(S& at, const T* x) {

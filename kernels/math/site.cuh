@@ -22,6 +22,7 @@ struct Operation {
   static constexpr int kTotals = 0;        // per-image results, collected in `at.total`
   static constexpr bool kMaxima = false;   // whether totals are maxima rather than sums
   static constexpr bool kVectorise = true; // false for operations that gather
+  static constexpr bool kFlat = false;     // whether it sees each image as one line of one channel
 };
 
 // Arrays are contiguous, in one of four shapes:

@@ -1,0 +1,197 @@
+// Python bindings. Every function checks the types of its arguments and releases the GIL.
+//
+// They use Python's stable ABI directly. Three functions serve all kernels, and a binding library
+// would take longer to compile than the kernels do.
+#include <Python.h>
+#include <math.h>
+
+#include <cctype>
+#include <cstring>
+#include <exception>
+#include <new>
+
+#include "launch.hpp"
+
+namespace {
+
+// Thrown once the Python exception is set.
+struct Refused {};
+
+[[noreturn]] void refuse(PyObject* kind, const char* why) {
+  PyErr_SetString(kind, why);
+  throw Refused();
+}
+
+template <class Value> Value checked(Value value) {
+  if (value == -1 && PyErr_Occurred()) throw Refused();
+  return value;
+}
+
+// The positional arguments of one call, read in order. Arrays are held until the call ends.
+class Call {
+ public:
+  Call(PyObject* const* objects, Py_ssize_t count) : next_(objects), end_(objects + count) {}
+  Call(const Call&) = delete;
+  ~Call() {
+    while (held_ > 0) PyBuffer_Release(&views_[--held_]);
+  }
+
+  Index integer() { return checked(PyLong_AsLongLong(object())); }
+
+  // 0 for float32 and 1 for float64, from the size of a value.
+  int type() {
+    const Index size = integer();
+    if (size != 4 && size != 8) refuse(PyExc_ValueError, "values have 4 or 8 bytes");
+    return size == 8;
+  }
+
+  // The place of a name in a table.
+  template <class Entry> int place_in(const Entry* table) {
+    const char* const name = PyUnicode_AsUTF8AndSize(object(), nullptr);
+    if (!name) throw Refused();
+    for (int place = 0; table[place].name; ++place)
+      if (!std::strcmp(table[place].name, name)) return place;
+    refuse(PyExc_ValueError, "there is no such kernel");
+  }
+
+  Grid grid() {
+    char* bytes;
+    Py_ssize_t size;
+    checked(PyBytes_AsStringAndSize(object(), &bytes, &size));
+    if (size != sizeof(Grid)) refuse(PyExc_ValueError, "the grid has the wrong size");
+    Grid grid;
+    std::memcpy(&grid, bytes, sizeof grid);
+    return grid;
+  }
+
+  // An array of `size` entries, or null for None.
+  void* optional_array(char letter, Index size) {
+    PyObject* const given = object();
+    if (given == Py_None) return nullptr;
+    const Py_buffer& view = array(given, letter);
+    if (view.len != size * view.itemsize) refuse(PyExc_ValueError, "an array has the wrong size");
+    return view.buf;
+  }
+
+  // All the remaining arguments.
+  const Argument* rest(const char* signature) {
+    if (Py_ssize_t(std::strlen(signature)) != end_ - next_ || end_ - next_ > kMost - held_)
+      refuse(PyExc_TypeError, "the kernel takes another number of arguments");
+    for (Argument* argument = arguments_; *signature; ++signature, ++argument) {
+      if (*signature == 'n') argument->integer = integer();
+      else if (*signature == 'r') argument->real = checked(PyFloat_AsDouble(object()));
+      else argument->pointer = array(object(), *signature).buf;
+    }
+    return arguments_;
+  }
+
+  Index size_of_first_array() const { return views_[0].len / views_[0].itemsize; }
+
+ private:
+  static constexpr int kMost = 16;
+
+  PyObject* object() {
+    if (next_ == end_) refuse(PyExc_TypeError, "too few arguments");
+    return *next_++;
+  }
+
+  // Letters are those of a signature, and 'b' for bytes.
+  const Py_buffer& array(PyObject* given, char letter) {
+    Py_buffer& view = views_[held_];
+    const int access = std::isupper(letter) ? PyBUF_WRITABLE : 0;
+    checked(PyObject_GetBuffer(given, &view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | access));
+    ++held_;
+    // A marker of byte order may come first. Windows calls a 32-bit integer a long.
+    const char native = PY_LITTLE_ENDIAN ? '<' : '>';
+    const char* const format = view.format + (*view.format == '=' || *view.format == native);
+    const char found = *format == 'B' ? 'b' : *format == 'l' && view.itemsize == 4 ? 'i' : *format;
+    if (found != std::tolower(letter) || format[1])
+      refuse(PyExc_TypeError, "an array has another type than the kernel takes");
+    return view;
+  }
+
+  PyObject* const* next_;
+  PyObject* const* const end_;
+  Py_buffer views_[kMost];
+  Argument arguments_[kMost];
+  int held_ = 0;
+};
+
+class Unlocked {
+  PyThreadState* const state_ = PyEval_SaveThread();
+
+ public:
+  ~Unlocked() { PyEval_RestoreThread(state_); }
+};
+
+// run_operation(value size, name, grid, active, threads, totals, *arguments)
+PyObject* run_operation(Call& call) {
+  const int type = call.type(), place = call.place_in(scalar_operations(type));
+  const ScalarOperation& operation = scalar_operations(type)[place];
+  const Grid grid = call.grid();
+  const auto active = static_cast<const unsigned char*>(call.optional_array('b', grid.images));
+  const int threads = int(call.integer());
+  const Index count = grid.images * operation.totals;
+  const auto totals = static_cast<double*>(call.optional_array('D', count));
+  if (operation.totals && !totals) refuse(PyExc_ValueError, "the totals are missing");
+  const Argument* const arguments = call.rest(operation.signature);
+  {
+    const Unlocked unlocked;
+    launch(operation, packed_operations(type)[place], grid, active, threads, totals, arguments);
+  }
+  return Py_NewRef(Py_None);
+}
+
+// run_on_state(value size, name, grid, isotropic, threads, storage, *arguments)
+PyObject* run_on_state(Call& call) {
+  const int type = call.type();
+  const StateFunction& function = state_functions(type)[call.place_in(state_functions(type))];
+  const Grid grid = call.grid();
+  const bool isotropic = call.integer() != 0;
+  const int threads = int(call.integer());
+  const Argument* const arguments = call.rest(function.signature);
+  if (call.size_of_first_array() < state_size(type, grid))
+    refuse(PyExc_ValueError, "the storage is too small");
+  {
+    const Unlocked unlocked;
+    function.call(grid, isotropic, threads, arguments);
+  }
+  return Py_NewRef(Py_None);
+}
+
+// storage_size(value size, grid)
+PyObject* storage_size(Call& call) {
+  const int type = call.type();
+  return PyLong_FromLongLong(state_size(type, call.grid()));
+}
+
+template <PyObject* (*kBody)(Call&)>
+PyObject* guarded(PyObject*, PyObject* const* objects, Py_ssize_t count) {
+  try {
+    Call call(objects, count);
+    return kBody(call);
+  } catch (const Refused&) {
+  } catch (const std::bad_alloc&) {
+    PyErr_NoMemory();
+  } catch (const std::exception& error) {
+    PyErr_SetString(PyExc_RuntimeError, error.what());
+  }
+  return nullptr;
+}
+
+template <PyObject* (*kBody)(Call&)> PyMethodDef method(const char* name) {
+  const auto any_function = reinterpret_cast<void (*)()>(guarded<kBody>);
+  return {name, reinterpret_cast<PyCFunction>(any_function), METH_FASTCALL, nullptr};
+}
+
+}  // namespace
+
+PyObject* create_module(const char* name) {
+  static PyMethodDef methods[] = {method<run_operation>("run_operation"),
+                                  method<run_on_state>("run_on_state"),
+                                  method<storage_size>("storage_size"),
+                                  {}};
+  static PyModuleDef definition = {
+      PyModuleDef_HEAD_INIT, name, nullptr, -1, methods, nullptr, nullptr, nullptr, nullptr};
+  return PyModule_Create(&definition);
+}

@@ -1,0 +1,144 @@
+// A small thread pool. OpenMP would hang in a forked child, and needs a runtime that macOS lacks.
+#include <algorithm>
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
+#include <exception>
+#include <memory>
+#include <mutex>
+#include <system_error>
+#include <thread>
+
+#if !defined(_WIN32)
+#include <pthread.h>
+#endif
+
+#include "threads.hpp"
+
+namespace {
+
+class Pool {
+ public:
+  ~Pool() {
+    if (forks_at_start_ != forks()) return;
+    shared_->closed = true;
+    shared_->announce(nullptr);
+  }
+
+  // Each calling thread has its own pool, so that calls from several threads run at once.
+  static Pool& of_this_thread() {
+    thread_local Pool pool;
+    return pool;
+  }
+
+  void run(Index tasks, int threads, Callback<Index> body) {
+    hire(threads - 1);
+    const auto job = std::make_shared<Job>(body, tasks, threads - 1);
+    shared_->announce(job);
+    job->work();
+    while (job->finished.load() < tasks) std::this_thread::yield();
+    if (job->failure) std::rethrow_exception(job->failure);
+  }
+
+ private:
+  struct Job {
+    Job(Callback<Index> run, Index count, int helpers)
+        : body(run), tasks(count), seats(helpers) {}
+
+    void work() {
+      for (Index task; (task = next++) < tasks; ++finished) {
+        try {
+          body(task);
+        } catch (...) {
+          if (!failed.exchange(true)) failure = std::current_exception();
+        }
+      }
+    }
+
+    const Callback<Index> body;  // only used while the caller waits
+    const Index tasks;
+    std::atomic<int> seats;
+    std::atomic<Index> next{0}, finished{0};
+    std::atomic<bool> failed{false};
+    std::exception_ptr failure;
+  };
+
+  struct Shared {
+    std::mutex mutex;
+    std::condition_variable wake;
+    std::shared_ptr<Job> job;
+    std::atomic<unsigned> round{0};
+    std::atomic<bool> closed{false};
+
+    void announce(std::shared_ptr<Job> next) {
+      {
+        const std::lock_guard<std::mutex> lock(mutex);
+        job = std::move(next);
+      }
+      ++round;
+      { const std::lock_guard<std::mutex> lock(mutex); }  // a worker about to sleep sees the round
+      wake.notify_all();
+    }
+
+    std::shared_ptr<Job> await(unsigned& seen) {
+      // The next kernel usually follows within microseconds, and waking a sleeper takes longer.
+      const auto patience = std::chrono::steady_clock::now() + std::chrono::microseconds(300);
+      while (round == seen && std::chrono::steady_clock::now() < patience)
+        std::this_thread::yield();
+      std::unique_lock<std::mutex> lock(mutex);
+      wake.wait(lock, [&] { return round != seen || closed; });
+      seen = round;
+      return job;
+    }
+  };
+
+  static std::atomic<unsigned>& forks() {
+    static std::atomic<unsigned> count{0};
+#if !defined(_WIN32)
+    [[maybe_unused]] static const int registered =
+        pthread_atfork(nullptr, nullptr, [] { ++count; });
+#endif
+    return count;
+  }
+
+  void hire(int wanted) {
+    if (forks_at_start_ != forks()) {
+      // The parent's workers do not exist here. They still own the old state, which is never freed.
+      shared_ = std::make_shared<Shared>();
+      workers_ = 0;
+      forks_at_start_ = forks();
+    }
+    try {
+      for (; workers_ < wanted; ++workers_) {
+        std::thread([shared = shared_] {
+          for (unsigned seen = 0; !shared->closed;) {
+            const auto job = shared->await(seen);
+            if (job && job->seats-- > 0) job->work();
+          }
+        }).detach();
+      }
+    } catch (const std::system_error&) {
+      // The system has no more threads to give: the ones that exist do all the tasks.
+    }
+  }
+
+  std::shared_ptr<Shared> shared_ = std::make_shared<Shared>();
+  int workers_ = 0;
+  unsigned forks_at_start_ = forks();
+};
+
+}  // namespace
+
+void parallel_for(Index tasks, int threads, Callback<Index> body) {
+  threads = int(std::min<Index>(threads, tasks));
+  if (threads > 1) return Pool::of_this_thread().run(tasks, threads, body);
+  for (Index task = 0; task < tasks; ++task) body(task);
+}
+
+void parallel_ranges(Index items, Index item_size, int threads, Callback<Index, Index> body) {
+  constexpr Index kValuesWorthAThread = 8192;
+  const Index worthwhile = std::max<Index>(1, items * item_size / kValuesWorthAThread);
+  const Index parts = std::min({items, worthwhile, Index(threads)});
+  parallel_for(parts, threads,
+               [&](Index part) { body(items * part / parts, items * (part + 1) / parts); });
+}
