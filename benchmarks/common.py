@@ -94,7 +94,7 @@ def problem_of(f, model):
 
     options = Options(*[None] * len(Options._fields))
     task = make_task(model, None, open_source(f, None, None), options, "cpu")
-    return task.problem(open_backend("cpu"), f[None, None], task.given)
+    return task.setup.problem(open_backend("cpu"), f[None, None], task.given)
 
 
 def print_machine():

@@ -8,7 +8,7 @@ from common import alternating, main, photo, problem_of, psnr, row, table, timed
 
 import gpu_tvden as tv
 from gpu_tvden.backends.helpers import norms
-from gpu_tvden.models.equations import CurvatureEquation
+from gpu_tvden.models.curvature import CurvatureEquation
 
 SIGMA, MODEL = 0.082, tv.Curvature(0.005, beta=0.01)
 MINMOD = partial(tv.Curvature, stencil="minmod")

@@ -11,7 +11,7 @@ from skimage import restoration
 from skimage.metrics import structural_similarity
 
 import gpu_tvden as tv
-from gpu_tvden.weights import tuning
+from gpu_tvden.weights import trials
 
 PHOTOS = "camera", "astronaut", "coins", "moon", "text", "brick", "grass", "chelsea"
 SIGMAS = 0.03, 0.1, 0.25
@@ -86,14 +86,14 @@ def cost():
 
 def searched(f, model, solver=None):
     """The result, and the iterations of each solve in the search."""
-    steps, solve = [], tuning.solve_problem
+    steps, solve = [], trials.solve_problem
 
     def counted(*args):
         outcome = solve(*args)
         steps.append(int(outcome.iterations.max()))
         return outcome
 
-    with mock.patch.object(tuning, "solve_problem", counted):
+    with mock.patch.object(trials, "solve_problem", counted):
         return tv.solve(f, model, solver), steps
 
 

@@ -16,8 +16,10 @@ from gpu_tvden.api.verbs import (
     solve,
 )
 from gpu_tvden.backends.errors import BackendUnavailableError
+from gpu_tvden.models.curvature import Curvature
+from gpu_tvden.models.diffusion import Diffusion
 from gpu_tvden.models.psf import disc_psf, gaussian_psf, motion_psf
-from gpu_tvden.models.settings import TV, Curvature, Diffusion
+from gpu_tvden.models.tv import TV
 from gpu_tvden.multigrid.amg import AMG
 from gpu_tvden.multigrid.relaxation import RedBlack
 from gpu_tvden.scale.execute import ConvergenceWarning

@@ -96,15 +96,16 @@ def convex_tv(f, weight, isotropic=True, spacing=None, beta=0.0, psf=None):
 
 def problem_of(f, model, backend, tol=1e-4, max_iter=None):
     """The internal problem for one grey image, for tests of the parts below the API."""
+    from gpu_tvden.arrays.layout import Layout
     from gpu_tvden.backends import open_backend
-    from gpu_tvden.backends.protocol import Grid
-    from gpu_tvden.models.problem import Problem
-    from gpu_tvden.models.settings import knee_of
+    from gpu_tvden.models.parameters import Parameters
+    from gpu_tvden.solvers.catalogue import method_for
+    from gpu_tvden.solvers.setup import Setup
 
-    opened, grid = open_backend(backend), Grid(1, f.shape, (1.0,) * f.ndim)
-    figures = (np.array([float(x)]) for x in (model.weight, knee_of(model), f.min(), f.max()))
-    psf = getattr(model, "psf", None)
-    return Problem(opened, grid, opened.upload(f[None, None]), model, *figures, tol, max_iter, psf)
+    opened, resolved = open_backend(backend), model._resolve(Layout(f.shape, f.dtype))
+    setup = Setup(model=resolved, method=method_for(resolved, None), tol=tol, max_iter=max_iter)
+    parameters = Parameters(weight=np.array([model.weight]), knee=np.array([resolved.knee]))
+    return setup.problem(opened, opened.upload(f[None, None]), parameters)
 
 
 def code_blocks(page, language):

@@ -19,8 +19,9 @@ from support import (
 import gpu_tvden as tv
 from gpu_tvden.models.blur import Blur
 from gpu_tvden.models.stabilizer import stabilizer_for
+from gpu_tvden.solvers.catalogue import method_for
 from gpu_tvden.solvers.outcome import Status
-from gpu_tvden.solvers.run import solve_problem
+from gpu_tvden.solvers.routes import solve_problem
 
 STREAK = np.array([[0, 0, 0, 0, 0], [0, 0, 0.5, 0.3, 0], [0, 0, 0, 0, 0.2]])
 
@@ -105,7 +106,8 @@ def test_the_stabilisers_threshold_from_both_sides(backend, gamma, converges):
     # The constant is the mode that decides, and starting from f would leave it out.
     problem.start = problem.backend.upload(f[None, None] + 0.1)
     with problem.backend.activate():
-        outcome = solve_problem(problem, tv.FixedPoint(stabilizer=gamma, krylov=None))
+        solver = tv.FixedPoint(stabilizer=gamma, krylov=None)
+        outcome = solve_problem(problem, method_for(problem.model, solver))
     assert outcome.status[0] == (Status.CONVERGED if converges else Status.DIVERGED)
 
 

@@ -48,10 +48,10 @@ def test_edges_survive_better_than_under_linear_diffusion():
 def test_brent_ncp_on_the_camera(monkeypatch):
     from skimage.metrics import structural_similarity
 
-    from gpu_tvden.weights import tuning
+    from gpu_tvden.weights import trials
 
-    solves, solve = [], tuning.solve_problem
-    monkeypatch.setattr(tuning, "solve_problem", lambda *args: solves.append(1) or solve(*args))
+    solves, solve = [], trials.solve_problem
+    monkeypatch.setattr(trials, "solve_problem", lambda *args: solves.append(1) or solve(*args))
     clean = camera(256)
     u = tv.denoise_diffusion(with_noise(clean, 0.1), "ncp")
     settings = {"data_range": 1, "gaussian_weights": True, "use_sample_covariance": False}

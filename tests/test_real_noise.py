@@ -14,7 +14,7 @@ from support import blocks, camera, noisy, psnr, rms
 
 import gpu_tvden as tv
 from gpu_tvden.cli import main
-from gpu_tvden.weights import tuning
+from gpu_tvden.models import base
 
 #: The input, its channel axis, and the dB that "auto" may lose against the best weight.
 KINDS = {
@@ -166,9 +166,9 @@ def test_a_shared_weight_is_one_for_the_batch(backend, model):
 
 def test_a_shared_weight_is_good_and_searched_once(monkeypatch):
     f, clean = movie(300)
-    sizes, search = [], tuning.fit_noise_model
+    sizes, search = [], base.fit_noise_model
     monkeypatch.setattr(
-        tuning, "fit_noise_model", lambda s, *a: sizes.append(s.values.size) or search(s, *a)
+        base, "fit_noise_model", lambda s, *a: sizes.append(s.values.size) or search(s, *a)
     )
     result = tv.solve(f, tv.TV("shared"), batch_axis=0, memory=2e6)
     assert len(sizes) == 1 and sizes[0] <= 1 << 18

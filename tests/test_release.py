@@ -88,7 +88,8 @@ def test_a_released_report_resumes_and_keeps_its_keys(release, scans):
     Path("out").mkdir()
     for name in "a", "c":
         Path(f"out/{name}.npy").write_text("done")
-    assert main("denoise scans -o out -w 0.1 --report report.jsonl --resume".split()) == 0
+    command = "denoise scans -o out -w 0.1 --report report.jsonl --resume"
+    assert main(command.split()) == 0
     after = Path("report.jsonl").read_text()
     assert after.startswith(before) and Path("out/a.npy").read_text() == "done"
     new = json.loads(after.removeprefix(before))

@@ -6,26 +6,23 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from gpu_tvden.api.noise import checked_noise
 from gpu_tvden.api.result import Result, result_of
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.layout import Axes, Layout
 from gpu_tvden.arrays.sampling import Samples
 from gpu_tvden.arrays.source import Destination, Source, is_dask
-from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.backends import resolve_name
+from gpu_tvden.models.base import ModelSettings
 from gpu_tvden.models.parameters import Parameters
-from gpu_tvden.models.settings import TV, Blend, Curvature, Diffusion, Model, is_certified, knee_of
 from gpu_tvden.scale.execute import backend_name, execute, open_backends, warn_if_unconverged
 from gpu_tvden.scale.progress import Progress, watching
 from gpu_tvden.scale.task import Task
-from gpu_tvden.solvers.catalogue import Solver, check_pair
+from gpu_tvden.solvers.blend import Blending
+from gpu_tvden.solvers.catalogue import Solver, method_for
 from gpu_tvden.solvers.outcome import Outcome
-from gpu_tvden.weights.tuning import tune
-
-_CERTIFIED_TOL, _RESIDUAL_TOL, _BLEND_TOL = 0.01, 1e-4, 0.04
+from gpu_tvden.solvers.setup import Setup
+from gpu_tvden.weights.chooser import Chooser
 
 
 class Options(NamedTuple):
@@ -55,39 +52,6 @@ def open_source(image: Any, channel_axis: int | None, batch_axis: Axes) -> Sourc
     return source
 
 
-def _check_axes(model: Model, layout: Layout) -> None:
-    name, axes = type(model).__name__, len(layout.space)
-    if not isinstance(model, TV | Blend) and len(layout.space_axes) < 2:
-        raise ValueError(f"{name} needs 2 spatial axes, but the image has 1; use TV for signals")
-    if isinstance(model, Curvature):
-        if axes > 2:
-            raise ValueError(
-                f"Curvature takes 2-D images, but this one has {axes} spatial axes; "
-                "use batch_axis to denoise it slice by slice, or channel_axis for colour"
-            )
-        layout.keep_axes(2)
-
-
-def _spacing(model: Model, layout: Layout) -> tuple[float, ...]:
-    spacing = model.spacing if isinstance(model, TV) else None
-    if isinstance(spacing, tuple):
-        return layout.per_axis("spacing", spacing)
-    return (spacing or 1.0,) * len(layout.space)  # type: ignore[return-value]
-
-
-def _psf(model: Model, layout: Layout) -> HostArray | None:
-    if not isinstance(model, TV) or model.psf is None:
-        return None
-    psf = np.asarray(model.psf)
-    if psf.ndim != len(layout.space_axes):
-        raise ValueError(
-            f"psf has {psf.ndim} axes, but the image has {len(layout.space_axes)} spatial axes; "
-            "mark the others with channel_axis or batch_axis"
-        )
-    dropped = (i for i, axis in enumerate(layout.space_axes) if axis not in layout.kept_axes)
-    return psf.sum(axis=tuple(dropped))
-
-
 def _devices(options: Options, backend: str, source: Source) -> tuple[int, ...] | None:
     own = (source.array.device.id,) if source.on_gpu else None
     if options.devices is None:
@@ -103,62 +67,52 @@ def _devices(options: Options, backend: str, source: Source) -> tuple[int, ...] 
     return devices
 
 
-def _warn_about_units(model: Model, source: Source) -> None:
-    if source.array.dtype.kind not in "iu" or not isinstance(model, TV) or model.psf is not None:
-        return
-    if not isinstance(model.weight, float) or model.spacing is not None or is_dask(source.array):
-        return
-    if 0 < model.weight < 1 and source.layout.images * source.layout.values:
-        middle = tuple(slice(max(n // 2 - 64, 0), n // 2 + 64) for n in source.layout.space)
-        seen = source.read(range(1), middle)
-        if np.ptp(seen) > 20 * model.weight:
-            checks.warn(
-                f"weight is in the image's units, and {model.weight:g} is less than one level of "
-                f"this {source.array.dtype} image. Unlike scikit-image, gpu_tvden does not rescale "
-                "to [0, 1]: multiply such a weight by the type's range"
-            )
+def _given(weight: Any, knee: float | None, noise_sigma: Any, layout: Layout) -> Parameters:
+    if noise_sigma is not None:
+        noise_sigma = layout.per_image("noise_sigma", checks.numbers("noise_sigma", noise_sigma))
+    return Parameters(
+        weight=None if isinstance(weight, str) else layout.per_image("weight", weight),
+        knee=None if knee is None else layout.per_image("beta", knee),
+        noise_sigma=noise_sigma,
+    )
 
 
 def make_task(
-    model: Model, solver: Solver | None, source: Source, options: Options, backend: str
+    settings: ModelSettings, solver: Solver | None, source: Source, options: Options, backend: str
 ) -> Task:
-    layout = source.layout
-    if not isinstance(model, Blend):
-        checks.instance("model", model, TV, Curvature, Diffusion)
-    _check_axes(model, layout)
-    psf, knee, noise_sigma = _psf(model, layout), knee_of(model), options.noise_sigma
-    if solver is not None:
-        check_pair(model, solver, psf)
-    if noise_sigma is not None:
-        noise_sigma = layout.per_image("noise_sigma", checks.numbers("noise_sigma", noise_sigma))
+    """Check every argument, before any work."""
+    if not isinstance(settings, ModelSettings):
+        raise TypeError(f"model must be TV() or Curvature() or Diffusion(), not {settings!r}")
     if not isinstance(options.progress, bool | None) and not callable(options.progress):
         raise TypeError(f"progress must be True or a function, not {options.progress!r}")
-    tol = _CERTIFIED_TOL if is_certified(model) else _RESIDUAL_TOL
-    if isinstance(model, Blend):
-        tol = _BLEND_TOL
-    weight: Any = model.weight
-    task = Task(
-        model,
-        solver,
-        options.channel_axis,
-        options.batch_axis,
-        _spacing(model, layout),
-        psf,
-        tol if options.tol is None else checks.number("tol", options.tol, positive=True),
-        None if options.max_iter is None else checks.count("max_iter", options.max_iter),
-        backend,
-        None if options.threads is None else checks.count("threads", options.threads),
-        None if options.memory is None else checks.number("memory", options.memory, positive=True),
-        _devices(options, backend, source),
-        Parameters(
-            weight=None if isinstance(weight, str) else layout.per_image("weight", weight),
-            knee=None if knee is None else layout.per_image("beta", knee),
-            noise_sigma=noise_sigma,
-        ),
-        checked_noise(options.noise, noise_sigma, layout),
-        tune,
+    layout, weight = source.layout, settings.weight
+    model = settings._resolve(layout)
+    method = method_for(model, solver)
+    setup = Setup(
+        model=model,
+        method=method,
+        tol=checks.optional_positive("tol", options.tol) or model.default_tol,
+        max_iter=checks.optional_count("max_iter", options.max_iter),
     )
-    _warn_about_units(model, source)
+    chooser = Chooser(
+        model=model,
+        solver=solver,
+        rule=weight if isinstance(weight, str) else None,
+        noise=checked_noise(options.noise, options.noise_sigma, layout),
+        blends=isinstance(method, Blending),
+    )
+    task = Task(
+        setup=setup,
+        given=_given(weight, model.knee, options.noise_sigma, layout),
+        chooser=chooser,
+        channel_axis=options.channel_axis,
+        batch_axis=options.batch_axis,
+        backend=backend,
+        threads=checks.optional_count("threads", options.threads),
+        memory=checks.optional_positive("memory", options.memory),
+        devices=_devices(options, backend, source),
+    )
+    model.check_weight(weight, source)
     return task
 
 
@@ -169,11 +123,11 @@ def _run(task: Task, source: Source, options: Options, history: bool) -> tuple[A
             outcome = execute(task, source, out, tally, history)
     else:
         outcome = execute(task, source, out, None, history)
-    warn_if_unconverged(outcome, task.tol)
+    warn_if_unconverged(outcome, task.setup.tol)
     return out.array, outcome
 
 
-def restore(image: Any, model: Model, options: Options) -> Any:
+def restore(image: Any, model: ModelSettings, options: Options) -> Any:
     """The image alone, which can be lazy."""
     source = open_source(image, options.channel_axis, options.batch_axis)
     if is_dask(source.array) and options.out is None:
@@ -189,7 +143,7 @@ def restore(image: Any, model: Model, options: Options) -> Any:
 
 def full_result(
     image: Any,
-    model: Model,
+    model: ModelSettings,
     solver: Solver | None,
     options: Options,
     shared: Parameters | None = None,
@@ -200,12 +154,14 @@ def full_result(
     if shared:
         task = replace(task, given=shared.repeated(source.layout.images))
     array, outcome = _run(task, source, options, history=True)
-    if not task.rule:
+    if not task.chooser.rule:
         outcome.noise_sigma = None
-    return result_of(array, outcome, source.layout, backend_name(task), is_certified(model))
+    return result_of(array, outcome, source.layout, backend_name(task))
 
 
-def choose_shared(source: Source, pooled: Samples, model: Model, options: Options) -> Parameters:
+def choose_shared(
+    source: Source, pooled: Samples, model: ModelSettings, options: Options
+) -> Parameters:
     """One set of parameters for images like `source`, from samples of many."""
     task = make_task(model, None, source, options, resolve_name(options.backend))
-    return task.shared_parameters(open_backends(task)[0], pooled)
+    return task.chooser.choose_shared(open_backends(task)[0], pooled, task.given)

@@ -20,7 +20,7 @@ from gpu_tvden.noise.model import NoiseModel, white_noise
 from gpu_tvden.noise.probe import draw_probe
 from gpu_tvden.noise.white import noise_levels
 from gpu_tvden.weights import scores, search
-from gpu_tvden.weights.tuning import warn_if_unsure
+from gpu_tvden.weights.doubts import warn_if_unsure
 
 _VALUES_AT_ONCE = 1 << 22
 

@@ -10,7 +10,7 @@ import numpy as np
 from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.source import Source
 from gpu_tvden.arrays.types import Floats, HostArray
-from gpu_tvden.solvers.outcome import Outcome
+from gpu_tvden.solvers.outcome import Column, Outcome, Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,22 +133,28 @@ class Result:
         return draw(shown, steps, residuals, repr(self), self.error_bound is not None)
 
 
-def result_of(
-    image: Any, outcome: Outcome, layout: Layout, backend: str, certified: bool
-) -> Result:
-    def per_image(values: HostArray) -> Any:
+def result_of(image: Any, outcome: Outcome, layout: Layout, backend: str) -> Result:
+    def per_image(values: HostArray | None) -> Any:
+        if values is None:
+            return None
         return values.reshape(layout.batch_shape) if layout.batch_axes else values[0].item()
 
     table = outcome.history.reshape(*layout.batch_shape, *outcome.history.shape[1:])
-    iteration, energy, residual, factor = np.moveaxis(table, -1, 0)
+    factor = table[..., Column.LINEAR_FACTOR]
+    history = History(
+        iteration=table[..., Column.ITERATION],
+        energy=table[..., Column.ENERGY],
+        residual=table[..., Column.RESIDUAL],
+        linear_factor=factor if np.isfinite(factor).any() else None,
+    )
     return Result(
-        image,
-        per_image(outcome.status == 0),
-        per_image(outcome.iterations),
-        per_image(outcome.error_bound) if certified else None,
-        per_image(outcome.weight),
-        History(iteration, energy, residual, factor if np.isfinite(factor).any() else None),
-        backend,
-        layout,
-        None if outcome.noise_sigma is None else per_image(outcome.noise_sigma),
+        image=image,
+        converged=per_image(outcome.status == Status.CONVERGED),
+        iterations=per_image(outcome.iterations),
+        error_bound=per_image(outcome.error_bound),
+        weight=per_image(outcome.weight),
+        noise_sigma=per_image(outcome.noise_sigma),
+        history=history,
+        backend=backend,
+        _layout=layout,
     )

@@ -9,7 +9,11 @@ from gpu_tvden.api.call import Options, full_result, restore
 from gpu_tvden.api.noise import Noise
 from gpu_tvden.api.result import Result
 from gpu_tvden.arrays.layout import Axes
-from gpu_tvden.models.settings import TV, Blend, Curvature, Diffusion, Model, Weight
+from gpu_tvden.models.base import ModelSettings, Weight
+from gpu_tvden.models.blend import Blend
+from gpu_tvden.models.curvature import Curvature
+from gpu_tvden.models.diffusion import Diffusion
+from gpu_tvden.models.tv import TV
 from gpu_tvden.scale.progress import Progress
 from gpu_tvden.solvers.catalogue import Solver
 
@@ -290,7 +294,7 @@ def denoise_blend(
 
 def solve(
     image: Any,
-    model: Model,
+    model: ModelSettings,
     solver: Solver | None = None,
     *,
     channel_axis: int | None = None,

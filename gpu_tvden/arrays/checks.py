@@ -55,6 +55,14 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def optional_positive(name: str, value: Any) -> float | None:
+    return None if value is None else number(name, value, positive=True)
+
+
+def optional_count(name: str, value: Any) -> int | None:
+    return None if value is None else count(name, value)
+
+
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}")

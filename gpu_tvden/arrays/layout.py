@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_tvden.arrays.types import FLOAT32, FLOAT64, Array, Box, Floats
+from gpu_tvden.arrays.types import FLOAT32, FLOAT64, Box, Floats, Native
 
 Axes = int | Sequence[int] | None
 
@@ -114,7 +114,7 @@ class Layout:
             yield tuple(selection), taken
             start += taken
 
-    def pack(self, block: Array) -> Array:
+    def pack(self, block: Native) -> Native:
         """A block in the working layout and type. It may be a view, so it is never written."""
         space = [block.shape[axis] for axis in self.kept_axes]
         packed = block.transpose(self._order).astype(self.result_type, order="C", copy=False)
@@ -123,7 +123,7 @@ class Layout:
             packed = parts.transpose(0, 2, 1).astype(self.dtype, order="C", copy=False)
         return packed.reshape(-1, self.channels, *space)
 
-    def unpack(self, packed: Array, selection: Box) -> Array:
+    def unpack(self, packed: Native, selection: Box) -> Native:
         """The inverse of `pack`, as a view where it can be."""
         if self.is_complex:
             parts = packed.reshape(-1, 2, math.prod(packed.shape[2:])).transpose(0, 2, 1)

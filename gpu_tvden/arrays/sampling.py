@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Array, Box, Floats, HostArray, inside
+from gpu_tvden.arrays.types import Box, Floats, HostArray, Native, inside
 
 SAMPLE_PIXELS = 1 << 18
 _TILE_PIXELS = 1 << 12
@@ -60,9 +60,9 @@ class Samples(NamedTuple):
         parts = Samples.of([self.values[:, 0][inside(box)] for box in boxes], boxes, tuple(shape))
         return Samples(parts.values, parts.corners + self.corners, self.space)
 
-    def pick(self, chosen: HostArray) -> Samples:
-        """The images that a mask chooses."""
-        return self if chosen.all() else self._replace(values=self.values[chosen])
+    @property
+    def channels(self) -> int:
+        return self.values.shape[2]
 
 
 def compact_shape(space: tuple[int, ...], pixels: int) -> tuple[int, ...]:
@@ -123,7 +123,7 @@ def batch_places(
     return [(range(first, first + run), box) for first, box in zip(firsts, boxes, strict=True)]
 
 
-def thinned(images: Array) -> Array:
+def thinned(images: Native) -> Native:
     """A few thousand values of each image, as rows."""
     rows = images.reshape(images.shape[0], -1)
     return rows[:, :: rows.shape[1] // 4096 | 1]

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_tvden.arrays.layout import Axes, Layout
 from gpu_tvden.arrays.sampling import Samples, batch_places, sample_pixels
-from gpu_tvden.arrays.types import Array, Box, HostArray
+from gpu_tvden.arrays.types import Box, HostArray, Native
 
 _DLPACK_CUDA, _DLPACK_CUDA_MANAGED = 2, 13
 _SCAN_VALUES = 1 << 22
@@ -30,7 +30,7 @@ def _is_stored(array: Any) -> bool:
     return hasattr(array, "chunks") and isinstance(getattr(array, "dtype", None), np.dtype)
 
 
-def _as_array(image: Any) -> Array:
+def _as_array(image: Any) -> Native:
     if is_on_gpu(image):
         try:
             import cupy
@@ -68,14 +68,14 @@ class Source:
         self.on_gpu = is_on_gpu(self.array)
         self.layout = Layout(tuple(self.array.shape), self.array.dtype, channel_axis, batch_axis)
 
-    def _block(self, selection: Any, on_host: bool) -> Array:
+    def _block(self, selection: Any, on_host: bool) -> Native:
         block = self.array[selection]
         if self.on_gpu:
             return block.get() if on_host else block
         block = np.asarray(block)
         return block if block.flags.aligned else block.copy()
 
-    def read(self, images: range, box: Box | None = None, on_host: bool = True) -> Array:
+    def read(self, images: range, box: Box | None = None, on_host: bool = True) -> Native:
         """Images in the working layout. A GPU array stays there unless `on_host`."""
         blocks = self.layout.blocks(images, box)
         parts = [self.layout.pack(self._block(selection, on_host)) for selection, _ in blocks]
@@ -134,7 +134,7 @@ class Destination:
         if _overlap(out, image):
             raise ValueError("out overlaps the image, which is never written to; use another array")
 
-    def allocate(self) -> Array:
+    def allocate(self) -> Native:
         if self.array is None:
             shape, dtype = self._layout.shape, self._layout.result_type
             if self.on_gpu:
@@ -146,7 +146,7 @@ class Destination:
                 self.array = np.empty(shape, dtype)
         return self.array
 
-    def write(self, packed: Array, images: range, box: Box | None = None) -> None:
+    def write(self, packed: Native, images: range, box: Box | None = None) -> None:
         """Store images that are in the working layout, on the host or on the GPU."""
         layout, start = self._layout, 0
         if is_on_gpu(packed) != self.on_gpu:
@@ -159,7 +159,7 @@ class Destination:
                 self.allocate()[selection] = block
             start += count
 
-    def _upload(self, host: HostArray) -> Array:
+    def _upload(self, host: HostArray) -> Native:
         import cupy
 
         with self.allocate().device:

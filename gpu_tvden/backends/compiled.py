@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Array, Floats, HostArray
+from gpu_tvden.arrays.types import Floats, HostArray, Native
 from gpu_tvden.backends.protocol import AxisMap, Filter, Grid, System, Taps
 
 _GRID_STRUCT = struct.Struct("=13q3d")
@@ -45,21 +45,21 @@ class CompiledOperations(ABC):
         """Run an operation, and return its `totals` per image."""
 
     @abstractmethod
-    def upload(self, host: HostArray) -> Array: ...
+    def upload(self, host: HostArray) -> Native: ...
 
-    def _run(self, name: str, grid: Grid, values: Array, *args: Any, totals: int = 0) -> Floats:
+    def _run(self, name: str, grid: Grid, values: Native, *args: Any, totals: int = 0) -> Floats:
         packed = pack_grid(grid, values.shape[1])
         return self.launch(name, values.dtype, grid, packed, totals, *args)
 
-    def _run_flat(self, name: str, grid: Grid, like: Array, *args: Any, totals: int = 0) -> Floats:
+    def _run_flat(self, name: str, grid: Grid, like: Native, *args: Any, totals: int = 0) -> Floats:
         line = Grid(grid.images, (like.size // grid.images,), (1.0,), grid.active)
         return self.launch(name, like.dtype, line, pack_grid(line, 1, reach=0), totals, *args)
 
-    def fill(self, grid: Grid, constant: float, out: Array) -> None:
+    def fill(self, grid: Grid, constant: float, out: Native) -> None:
         self._run_flat("Fill", grid, out, float(constant), out)
 
     def combine(
-        self, grid: Grid, a: float | Array, x: Array, b: float | Array, y: Array, out: Array
+        self, grid: Grid, a: float | Native, x: Native, b: float | Native, y: Native, out: Native
     ) -> None:
         if isinstance(a, int | float):
             self._run_flat("Combine", grid, out, float(a), x, float(b), y, out)
@@ -67,80 +67,87 @@ class CompiledOperations(ABC):
             self._run_flat("CombineEach", grid, out, a, x, b, y, out)
 
     def rescale(
-        self, grid: Grid, x: Array, centre: Array, scale: Array, offset: Array, out: Array
+        self, grid: Grid, x: Native, centre: Native, scale: Native, offset: Native, out: Native
     ) -> None:
         self._run_flat("Rescale", grid, out, x, centre, scale, offset, out)
 
     def accelerate(
-        self, grid: Grid, step: Array, momentum: float, velocity: Array, u: Array
+        self, grid: Grid, step: Native, momentum: float, velocity: Native, u: Native
     ) -> None:
         self._run_flat("Accelerate", grid, u, step, float(momentum), velocity, u)
 
-    def products(self, grid: Grid, x: Array, y: Array) -> Floats:
+    def products(self, grid: Grid, x: Native, y: Native) -> Floats:
         return self._run_flat("Products", grid, x, x, y, totals=3)
 
-    def extent(self, grid: Grid, x: Array) -> Floats:
+    def extent(self, grid: Grid, x: Native) -> Floats:
         return self._run_flat("Extent", grid, x, x, totals=3)
 
-    def multiply(self, grid: Grid, factor: Array, x: Array) -> None:
+    def multiply(self, grid: Grid, factor: Native, x: Native) -> None:
         self._run("Multiply", grid, x, factor, x)
 
     def add_divergence(
-        self, grid: Grid, keep: float, base: Array, faces: Array, out: Array
+        self, grid: Grid, keep: float, base: Native, faces: Native, out: Native
     ) -> None:
         self._run("AddDivergence", grid, out, float(keep), base, faces, out)
 
-    def add_gradient(self, grid: Grid, factor: Array, u: Array, faces: Array) -> None:
+    def add_gradient(self, grid: Grid, factor: Native, u: Native, faces: Native) -> None:
         self._run("AddGradient", grid, u, factor, u, faces)
 
-    def project(self, grid: Grid, t: Array, weight: Array, isotropic: bool, p: Array) -> None:
+    def project(self, grid: Grid, t: Native, weight: Native, isotropic: bool, p: Native) -> None:
         packed = pack_grid(grid, t.shape[2])
         self.launch("Project", t.dtype, grid, packed, 0, t, weight, int(isotropic), p)
 
     def duality_gap(
-        self, grid: Grid, f: Array, e: Array, t: Array, weight: Array, isotropic: bool
+        self, grid: Grid, f: Native, e: Native, t: Native, weight: Native, isotropic: bool
     ) -> Floats:
         return self._run("DualityGap", grid, f, f, e, t, weight, int(isotropic), totals=5)
 
     def midpoint(
-        self, grid: Grid, f: Array, e: Array, t: Array, weight: Array, isotropic: bool, out: Array
+        self,
+        grid: Grid,
+        f: Native,
+        e: Native,
+        t: Native,
+        weight: Native,
+        isotropic: bool,
+        out: Native,
     ) -> None:
         self._run("Midpoint", grid, f, f, e, t, weight, int(isotropic), out)
 
     def dual_ascent(
         self,
         grid: Grid,
-        f: Array,
-        e: Array,
-        weight: Array,
+        f: Native,
+        e: Native,
+        weight: Native,
         isotropic: bool,
         step: float,
         momentum: float,
-        p: Array,
-        lead: Array,
+        p: Native,
+        lead: Native,
     ) -> None:
         settings = int(isotropic), float(step), float(momentum)
         self._run("DualAscent", grid, f, f, e, weight, *settings, p, lead)
 
-    def residual(self, grid: Grid, system: System, rhs: Array, u: Array, out: Array) -> None:
+    def residual(self, grid: Grid, system: System, rhs: Native, u: Native, out: Native) -> None:
         self._run("Residual", grid, u, system.links, float(system.shift), rhs, u, out)
 
     def relax(
-        self, grid: Grid, system: System, rhs: Array, u: Array | None, colour: int, out: Array
+        self, grid: Grid, system: System, rhs: Native, u: Native | None, colour: int, out: Native
     ) -> None:
         start = (rhs, colour, 1) if u is None else (u, colour, 0)
         self._run("Relax", grid, rhs, system.links, float(system.shift), rhs, *start, out)
 
-    def normalised_norm(self, grid: Grid, system: System, r: Array) -> Floats:
+    def normalised_norm(self, grid: Grid, system: System, r: Native) -> Floats:
         shift = float(system.shift)
         return self._run("NormalisedNorm", grid, r, system.links, shift, r, totals=1)[:, 0]
 
-    def add_to_links(self, grid: Grid, constant: Array, offset: float, links: Array) -> None:
+    def add_to_links(self, grid: Grid, constant: Native, offset: float, links: Native) -> None:
         packed = pack_grid(grid, 1)
         self.launch("AddToLinks", links.dtype, grid, packed, 0, constant, float(offset), links)
 
     def sparse_product(
-        self, matrix: Any, sign: float, x: Array, base: Array | None, out: Array
+        self, matrix: Any, sign: float, x: Native, base: Native | None, out: Native
     ) -> None:
         rows, width = map(int, matrix.shape)
         csr = matrix.indptr, matrix.indices, matrix.data
@@ -148,7 +155,7 @@ class CompiledOperations(ABC):
         line = Grid(1, (rows,), (1.0,))
         self._run("SparseProduct", line, out, *csr, width, float(sign), x, *kept, out)
 
-    def sparse_relax(self, matrix: Any, order: Array, rows: slice, rhs: Array, x: Array) -> None:
+    def sparse_relax(self, matrix: Any, order: Native, rows: slice, rhs: Native, x: Native) -> None:
         line = Grid(1, (matrix.shape[0],), (1.0,), box=(rows,))
         self._run("SparseRelax", line, x, matrix.indptr, matrix.indices, matrix.data, order, rhs, x)
 
@@ -158,7 +165,7 @@ class CompiledOperations(ABC):
         weights = self.upload(taps.weights)
         reach = int(np.abs(taps.shifts[:, -1]).max())
 
-        def convolve(grid: Grid, u: Array, out: Array) -> None:
+        def convolve(grid: Grid, u: Native, out: Native) -> None:
             packed = pack_grid(grid, u.shape[1], reach)
             self.launch("Convolve", u.dtype, grid, packed, 0, shifts, weights, count, u, out)
 
@@ -169,55 +176,62 @@ class CompiledOperations(ABC):
         maps = [AxisMap(np.zeros((1, 1), int), np.ones((1, 1)))] * missing + maps
         count = max(axis.sources.shape[1] for axis in maps)
 
-        def table(parts: list[HostArray], dtype: type) -> Array:
+        def table(parts: list[HostArray], dtype: type) -> Native:
             padded = [np.pad(part, [(0, 0), (0, count - part.shape[1])]) for part in parts]
             return self.upload(np.concatenate(padded).astype(dtype))
 
         sources = table([axis.sources for axis in maps], np.int32)
         shares = table([axis.shares for axis in maps], np.float64)
 
-        def resample(grid: Grid, u: Array, out: Array) -> None:
+        def resample(grid: Grid, u: Native, out: Native) -> None:
             size = (1,) * missing + u.shape[2:]
             self._run("Resample", grid, u, sources, shares, count, *size, u, out)
 
         return resample
 
     def tv_links(
-        self, grid: Grid, u: Array, weight: Array, beta: Array, isotropic: bool, links: Array
+        self, grid: Grid, u: Native, weight: Native, beta: Native, isotropic: bool, links: Native
     ) -> None:
         self._run("TvLinks", grid, u, u, weight, beta, int(isotropic), links)
 
-    def total_variation(self, grid: Grid, u: Array, beta: Array, isotropic: bool) -> Floats:
+    def total_variation(self, grid: Grid, u: Native, beta: Native, isotropic: bool) -> Floats:
         return self._run("TotalVariation", grid, u, u, beta, int(isotropic), totals=1)[:, 0]
 
     def perona_malik_links(
-        self, grid: Grid, smoothed: Array, weight: Array, contrast: Array, links: Array
+        self, grid: Grid, smoothed: Native, weight: Native, contrast: Native, links: Native
     ) -> None:
         self._run("PeronaMalikLinks", grid, smoothed, smoothed, weight, contrast, links)
 
     def curvature_field(
-        self, grid: Grid, u: Array, beta: Array, minmod: bool, kappa: Array, stiffness: Array
+        self, grid: Grid, u: Native, beta: Native, minmod: bool, kappa: Native, stiffness: Native
     ) -> None:
         self._run("CurvatureField", grid, u, u, beta, int(minmod), kappa, stiffness)
 
     def curvature_flux(
         self,
         grid: Grid,
-        u: Array,
-        kappa: Array,
-        stiffness: Array,
-        weight: Array,
-        beta: Array,
-        gamma: Array,
+        u: Native,
+        kappa: Native,
+        stiffness: Native,
+        weight: Native,
+        beta: Native,
+        gamma: Native,
         minmod: bool,
-        flux: Array,
-        cross: Array,
-        links: Array,
+        flux: Native,
+        cross: Native,
+        links: Native,
     ) -> None:
         inputs = u, kappa, stiffness, weight, beta, gamma, int(minmod)
         self._run("CurvatureFlux", grid, u, *inputs, flux, cross, links)
 
     def curvature_residual(
-        self, grid: Grid, flux: Array, cross: Array, weight: Array, rhs: Array, u: Array, out: Array
+        self,
+        grid: Grid,
+        flux: Native,
+        cross: Native,
+        weight: Native,
+        rhs: Native,
+        u: Native,
+        out: Native,
     ) -> None:
         self._run("CurvatureResidual", grid, u, flux, cross, weight, rhs, u, out)

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Box, Floats, HostArray
+from gpu_tvden.arrays.types import Box, Floats, Native
 from gpu_tvden.backends.compiled import CompiledOperations, pack_grid
 from gpu_tvden.backends.errors import BackendUnavailableError
 from gpu_tvden.backends.host import HostMemory
 from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.totals import GapSums
 
 INSTRUCTION_SETS = ("avx512", "avx2", "baseline")
 _NO_TOTALS = np.empty((0, 0))
@@ -64,7 +65,7 @@ class CpuBackend(HostMemory, CompiledOperations):
         return results
 
     def bregman(
-        self, grid: Grid, f: HostArray, scale: Floats, weight: Floats, isotropic: bool
+        self, grid: Grid, f: Native, scale: Floats, weight: Floats, isotropic: bool
     ) -> _Bregman:
         return _Bregman(self, grid, f, scale, weight, isotropic)
 
@@ -74,7 +75,7 @@ class _Bregman:
         self,
         backend: CpuBackend,
         grid: Grid,
-        f: HostArray,
+        f: Native,
         scale: Floats,
         weight: Floats,
         isotropic: bool,
@@ -91,15 +92,15 @@ class _Bregman:
     def start(self, rho: float) -> None:
         self._run("start", self._packed, rho)
 
-    def put(self, component: int, values: HostArray) -> None:
+    def put(self, component: int, values: Native) -> None:
         self._run("put", self._packed, component, values)
 
     def advance(self, plans: Floats) -> Floats:
-        totals = np.zeros((len(plans), 5))
+        totals = np.zeros((len(plans), len(GapSums._fields)))
         self._run("advance", self._packed, plans, self._weight, totals)
         return totals
 
-    def pair(self, box: Box) -> tuple[HostArray, HostArray]:
+    def pair(self, box: Box) -> tuple[Native, Native]:
         images, channels = self._f.shape[:2]
         size = tuple(part.stop - part.start for part in box)
         e = np.empty((images, channels, *size), self._f.dtype)
@@ -107,7 +108,7 @@ class _Bregman:
         self._run("read", pack_grid(self._grid._replace(box=box), channels), e, t)
         return e, t
 
-    def finish(self) -> HostArray:
+    def finish(self) -> Native:
         out = np.empty(self._f.shape, self._f.dtype)
         self._run("finish", self._packed, self._weight, self._scale, out)
         return out

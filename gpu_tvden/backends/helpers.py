@@ -6,6 +6,7 @@ import numpy as np
 
 from gpu_tvden.arrays.types import Array, Floats, HostArray
 from gpu_tvden.backends.protocol import Backend, Grid, Taps
+from gpu_tvden.backends.totals import Products
 
 
 def only(backend: Backend, grid: Grid, chosen: HostArray) -> Grid:
@@ -22,9 +23,13 @@ def scale_each(backend: Backend, grid: Grid, x: Array, factor: Floats, out: Arra
     backend.combine(grid, backend.upload(factor), x, backend.upload(0 * factor), x, out)
 
 
+def products(backend: Backend, grid: Grid, x: Array, y: Array) -> Products:
+    return Products(*backend.products(grid, x, y).T)
+
+
 def norms(backend: Backend, grid: Grid, x: Array) -> Floats:
     """The Euclidean norm of each image."""
-    return np.sqrt(backend.products(grid, x, x)[:, 0])
+    return np.sqrt(products(backend, grid, x, x).dot)
 
 
 class GaussianFilter:

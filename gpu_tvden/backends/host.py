@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.arrays.types import Native
 
 
 def usable_cores() -> int:
@@ -45,17 +45,17 @@ def free_host_bytes() -> int:
 
 
 class _Ready(NamedTuple):
-    array: HostArray
+    array: Native
 
-    def result(self) -> HostArray:
+    def result(self) -> Native:
         return self.array
 
 
 class _NoCopies:
-    def send(self, host: HostArray) -> _Ready:
+    def send(self, host: Native) -> _Ready:
         return _Ready(host)
 
-    def fetch(self, array: HostArray) -> _Ready:
+    def fetch(self, array: Native) -> _Ready:
         return _Ready(array)
 
 
@@ -73,26 +73,26 @@ class HostMemory:
     def staging(self) -> _NoCopies:
         return _NoCopies()
 
-    def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> HostArray:
+    def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Native:
         return np.zeros(shape, dtype)
 
-    def upload(self, host: HostArray) -> HostArray:
+    def upload(self, host: Native) -> Native:
         return np.ascontiguousarray(host)
 
-    def download(self, array: HostArray) -> HostArray:
+    def download(self, array: Native) -> Native:
         return array
 
     def upload_sparse(self, matrix: Any) -> Any:
         return matrix
 
     # SciPy's own threads are not used: their split changes the last bits.
-    def dct(self, u: HostArray, inverse: bool = False) -> HostArray:
+    def dct(self, u: Native, inverse: bool = False) -> Native:
         from scipy import fft
 
         transform = fft.idctn if inverse else fft.dctn
         return transform(u, axes=tuple(range(2, u.ndim)), norm="ortho")
 
-    def fft_filter(self, u: HostArray, spectrum: HostArray) -> HostArray:
+    def fft_filter(self, u: Native, spectrum: Native) -> Native:
         from scipy import fft
 
         axes = tuple(range(2, u.ndim))

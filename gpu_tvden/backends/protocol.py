@@ -83,7 +83,7 @@ class BregmanState(Protocol):
     def advance(self, plans: Floats) -> Floats:
         """Take each image's steps, and return its `Backend.duality_gap`.
 
-        A row of `plans` is (steps, previous rho, first rho, growth of rho per step).
+        The columns of `plans` are those of `totals.Plan`.
         """
 
     def pair(self, box: Box) -> tuple[Array, Array]:
@@ -158,10 +158,10 @@ class Backend(Memory, Protocol):
         """
 
     def products(self, grid: Grid, x: Array, y: Array) -> Floats:
-        """Per image: the sums of ``x y``, of ``x`` and of ``(x - y)**2``."""
+        """Per image, as `totals.Products`: the sums of ``x y``, ``x`` and ``(x - y)**2``."""
 
     def extent(self, grid: Grid, x: Array) -> Floats:
-        """Per image: ``max(x)``, ``max(-x)``, and 1 if any value is not finite."""
+        """Per image, as `totals.Extremes`: ``max(x)``, ``max(-x)``, and 1 if any is not finite."""
 
     # Differences, and total variation through its dual.
 
@@ -182,10 +182,7 @@ class Backend(Memory, Protocol):
     def duality_gap(
         self, grid: Grid, f: Array, e: Array, t: Array, weight: Array, isotropic: bool
     ) -> Floats:
-        """Five sums per image, with ``u = f + e``, ``p = project(t)`` and ``v = div p``.
-
-        They are ``w |Du| - Du . p``, ``(e - v)**2``, ``((e + v) / 2)**2``, the energy and ``u**2``.
-        """
+        """Per image: the `totals.GapSums`, with ``p = project(t)``."""
 
     def midpoint(
         self, grid: Grid, f: Array, e: Array, t: Array, weight: Array, isotropic: bool, out: Array

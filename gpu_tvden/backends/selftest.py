@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_tvden.arrays.types import FLOAT32, FLOAT64, Array, HostArray
+from gpu_tvden.arrays.types import FLOAT32, FLOAT64, HostArray, Native
 from gpu_tvden.backends.protocol import AxisMap, Backend, Grid, System, Taps
 from gpu_tvden.backends.reference import NumpyBackend
 
@@ -24,33 +24,33 @@ class Inputs:
     ) -> None:
         self.backend, self.channels, self.dtype = backend, channels, dtype
         self.grid = Grid(2, shape, (1.5, 1.25, 1.0)[-len(shape) :])
-        self.rng, self.arrays = np.random.default_rng(7), list[Array]()
+        self.rng, self.arrays = np.random.default_rng(7), list[Native]()
 
-    def keep(self, host: HostArray) -> Array:
+    def keep(self, host: HostArray) -> Native:
         self.arrays.append(self.backend.upload(host.astype(self.dtype)))
         return self.arrays[-1]
 
-    def values(self) -> Array:
+    def values(self) -> Native:
         return self.keep(self.rng.standard_normal((2, self.channels, *self.grid.shape)))
 
-    def shared(self) -> Array:
+    def shared(self) -> Native:
         return self.keep(self.rng.random((2, *self.grid.shape)))
 
-    def _bordered(self, host: HostArray) -> Array:
+    def _bordered(self, host: HostArray) -> Native:
         for i in range(axes := len(self.grid.shape)):
             np.moveaxis(host[:, i], i - axes, 0)[-1] = 0
         return self.keep(host)
 
-    def faces(self) -> Array:
+    def faces(self) -> Native:
         return self._bordered(self.rng.standard_normal(self.grid.faces(self.channels)))
 
-    def links(self) -> Array:
+    def links(self) -> Native:
         return self._bordered(self.rng.random(self.grid.links()))
 
     def system(self) -> System:
         return System(self.links(), 0.7)
 
-    def each(self) -> Array:
+    def each(self) -> Native:
         return self.backend.upload(self.rng.uniform(0.5, 1.5, 2))
 
     def make(self, word: Any) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,15 +19,10 @@ from gpu_tvden.cli.arguments import numbers
 from gpu_tvden.cli.formats.picture import FileError, Limits, Picture
 from gpu_tvden.cli.planning import UsageError
 from gpu_tvden.cli.sharing import FilePool
+from gpu_tvden.models.base import ModelSettings
+from gpu_tvden.models.blend import Blend
 from gpu_tvden.models.parameters import Parameters
-from gpu_tvden.models.settings import Blend, Model
 
-_FLAGS_OF = {
-    "tv": ("anisotropic", "spacing", "beta"),
-    "curvature": ("beta",),
-    "diffusion": ("contrast", "smoothing"),
-    "blend": (),
-}
 _PASSED_ON = ("noise_sigma", "tol", "max_iter", "backend", "threads", "memory", "devices")
 
 
@@ -64,21 +59,41 @@ def _psf(text: str, limits: Limits) -> HostArray:
     return psf / (psf.sum() or 1) if psf.dtype.kind in "biu" else psf
 
 
-def _model(flags: Namespace, limits: Limits) -> Model:
-    every_flag = {flag for names in _FLAGS_OF.values() for flag in names}
-    for flag in sorted(every_flag - set(_FLAGS_OF[flags.model])):
+def _total_variation(flags: Namespace, limits: Limits) -> ModelSettings:
+    return tv.TV(
+        flags.weight,
+        isotropic=not flags.anisotropic,
+        beta=flags.beta or 0.0,
+        spacing=flags.spacing,
+        psf=_psf(flags.psf, limits) if flags.command == "deblur" else None,
+    )
+
+
+def _diffusion(flags: Namespace, limits: Limits) -> ModelSettings:
+    smoothing = tv.Diffusion.smoothing if flags.smoothing is None else flags.smoothing
+    return tv.Diffusion(flags.weight, contrast=flags.contrast, smoothing=smoothing)
+
+
+class _Offer(NamedTuple):
+    #: The flags that apply to this model and not to all.
+    flags: tuple[str, ...]
+    make: Callable[[Namespace, Limits], ModelSettings]
+
+
+_MODELS = {
+    "tv": _Offer(("anisotropic", "spacing", "beta"), _total_variation),
+    "curvature": _Offer(("beta",), lambda flags, _: tv.Curvature(flags.weight, beta=flags.beta)),
+    "diffusion": _Offer(("contrast", "smoothing"), _diffusion),
+    "blend": _Offer((), lambda flags, _: Blend(flags.weight)),
+}
+
+
+def _model(flags: Namespace, limits: Limits) -> Any:
+    every_flag = {flag for offer in _MODELS.values() for flag in offer.flags}
+    for flag in sorted(every_flag - set(_MODELS[flags.model].flags)):
         if (value := getattr(flags, flag)) is not None and value is not False:
             raise UsageError(f"--{flag} does not apply to --model {flags.model}")
-    if flags.model == "blend":
-        return Blend(flags.weight)
-    if flags.model == "curvature":
-        return tv.Curvature(flags.weight, beta=flags.beta)
-    if flags.model == "diffusion":
-        smoothing = tv.Diffusion.smoothing if flags.smoothing is None else flags.smoothing
-        return tv.Diffusion(flags.weight, contrast=flags.contrast, smoothing=smoothing)
-    psf = _psf(flags.psf, limits) if flags.command == "deblur" else None
-    settings = {"isotropic": not flags.anisotropic, "beta": flags.beta or 0.0}
-    return tv.TV(flags.weight, psf=psf, spacing=flags.spacing, **settings)  # type: ignore[arg-type]
+    return _MODELS[flags.model].make(flags, limits)
 
 
 class Recipe:
@@ -127,7 +142,7 @@ class Recipe:
     def solve(self, stack: HostArray, roles: Roles, out: HostArray, progress: Any) -> tv.Result:
         """`stack` has one file for each entry of its first axis."""
         model = self._model
-        if isinstance(model, tv.TV) and roles.spacing is not None:
+        if "spacing" in _MODELS[self._flags.model].flags and roles.spacing is not None:
             model = replace(model, spacing=roles.spacing)
         options = Options(
             channel_axis=None if roles.channel_axis is None else roles.channel_axis + 1,

@@ -79,7 +79,8 @@ class Blur:
         self._embed = backend.resampler(list(map(maps.adjoint, crop, size)))
         self._padded_grid = Grid(grid.images, tuple(size), grid.spacing)
         self._padded = backend.zeros((grid.images, channels, *size), dtype)
-        self._filtered = backend.zeros(self._padded.shape, dtype) if self._direct else None
+        if self._direct:
+            self._filtered = backend.zeros(self._padded.shape, dtype)
 
     def apply(self, grid: Grid, u: Array, out: Array) -> None:
         if self._direct:

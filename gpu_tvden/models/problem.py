@@ -4,17 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_tvden.arrays.figures import Figure, figure
 from gpu_tvden.arrays.sampling import spreads, thinned
 from gpu_tvden.arrays.types import Array, Floats, HostArray
+from gpu_tvden.backends.helpers import products
 from gpu_tvden.backends.protocol import Backend, Grid
-from gpu_tvden.models.settings import Model, unit_powers
+from gpu_tvden.models.base import Model
 
 
-@dataclass
+class Scales(NamedTuple):
+    """What decides the precision that an image needs."""
+
+    weight: Figure
+    knee: Figure
+    #: The largest magnitude, and the range.
+    peak: Figure
+    span: Figure
+
+
+@dataclass(kw_only=True)
 class Problem:
     backend: Backend
     grid: Grid
@@ -41,6 +53,10 @@ class Problem:
         """How many numbers one image has."""
         return self.f.size // self.grid.images
 
+    def scales(self) -> Scales:
+        high, low = figure(self.high), figure(self.low)
+        return Scales(figure(self.weight), figure(self.knee), np.maximum(high, -low), high - low)
+
     def spreads(self) -> Floats:
         return spreads(self.backend.download(thinned(self.f)), self.high - self.low)
 
@@ -64,6 +80,7 @@ class Problem:
             f=pick(self.f),
             weight=self.weight[indices],
             knee=self.knee[indices],
+            extra=None if self.extra is None else self.extra[indices],
             low=self.low[indices],
             high=self.high[indices],
             start=None if self.start is None else pick(self.start),
@@ -78,11 +95,11 @@ class Normalised:
 
     def __init__(self, problem: Problem) -> None:
         backend, grid, upload = problem.backend, problem.grid, problem.backend.upload
-        gain = 1.0 if problem.psf is None else float(problem.psf.sum())
+        gain = problem.model.gain
         scale = np.exp2(-np.round(np.log2(problem.high - problem.low)))
         zero, f = upload(np.zeros(grid.images)), problem.like_f()
         backend.rescale(grid, problem.f, upload(problem.low), upload(scale), zero, f)
-        mean = problem.low + backend.products(grid, f, f)[:, 1] / problem.values / scale
+        mean = problem.low + products(backend, grid, f, f).total / problem.values / scale
         mean = mean.astype(f.dtype).astype(np.float64)
         backend.rescale(grid, problem.f, upload(mean), upload(scale), zero, f)
 
@@ -94,15 +111,14 @@ class Normalised:
             start = problem.like_f()
             shift = upload(self._offset), upload(self._factor)
             backend.rescale(grid, problem.start, *shift, zero, start)
-        weight_power, knee_power = unit_powers(problem.model)
         self.problem = replace(
             problem,
             f=f,
             start=start,
             low=(problem.low - mean) * scale,
             high=(problem.high - mean) * scale,
-            weight=problem.weight * np.abs(self._factor) ** weight_power / gain**2,
-            knee=problem.knee * np.abs(self._factor) ** knee_power,
+            weight=problem.weight * np.abs(self._factor) ** problem.model.weight_power / gain**2,
+            knee=problem.knee * np.abs(self._factor) ** problem.model.knee_power,
             psf=None if problem.psf is None else problem.psf / gain,
             psf_gain=gain,
         )

@@ -79,9 +79,10 @@ def _largest_ratio(psf: HostArray, symbol: HostArray) -> float:
         return float((blur.cosine_symbol(psf, symbol.shape) ** 2 / symbol).max())
     from scipy.sparse.linalg import LinearOperator, eigsh
 
-    backend, grid = open_backend("numpy"), Grid(1, symbol.shape, (1.0,) * symbol.ndim)
+    backend: Any = open_backend("numpy")  # its arrays are NumPy's
+    grid = Grid(1, symbol.shape, (1.0,) * symbol.ndim)
     operator = blur.Blur(backend, grid, psf, 1, FLOAT64)
-    root, blurred = symbol**-0.5, np.zeros((1, 1, *symbol.shape))
+    root, blurred = symbol**-0.5, backend.zeros((1, 1, *symbol.shape), FLOAT64)
 
     def multiply(vector: HostArray) -> HostArray:
         u = backend.dct(vector.reshape(blurred.shape) * root, inverse=True)
@@ -94,3 +95,8 @@ def _largest_ratio(psf: HostArray, symbol: HostArray) -> float:
     matrix = LinearOperator((symbol.size,) * 2, multiply, dtype=float)
     start = np.random.default_rng(0).standard_normal(symbol.size)
     return float(eigsh(matrix, 1, v0=start, tol=1e-3, return_eigenvectors=False)[0])
+
+
+def refuse_without_blur(choice: Choice) -> None:
+    if choice is not None:
+        raise ValueError("stabilizer is for deblurring, but the model has no psf")

@@ -46,6 +46,11 @@ class AMG:
         checks.choice("coarsening", self.coarsening, _WEAK_FACTOR)
 
 
+def set_up_arrays(linear: object, axes: int) -> float:
+    """The arrays of the image's size that a linear solver's matrices take, in float64."""
+    return 60 * axes**1.5 if isinstance(linear, AMG) else 0
+
+
 def linear_solver(settings: AMG | RedBlack, problem: Problem, system: System) -> LinearSolver:
     if isinstance(settings, AMG):
         return VCycle(problem, system, settings.coarsening)
@@ -92,7 +97,7 @@ class VCycle:
         for image in np.flatnonzero(active).tolist():
             if rebuild[image]:
                 self._rebuild(image, channels)
-            self._levels[image].add(*(a[image].reshape(1, channels, -1) for a in (spare, out)))
+            self._levels[image].add(*(a[image].reshape((1, channels, -1)) for a in (spare, out)))
         sweep(backend, grid, system, rhs, _POST_SMOOTHING, out, spare, from_zero=False)
         backend.residual(grid, system, rhs, out, spare)
         before = norms(backend, grid, rhs)

@@ -7,15 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_tvden.arrays.checks import warn
+from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.source import Destination, Source
 from gpu_tvden.backends import MOST_COMPILED_AXES, open_backend, resolve_name
 from gpu_tvden.backends.protocol import Backend
-from gpu_tvden.models.settings import Blend
 from gpu_tvden.scale.progress import Tally
 from gpu_tvden.scale.streaming import ImageTooLargeError, Stream, solve_chunk
-from gpu_tvden.scale.task import NotFiniteError, Task
-from gpu_tvden.solvers.catalogue import takes_fused_path, working_arrays
+from gpu_tvden.scale.task import Task
 from gpu_tvden.solvers.outcome import Outcome, Status
+from gpu_tvden.solvers.setup import NotFiniteError
+from gpu_tvden.solvers.split_bregman import FusedDenoising
 
 _SAFE_SHARE = 0.5
 _ALWAYS_FITS = 64e6
@@ -28,7 +29,7 @@ class ConvergenceWarning(UserWarning):
 
 
 def backend_name(task: Task) -> str:
-    return resolve_name(task.backend) if len(task.spacing) <= MOST_COMPILED_AXES else "numpy"
+    return resolve_name(task.backend) if task.axes <= MOST_COMPILED_AXES else "numpy"
 
 
 def open_backends(task: Task) -> list[Backend]:
@@ -45,14 +46,31 @@ def _budget(task: Task, backend: Backend, wanted: float) -> float:
     return _SAFE_SHARE * backend.free_bytes()
 
 
+def _bytes_per_image(task: Task, layout: Layout, backend: Backend) -> float:
+    method = task.setup.method
+    arrays = method.working_arrays(len(layout.space), backend.overhead(layout.space))
+    if task.given.weight is None and layout.values < 1 << 20:
+        # The search solves each image beside a perturbed copy.
+        arrays = 2 * arrays + 12 + method.choosing_arrays
+    arrays += _BUFFERS if layout.images > 1 else 1
+    return layout.values * layout.dtype.itemsize * arrays
+
+
+def _empty_outcome(task: Task, images: int) -> Outcome:
+    weight = np.zeros(images) if task.given.weight is None else task.given.weight
+    outcome = Outcome.blank(None, weight)
+    outcome.error_bound = task.setup.model.bound_if_unchanged(weight, np.zeros(images, bool))
+    outcome.noise_sigma = np.zeros(images)
+    return outcome
+
+
 def execute(
     task: Task, source: Source, out: Destination, tally: Tally | None = None, history: bool = False
 ) -> Outcome:
     """Fill `out`, and return the rest of the story."""
     if source.layout.images * source.layout.values == 0:
         out.allocate()
-        zeros, weight = np.zeros(source.layout.images), task.given.weight
-        return replace(Outcome.blank(None, zeros if weight is None else weight), noise_sigma=zeros)
+        return _empty_outcome(task, source.layout.images)
     try:
         return _execute(task, source, out, tally, history)
     except NotFiniteError:
@@ -64,16 +82,11 @@ def _execute(
     task: Task, source: Source, out: Destination, tally: Tally | None, history: bool
 ) -> Outcome:
     layout, backends = source.layout, open_backends(task)
-    backend, overhead = backends[0], backends[0].overhead(layout.space)
+    backend = backends[0]
     if task.waits_for_shared:
-        shared = task.shared_parameters(backend, source.read_pooled())
+        shared = task.chooser.choose_shared(backend, source.read_pooled(), task.given)
         task = replace(task, given=shared.repeated(layout.images))
-    arrays = working_arrays(task.model, task.solver, len(layout.space), overhead)
-    if task.given.weight is None and layout.values < 1 << 20:
-        arrays = 2 * arrays + 12  # the search solves each image beside a perturbed copy
-        arrays += 70 * isinstance(task.model, Blend)  # and a blend holds all its candidates
-    arrays += _BUFFERS if layout.images > 1 else 1
-    needed = layout.values * layout.dtype.itemsize * arrays
+    needed = _bytes_per_image(task, layout, backend)
     share = -(-layout.images // len(backends))
     preferred = min(share, max(backend.chunk_values // layout.values, 1))
     budgets = [_budget(task, each, preferred * needed) for each in backends]
@@ -88,12 +101,13 @@ def _execute(
     except ImageTooLargeError as error:
         cause = f"memory ran out ({error})"
         budgets = [min(budgets[0], needed / 2, _SAFE_SHARE * backend.free_bytes())]
-    if not takes_fused_path(task.model, task.solver):
+    method = task.setup.method
+    if not isinstance(method, FusedDenoising):
         raise MemoryError(
             f"one image of shape {layout.space} needs about {needed:,.0f} bytes, but {cause}. "
             "Raise memory=, or use batch_axis. Only TV denoising by the default solver can be tiled"
         )
-    return _solve_in_tiles(task, source, out, backend, min(budgets), tally)
+    return _solve_in_tiles(task, source, out, backend, method.isotropic, min(budgets), tally)
 
 
 def _solve_whole(
@@ -116,6 +130,7 @@ def _solve_in_tiles(
     source: Source,
     out: Destination,
     backend: Backend,
+    isotropic: bool,
     budget: float,
     tally: Tally | None,
 ) -> Outcome:
@@ -127,7 +142,9 @@ def _solve_in_tiles(
     with backend.activate():
         for image in range(images):
             report = tally.part(1 / images) if tally else None
-            tiled = TiledImage(task, source, out, backend, image, budget, report)
+            tiled = TiledImage(
+                task, source, out, backend, image, isotropic=isotropic, budget=budget, report=report
+            )
             part = tiled.solve()
             part.noise_sigma = tiled.parameters.noise_sigma
             outcome.take(slice(image, image + 1), part)
@@ -139,7 +156,7 @@ def warn_if_unconverged(outcome: Outcome, tol: float) -> None:
         return
     failed = np.flatnonzero(outcome.status)
     worst = failed[np.argmax(outcome.residual[failed])]
-    steps, bound = outcome.iterations[worst], outcome.error_bound[worst]
+    steps = outcome.iterations[worst]
     what, advice = {
         Status.OUT_OF_STEPS: (f"reached max_iter={steps}", "raise max_iter or tol"),
         Status.STALLED: (f"stalled after {steps} iterations", outcome.advice or "raise tol"),
@@ -149,7 +166,7 @@ def warn_if_unconverged(outcome: Outcome, tol: float) -> None:
         ),
     }[Status(outcome.status[worst])]
     distance = f"its relative residual is {outcome.residual[worst]:.2g}"
-    if np.isfinite(bound):
+    if outcome.error_bound is not None and np.isfinite(bound := outcome.error_bound[worst]):
         distance = (
             f"it is within {bound:.2g} RMS of the exact answer, which is "
             f"{outcome.residual[worst]:.2g} of the change made"

@@ -17,16 +17,14 @@ from dask.array.overlap import ensure_minimum_chunksize, overlap
 from gpu_tvden.arrays.checks import warn
 from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.source import Destination, Source
-from gpu_tvden.arrays.types import Array, Box, Floats, HostArray
+from gpu_tvden.arrays.types import Box, Floats, HostArray, Native
 from gpu_tvden.models.parameters import Parameters
-from gpu_tvden.models.settings import is_certified
 from gpu_tvden.scale.execute import ConvergenceWarning, execute, warn_if_unconverged
 from gpu_tvden.scale.lazy_parameters import images_in, parameters_by_chunk, shared_parameters
 from gpu_tvden.scale.task import Task
 from gpu_tvden.scale.tiling import widen, within
 
 _FIRST_HALO = 8
-_UNCERTIFIED_SEAM_TOL = 0.01
 
 
 def _widest_halo(layout: Layout) -> int:
@@ -74,8 +72,8 @@ class _Block:
         self._task, self._layout, self._edges, self._cut = task, layout, edges, cut
 
     def __call__(
-        self, block: Array, chosen: Parameters | None, block_id: tuple[int, ...] = ()
-    ) -> Array:
+        self, block: Native, chosen: Parameters | None, block_id: tuple[int, ...] = ()
+    ) -> Native:
         layout, task = self._layout, self._task
         core = tuple(slice(*e[i : i + 2]) for e, i in zip(self._edges, block_id, strict=True))
         images = images_in(core, layout)
@@ -90,12 +88,12 @@ class _Block:
         wide = widen(core, halo, self._layout.shape)
         return tuple(wide[a] if a in self._cut else part for a, part in enumerate(core))
 
-    def _grow(self, task: Task, block: Array, core: Box) -> Array:
-        widest, certified = _widest_halo(self._layout), is_certified(task.model)
+    def _grow(self, task: Task, block: Native, core: Box) -> Native:
+        widest = _widest_halo(self._layout)
         given, whole = self._window(core, widest), self._window(core, max(self._layout.shape))
         original = self._pack(block[within(core, given)])
-        allowed = task.tol / 2 if certified else _UNCERTIFIED_SEAM_TOL
-        task = replace(task, tol=task.tol / 2) if certified else task
+        allowed, tol = task.setup.model.seam_tolerances(task.setup.tol)
+        task = replace(task, setup=replace(task.setup, tol=tol))
         halo, last = _FIRST_HALO, None
         while True:
             window = self._window(core, halo)
@@ -117,7 +115,7 @@ class _Block:
                     return result
             halo, last = 2 * halo, packed
 
-    def _pack(self, block: Array) -> HostArray:
+    def _pack(self, block: Native) -> HostArray:
         source = Source(block, self._task.channel_axis, self._task.batch_axis)
         return source.read(range(source.layout.images))
 
@@ -126,9 +124,9 @@ def _distances(a: HostArray, b: HostArray) -> Floats:
     return np.sqrt(np.square(a - b, dtype=np.float64).reshape(len(a), -1).mean(axis=1))
 
 
-def _solve(task: Task, block: Array) -> Array:
+def _solve(task: Task, block: Native) -> Native:
     source = Source(block, task.channel_axis, task.batch_axis)
-    source.layout.keep_axes(len(task.spacing))
+    source.layout.keep_axes(task.axes)
     out = Destination(source, None)
-    warn_if_unconverged(execute(task, source, out), task.tol)
+    warn_if_unconverged(execute(task, source, out), task.setup.tol)
     return out.array

@@ -19,7 +19,7 @@ from dask.highlevelgraph import HighLevelGraph
 from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.sampling import Place, Samples, batch_places, sample_boxes, sample_pixels
 from gpu_tvden.arrays.source import Source
-from gpu_tvden.arrays.types import Array, Box, HostArray, inside
+from gpu_tvden.arrays.types import Box, HostArray, Native, inside
 from gpu_tvden.models.parameters import Parameters
 from gpu_tvden.scale.execute import open_backends
 from gpu_tvden.scale.task import Task
@@ -38,7 +38,7 @@ def images_in(chunk: Box, layout: Layout) -> HostArray:
     return places
 
 
-def _packed(layout: Layout, block: Array) -> HostArray:
+def _packed(layout: Layout, block: Native) -> HostArray:
     """A part of the image, in the working layout of the whole."""
     source = Source(block, layout.channel_axis, layout.batch_axes)
     pixels = source.read_finite(range(source.layout.images))
@@ -48,12 +48,12 @@ def _packed(layout: Layout, block: Array) -> HostArray:
 def _as_array(name: str, graph: dict[Any, Any], counts: list[int], needs: list[Any]) -> Any:
     layers = HighLevelGraph.from_collections(name, graph, dependencies=needs)
     chunks = tuple((1,) * count for count in counts)
-    return da.Array(layers, name, chunks, meta=np.empty((0,) * len(counts), object))
+    return da.Native(layers, name, chunks, meta=np.empty((0,) * len(counts), object))
 
 
-def _choose_shared(task: Task, layout: Layout, places: list[Place], *blocks: Array) -> Parameters:
+def _choose_shared(task: Task, layout: Layout, places: list[Place], *blocks: Native) -> Parameters:
     samples = Samples.of_places([_packed(layout, block) for block in blocks], places, layout.space)
-    return task.shared_parameters(open_backends(task)[0], samples)
+    return task.chooser.choose_shared(open_backends(task)[0], samples, task.given)
 
 
 def shared_parameters(task: Task, image: Any, layout: Layout) -> Any:
@@ -72,7 +72,7 @@ class _Sampler:
     layout: Layout
     boxes: list[Box]
 
-    def pieces(self, chunk: Box, block: Array) -> list[_Piece]:
+    def pieces(self, chunk: Box, block: Native) -> list[_Piece]:
         """What one chunk holds of the sample tiles."""
         layout, pieces = self.layout, []
         held = tuple(chunk[axis] for axis in layout.kept_axes)
@@ -98,7 +98,7 @@ class _Sampler:
         samples = Samples.of(tiles, self.boxes, layout.space)
         backend = open_backends(self.task)[0]
         with backend.activate():
-            return self.task.tune(self.task, backend, samples, self.task.given.take(images))
+            return self.task.chooser.choose(backend, samples, self.task.given.take(images))
 
 
 def parameters_by_chunk(task: Task, image: Any, layout: Layout, edges: list[list[int]]) -> Any:

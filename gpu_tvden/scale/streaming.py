@@ -9,12 +9,12 @@ from contextvars import copy_context
 import numpy as np
 
 from gpu_tvden.arrays.source import Destination, Source
-from gpu_tvden.arrays.types import Array, Box, inside
+from gpu_tvden.arrays.types import Array, Box, HostArray, inside
 from gpu_tvden.backends.protocol import Backend, Transfer
 from gpu_tvden.scale.progress import Tally
 from gpu_tvden.scale.task import Task
 from gpu_tvden.solvers.outcome import Outcome
-from gpu_tvden.solvers.run import solve_problem
+from gpu_tvden.solvers.routes import solve_problem
 
 
 class ImageTooLargeError(MemoryError):
@@ -28,13 +28,13 @@ class _Cancelled(Exception):
 def solve_chunk(
     task: Task, backend: Backend, f: Array, images: range, report: Callable[[float], None] | None
 ) -> Outcome:
-    def read(box: Box) -> Array:
+    def read(box: Box) -> HostArray:
         return backend.download(f[inside(box)])
 
     parameters = task.parameters(backend, f.shape[1:], read, images)
-    problem = task.problem(backend, f, parameters)
+    problem = task.setup.problem(backend, f, parameters)
     problem.report = report
-    outcome = solve_problem(problem, task.solver)
+    outcome = solve_problem(problem, task.setup.method)
     outcome.noise_sigma = parameters.noise_sigma
     return outcome
 

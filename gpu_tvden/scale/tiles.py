@@ -14,6 +14,7 @@ from __future__ import annotations
 import math
 import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,8 @@ from gpu_tvden.arrays.source import Destination, Source
 from gpu_tvden.arrays.types import FLOAT64, Array, Box, Floats, HostArray, inside
 from gpu_tvden.backends.helpers import scale_each
 from gpu_tvden.backends.protocol import Backend, Grid
-from gpu_tvden.models.settings import TV
+from gpu_tvden.backends.totals import GapSums
+from gpu_tvden.models.tv.exact import FAINT
 from gpu_tvden.scale.seams import Seams
 from gpu_tvden.scale.task import Task
 from gpu_tvden.scale.tiling import Tile, Tiling, within
@@ -30,7 +32,6 @@ from gpu_tvden.solvers import certificate
 from gpu_tvden.solvers.certificate import Certifier, Scaled, iterate_to_bound
 from gpu_tvden.solvers.fused import FusedBregman
 from gpu_tvden.solvers.outcome import Outcome, Status
-from gpu_tvden.solvers.run import FAINT, needs_float64
 
 # The probe aims below the tolerance, which leaves room for seams and for slower tiles.
 _PROBE_SHARE = 0.75
@@ -56,15 +57,16 @@ class TiledImage:
         out: Destination,
         backend: Backend,
         image: int,
+        *,
+        isotropic: bool,
         budget: float,
         report: Callable[[float], None] | None,
     ) -> None:
-        assert isinstance(task.model, TV)
         self._task, self._source, self._out, self._backend = task, source, out, backend
         self._images, self._layout = range(image, image + 1), source.layout
         self._budget, self._report, self._dtype = budget, report, source.layout.dtype
-        self._isotropic = task.model.isotropic
-        self._limit = task.max_iter or certificate.DEFAULT_MAX_ITER
+        self._isotropic = isotropic
+        self._limit = task.setup.max_iter or certificate.DEFAULT_MAX_ITER
         shape = self._layout.channels, *self._layout.space
         self.parameters = task.parameters(backend, shape, self._read, self._images)
         assert self.parameters.weight is not None
@@ -96,7 +98,7 @@ class TiledImage:
             outcome = self._sweep(tiling, 0, steps)
             if self._is_final(outcome):
                 return outcome
-            excess = outcome.residual[0] / (_PROBE_SHARE * self._task.tol)
+            excess = outcome.residual[0] / (_PROBE_SHARE * self._task.setup.tol)
             steps = min(math.ceil(steps * min(excess ** (2 / 3), 8)), self._limit)
 
         before, after, done = self._storage(), self._storage(), 0
@@ -132,23 +134,23 @@ class TiledImage:
 
     def _load(self, box: Box) -> Scaled:
         f = self._backend.upload(self._read(box).astype(self._dtype, copy=False))
-        problem = self._task.problem(self._backend, f, self.parameters)
-        peak, span = np.maximum(problem.high, -problem.low), problem.high - problem.low
-        if self._weight[0] < FAINT * min(problem.grid.spacing) * span[0]:
+        problem = self._task.setup.problem(self._backend, f, self.parameters)
+        scales = problem.scales()
+        if problem.model.is_faint(scales):
             raise ValueError(
                 f"weight is below {FAINT:g} of the image's range, which tiles cannot resolve; "
                 "use 0, or raise memory="
             )
-        if self._dtype != FLOAT64 and needs_float64(problem, peak, span)[0]:
+        if self._dtype != FLOAT64 and problem.model.needs_float64(scales):
             raise _NeedsFloat64
         return Scaled.of(problem)
 
     def _copy(self, tiling: Tiling) -> Outcome:
         for tile in tiling.tiles():
             f = self._backend.upload(self._read(tile.core))
-            self._task.problem(self._backend, f, self.parameters)  # refuses NaN
+            self._task.setup.problem(self._backend, f, self.parameters)  # refuses NaN
             self._out.write(f, self._images, tile.core)
-        return Outcome.blank(None, self._weight)
+        return replace(Outcome.blank(None, self._weight), error_bound=np.zeros(1))
 
     def _probe(self, tiling: Tiling) -> int:
         """The steps that the middle of the image takes on its own."""
@@ -166,7 +168,8 @@ class TiledImage:
         after: _Stored | None = None,
     ) -> Outcome:
         """Take steps on every tile, write the result, and bound its error."""
-        backend, seams, totals = self._backend, Seams(self._backend, tiling), np.zeros((1, 5))
+        backend, seams = self._backend, Seams(self._backend, tiling)
+        totals = np.zeros((1, len(GapSums._fields)))
         for count, tile in enumerate(tiling.tiles(), start=1):
             scaled = self._load(tile.window)
             iteration = FusedBregman.cold(scaled, self._isotropic)
@@ -191,14 +194,14 @@ class TiledImage:
             if self._report and not after:
                 self._report(0.99 * count / tiling.total)
 
-        bound = certifier.bound(totals / self._layout.values)
+        bound = certifier.bound(GapSums(*totals[0] / self._layout.values))
         outcome = Outcome.blank(None, self._weight)
-        target = bound.target(self._task.tol)
-        outcome.iterations[0], outcome.residual = done + steps, np.array([bound.relative()])
+        target = bound.target(self._task.setup.tol)
+        outcome.iterations[0] = done + steps
+        outcome.residual[0] = bound.relative()
         outcome.error_bound = (bound.distance + bound.rounding) / scale
-        self._records.append(
-            [done + steps, totals[0, 3] / scale[0] ** 2, outcome.residual[0], np.nan]
-        )
+        energy = GapSums(*totals[0]).energy / scale[0] ** 2
+        self._records.append([done + steps, energy, outcome.residual[0], np.nan])
         outcome.history = np.array([self._records])
         if not bound.distance <= target:
             stuck = bound.is_stuck(target, self._dtype.itemsize)

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_tvden.arrays.types import Array, Floats, HostArray
 from gpu_tvden.backends.helpers import GaussianFilter
+from gpu_tvden.models.blend import BlendModel
 from gpu_tvden.models.problem import Problem
-from gpu_tvden.models.settings import TV
+from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.outcome import Outcome
+from gpu_tvden.solvers.routes import solve_problem
+from gpu_tvden.solvers.split_bregman import FusedDenoising
 
 #: TV at each multiple of the weight is blurred by each of these widths, in pixels. Light TV with a
 #: slight blur suits smooth structures. The last candidate is also the measure of brightness.
@@ -51,8 +54,9 @@ class Shares(NamedTuple):
 class Candidates:
     """Yields each candidate in turn. An array is valid until the next is asked for."""
 
-    def __init__(self, problem: Problem, solve: Callable[[Problem], Outcome]) -> None:
-        self._problem, self._solve = problem, solve
+    def __init__(self, problem: Problem, method: Method) -> None:
+        """`problem` is TV denoising at the middle weight."""
+        self._problem, self._method = problem, method
         #: The steps of all the solves, and the state of the worst.
         self.outcome = Outcome.blank(None, problem.weight)
 
@@ -61,7 +65,7 @@ class Candidates:
         if factor == 0:
             return problem.f
         weight = factor * problem.weight
-        part = self._solve(replace(problem, model=TV(), weight=weight, extra=None, report=None))
+        part = solve_problem(replace(problem, weight=weight, report=None), self._method)
         total = self.outcome
         total.iterations += part.iterations
         total.status = np.maximum(total.status, part.status)
@@ -83,11 +87,9 @@ class Candidates:
                 problem.report(done / (len(_RECIPES) - 1))
 
 
-def run(problem: Problem, solve: Callable[[Problem], Outcome]) -> Outcome:
-    """`solve` does TV denoising. The sums are of changes to f, so an offset costs no digits."""
-    assert problem.extra is not None
+def _blended(problem: Problem, shares: Shares, candidates: Candidates) -> Outcome:
+    """The sums are of changes to f, so an offset costs no digits."""
     backend, grid, upload = problem.backend, problem.grid, problem.backend.upload
-    shares, candidates = Shares.unpack(problem.extra), Candidates(problem, solve)
     change, in_dark, gained = problem.like_f(), problem.like_f(), problem.like_f()
     ones, zeros = upload(np.ones(grid.images)), upload(np.zeros(grid.images))
     for index, candidate in enumerate(candidates):
@@ -102,5 +104,19 @@ def run(problem: Problem, solve: Callable[[Problem], Outcome]) -> Outcome:
     backend.combine(grid, 1.0, problem.f, 1.0, change, change)
     outcome = candidates.outcome
     outcome.image = change
-    outcome.error_bound[:] = np.nan
     return outcome
+
+
+@dataclass
+class Blending(Method):
+    model: BlendModel
+    choosing_arrays = 70  # every candidate, for the samples and their probed copy
+
+    def run(self, problem: Problem, result_size: int) -> Outcome:
+        assert problem.extra is not None
+        denoising = replace(problem, model=self.model.searched, extra=None)
+        candidates = Candidates(denoising, FusedDenoising(isotropic=True))
+        return _blended(problem, Shares.unpack(problem.extra), candidates)
+
+    def working_arrays(self, axes: int, overhead: float) -> float:
+        return FusedDenoising(isotropic=True).working_arrays(axes, overhead) + 8

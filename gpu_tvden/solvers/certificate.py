@@ -6,14 +6,26 @@ f + (e + v) / 2 is then within sqrt((G + |e - v|^2 / 4) / N) of the minimiser, i
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from gpu_tvden.arrays.figures import (
+    Figure,
+    any_of,
+    figure,
+    greater,
+    lesser,
+    per_image_table,
+    updated,
+)
 from gpu_tvden.arrays.types import Array, Floats
+from gpu_tvden.backends.totals import GapSums
 from gpu_tvden.models.problem import Problem
-from gpu_tvden.solvers.outcome import Outcome, fraction_done
+from gpu_tvden.solvers.method import Method
+from gpu_tvden.solvers.outcome import Outcome, Status, fraction_done
 
 DEFAULT_MAX_ITER = 100_000
 # A check costs two or three steps and, on a GPU, a synchronisation.
@@ -57,38 +69,24 @@ class Scaled(NamedTuple):
         return cls(problem, mantissa / weight, mantissa)
 
 
-def _lesser(a: Any, b: Any) -> Any:
-    """Of two numbers, or of arrays entry by entry. NaN in `b` loses."""
-    return np.fmin(a, b) if type(b) is np.ndarray else min(a, b)
-
-
-def _greater(a: Any, b: Any) -> Any:
-    return np.fmax(a, b) if type(b) is np.ndarray else max(a, b)
-
-
-def scalar_if_single(values: Floats) -> Any:
-    """A single image's figures as scalars. Arrays of one would slow a small call by a third."""
-    return values[0] if len(values) == 1 else values
-
-
 class Bound(NamedTuple):
     """RMS figures of the scaled problem, each a scalar or one per image."""
 
-    change: Any
+    change: Figure
     #: The distance of the iterate, the part of it that is rounding, and the result's own rounding.
-    distance: Any
-    floor: Any
-    rounding: Any
+    distance: Figure
+    floor: Figure
+    rounding: Figure
 
-    def target(self, tol: float) -> Any:
+    def target(self, tol: float) -> Figure:
         """The distance that meets `tol`. Rounding the result may use up half of it, at most."""
         allowed = tol * self.change
-        return _greater(0.5 * allowed, allowed - self.rounding)
+        return greater(0.5 * allowed, allowed - self.rounding)
 
-    def relative(self) -> Any:
+    def relative(self) -> Figure:
         return self.distance / (self.change + 1e-300)
 
-    def is_stuck(self, target: Any, value_size: int) -> Any:
+    def is_stuck(self, target: Figure, value_size: int) -> Figure:
         """Where rounding bars the way. float32 gives up at once, since float64 can take over."""
         barred = self.floor > 0.6 * target
         return barred if value_size == 4 else barred & (self.distance < 1.5 * self.floor)
@@ -99,24 +97,33 @@ class Certifier:
         problem = scaled.problem
         # Rounding De costs the gap up to this much per unit of change.
         reach = sum([1 / h for h in problem.grid.spacing])
-        self._slack = scalar_if_single(scaled.weight) * (4 * _ROUNDOFF[problem.f.itemsize] * reach)
+        self._slack = figure(scaled.weight) * (4 * _ROUNDOFF[problem.f.itemsize] * reach)
         self._roundoff = _ROUNDOFF[result_size]
 
-    def bound(self, means: Floats) -> Bound:
+    def bound(self, means: GapSums) -> Bound:
         """From `Backend.duality_gap` over the number of values."""
-        gap, mismatch, change, _, magnitude = scalar_if_single(means).T
-        change = np.sqrt(change)
+        change = np.sqrt(means.change)
         floor = self._slack * change
-        distance = np.sqrt((gap + 0.25 * mismatch) * _SUM_MARGIN + floor)
-        return Bound(change, distance, floor**0.5, self._roundoff * np.sqrt(magnitude))
+        distance = np.sqrt((means.gap + 0.25 * means.mismatch) * _SUM_MARGIN + floor)
+        rounding = self._roundoff * np.sqrt(means.magnitude)
+        return Bound(change=change, distance=distance, floor=floor**0.5, rounding=rounding)
 
 
-def _steps_to(excess: Any, done: Any, last_excess: Any, last: Any) -> Any:
-    """Predict the steps that are left, taking the distance to fall as a power of the step count."""
+class _Check(NamedTuple):
+    #: The steps taken so far, and the distance over the one that would meet the tolerance.
+    done: Figure
+    excess: Figure
+
+
+def _steps_left(now: _Check, last: _Check | None) -> Figure:
+    """A prediction that takes the distance to fall as a power of the step count. It is even."""
     power = 2.0
-    if last_excess is not None:
-        power = _lesser(4.0, _greater(1.5, np.log(last_excess / excess) / np.log(done / last)))
-    return done * (_lesser(3.0, excess ** (1 / power)) * 1.04 - 1)
+    if last:
+        measured = np.log(last.excess / now.excess) / np.log(now.done / last.done)
+        power = lesser(4.0, greater(1.5, measured))
+    growth = lesser(3.0, now.excess ** (1 / power)) * 1.04
+    steps = greater(FEWEST_STEPS, now.done * (growth - 1))
+    return -2 * (steps // -2)
 
 
 def steps_between_interrupts(problem: Problem) -> int:
@@ -135,39 +142,64 @@ def iterate_to_bound(scaled: Scaled, iteration: Iteration, result_size: int) -> 
     images, values, tol = problem.grid.images, problem.values, problem.tol
     limit = problem.max_iter or DEFAULT_MAX_ITER
     most = steps_between_interrupts(problem)
-    scale, done = scalar_if_single(scaled.scale), scalar_if_single(np.zeros(images))
-    last, last_excess, steps = done, None, done + min(FIRST_CHECK, most, limit)
-    means, live, records = np.empty((images, 5)), steps > 0, []
+    scale, done = figure(scaled.scale), figure(np.zeros(images))
+    steps = done + min(FIRST_CHECK, most, limit)
+    live, means, last, records = steps > 0, np.nan, None, []
 
     while True:
-        fresh = iteration.advance(done, steps) / values
-        means = fresh if images == 1 else np.where(live[:, None], fresh, means)
-        last, done = done, done + steps
-        bound = certifier.bound(means)
+        means = updated(live, figure(iteration.advance(done, steps) / values).T, means)
+        done = done + steps
+        sums = GapSums(*means)
+        bound = certifier.bound(sums)
         target, residual = bound.target(tol), bound.relative()
-        factor = iteration.linear_factor
-        factor = done * np.nan if factor is None else scalar_if_single(factor)
-        record = done, scalar_if_single(means[:, 3]) * values / scale / scale, residual, factor
-        records.append(record if images == 1 else np.where(live, record, np.nan))
+        factor = (
+            done * np.nan if iteration.linear_factor is None else figure(iteration.linear_factor)
+        )
+        energy = sums.energy * values / scale / scale
+        records.append(updated(live, (done, energy, residual, factor), np.nan))
 
-        unmet, excess = ~(bound.distance <= target), bound.distance / target
+        unmet = ~(bound.distance <= target)
+        now = _Check(done, excess=bound.distance / target)
         stuck = bound.is_stuck(target, problem.f.itemsize)
-        if last_excess is not None and problem.f.itemsize == 4:
-            stuck |= excess >= last_excess  # rounding at strong edges, which float64 cures
+        if last and problem.f.itemsize == 4:
+            stuck |= now.excess >= last.excess  # rounding at strong edges, which float64 cures
         live = unmet & ~stuck & (done < limit)
         if problem.report:
             problem.report(fraction_done(residual, tol, ~live))
-        if not (live if images == 1 else live.any()):
+        if not any_of(live):
             break
+
         wanted = FEWEST_STEPS
         if iteration.independent:
-            wanted = _greater(FEWEST_STEPS, _steps_to(excess, done, last_excess, last))
-            wanted, last_excess = _lesser(most, -2 * (wanted // -2)), excess
-        steps = _lesser(wanted, limit - done) * live
+            wanted = lesser(most, _steps_left(now, last))
+            last = now
+        steps = lesser(wanted, limit - done) * live
 
-    status = (1 + stuck) * unmet  # CONVERGED, OUT_OF_STEPS or STALLED
-    figures = np.array([status, done, residual, (bound.distance + bound.rounding) / scale])
-    status, done, residual, error_bound = figures.reshape(4, images)
-    history = np.array(records).reshape(-1, 4, images).transpose(2, 0, 1)
-    counts = status.astype(np.int8), done.astype(np.int64)
-    return Outcome(None, *counts, residual, error_bound, problem.weight, history)
+    status = unmet * (Status.OUT_OF_STEPS.value + stuck)  # STALLED is the next status
+    error_bound = (bound.distance + bound.rounding) / scale
+    status, done, residual, error_bound = per_image_table(
+        [status, done, residual, error_bound], images
+    )
+    return Outcome(
+        image=None,
+        status=status.astype(np.int8),
+        iterations=done.astype(np.int64),
+        residual=residual,
+        error_bound=error_bound,
+        weight=problem.weight,
+        history=per_image_table(records, images).transpose(2, 0, 1),
+    )
+
+
+class CertifiedMethod(Method):
+    """An iteration for TV denoising, run until the bound is met."""
+
+    @abstractmethod
+    def start(self, problem: Problem, scaled: Scaled) -> Iteration: ...
+
+    def run(self, problem: Problem, result_size: int) -> Outcome:
+        scaled = Scaled.of(problem)
+        iteration = self.start(problem, scaled)
+        outcome = iterate_to_bound(scaled, iteration, result_size)
+        outcome.image = iteration.finish()
+        return outcome

@@ -32,7 +32,7 @@ def _is_large(grid: Grid) -> bool:
 
 def _stiffness(problem: Problem) -> Floats:
     """The weight over the mean step between neighbours, from a sample of them."""
-    rows = problem.f.reshape(problem.grid.images, -1)
+    rows = problem.f.reshape((problem.grid.images, -1))
     stride = rows.shape[1] // 2048 | 1
     left, right = (problem.backend.download(rows[:, i : i - 1 or None : stride]) for i in (0, 1))
     step = np.abs(left.astype(np.float64) - right).mean(axis=1) * np.sqrt(problem.f.shape[1])
@@ -55,8 +55,14 @@ def started(problem: Problem, isotropic: bool, stiffness: Floats | None = None) 
     transfer = Transfer(problem)
     f = transfer.coarse_values()
     transfer.restrict(transfer.coarse, problem.f, f)
-    limits = {"tol": max(problem.tol, _COARSE_TOL), "max_iter": _MOST_COARSE_STEPS, "report": None}
-    coarse = replace(problem, grid=transfer.coarse, f=f, **limits)  # type: ignore[arg-type]
+    coarse = replace(
+        problem,
+        grid=transfer.coarse,
+        f=f,
+        tol=max(problem.tol, _COARSE_TOL),
+        max_iter=_MOST_COARSE_STEPS,
+        report=None,
+    )
     u, p = _solve(coarse, isotropic, stiffness / 2)
     del coarse, f
 
@@ -68,7 +74,8 @@ def started(problem: Problem, isotropic: bool, stiffness: Floats | None = None) 
     iteration.state.put(0, part)
     # Both grids scale their weight to the same number, so p needs no scaling. With t = p, d is 0.
     for axis in range(len(grid.shape)):
-        each = [(maps.flux if a == axis else maps.repetition)(n) for a, n in enumerate(grid.shape)]
+        each = [maps.repetition(n) for n in grid.shape]
+        each[axis] = maps.flux(grid.shape[axis])
         u[...] = p[:, axis]
         backend.resampler(each)(grid, u, part)
         iteration.state.put(1 + axis, part)

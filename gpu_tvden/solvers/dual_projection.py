@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Floats
 from gpu_tvden.backends.helpers import only
-from gpu_tvden.solvers.certificate import Scaled
+from gpu_tvden.models.problem import Problem
+from gpu_tvden.solvers.certificate import CertifiedMethod, Scaled
 from gpu_tvden.solvers.lockstep import Lockstep
 
 
@@ -57,3 +59,15 @@ class DualAscent(Lockstep):
         # Rounding leaves p just inside the ball, which at a strong edge would count as a real gap.
         backend.combine(grid, 1 + 4 * float(np.finfo(f.dtype).eps), p, 0.0, p, p)
         return self.gap()
+
+
+@dataclass
+class DualMethod(CertifiedMethod):
+    settings: DualProjection
+    model: Any
+
+    def start(self, problem: Problem, scaled: Scaled) -> DualAscent:
+        return DualAscent(self.settings, scaled, self.model.isotropic)
+
+    def working_arrays(self, axes: int, overhead: float) -> float:
+        return (3 + 2 * axes) * overhead

@@ -10,16 +10,19 @@ from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Array, Flags
 from gpu_tvden.backends.helpers import copy, only
 from gpu_tvden.backends.protocol import Grid
-from gpu_tvden.models.equations import CurvatureEquation, Equation, TvEquation
+from gpu_tvden.models.base import Model
+from gpu_tvden.models.equation import Equation, EquationOptions
 from gpu_tvden.models.problem import Problem
-from gpu_tvden.models.settings import Curvature
 from gpu_tvden.multigrid.transfer import Transfer, can_coarsen
 from gpu_tvden.solvers import stabilized
+from gpu_tvden.solvers.method import Method, ResidualMethod
 from gpu_tvden.solvers.monitor import Monitor
 from gpu_tvden.solvers.outcome import Outcome
-from gpu_tvden.solvers.stabilized import STEPS_PER_ROUND, Smoother, StabilizedFixedPoint
+from gpu_tvden.solvers.stabilized import STEPS_PER_ROUND, Smoother, Smoothing, StabilizedFixedPoint
 
 _DAMPINGS = (1.0, 0.5, 0.25)
+# Above this weight / beta, coarse grids save more than they cost.
+_MULTIGRID_RATIO = 40.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,16 +99,34 @@ class _Level:
                 return
 
 
-def run(settings: FAS, problem: Problem) -> Outcome:
-    equation: Equation
-    if isinstance(problem.model, Curvature):
-        equation, advice = CurvatureEquation(problem, settings.smoother.gamma), stabilized.ADVICE
-    else:
-        equation, advice = TvEquation(problem), "raise beta, or use FixedPoint()"
-    finest = _Level(settings, equation)
-    copy(problem.backend, problem.grid, problem.f, finest.u)
-    monitor = Monitor(problem, default_max_iter=1000, patience=15)
-    while stabilized.check(monitor, equation, finest.u):
-        monitor.take(1)
-        finest.cycle(monitor.grid, monitor.active, linearised=True)
-    return monitor.outcome(advice)
+@dataclass
+class Cycles(ResidualMethod):
+    settings: FAS
+    model: Model
+
+    def working_arrays(self, axes: int, overhead: float) -> float:
+        return self.model.working_arrays(1.4 * (14 + 3 * axes)) * overhead
+
+    def iterate(self, problem: Problem) -> Outcome:
+        options = EquationOptions(gamma=self.settings.smoother.gamma)
+        equation = problem.model.equation(problem, options)
+        finest = _Level(self.settings, equation)
+        copy(problem.backend, problem.grid, problem.f, finest.u)
+        monitor = Monitor(problem, default_max_iter=1000, patience=15)
+        while stabilized.check(monitor, equation, finest.u):
+            monitor.take(1)
+            finest.cycle(monitor.grid, monitor.active, linearised=True)
+        return monitor.outcome(equation.smoother_advice)
+
+
+class CyclesWhereStiff(Smoothing):
+    """The smoother alone, and cycles for the images on which they pay."""
+
+    def stiff_images(self, problem: Problem) -> Flags | None:
+        return problem.weight > _MULTIGRID_RATIO * problem.knee
+
+    def with_coarse_grids(self) -> Method:
+        return Cycles(FAS(smoother=self.settings), self.model)
+
+    def working_arrays(self, axes: int, overhead: float) -> float:
+        return self.with_coarse_grids().working_arrays(axes, overhead)

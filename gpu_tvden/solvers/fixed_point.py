@@ -7,21 +7,21 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gpu_tvden.arrays import checks
-from gpu_tvden.arrays.types import Array, Floats
+from gpu_tvden.arrays.types import Array
 from gpu_tvden.backends.helpers import copy
 from gpu_tvden.backends.protocol import BLACK, RED, Grid
 from gpu_tvden.models import stabilizer as stabilizers
-from gpu_tvden.models.equations import BlurredTvEquation, DiffusionEquation, Equation, TvEquation
+from gpu_tvden.models.base import Model
+from gpu_tvden.models.equation import Equation, EquationOptions, Evaluation
 from gpu_tvden.models.problem import Problem
-from gpu_tvden.models.settings import Diffusion
-from gpu_tvden.multigrid.amg import AMG, linear_solver
+from gpu_tvden.multigrid.amg import AMG, linear_solver, set_up_arrays
 from gpu_tvden.multigrid.relaxation import RedBlack
 from gpu_tvden.multigrid.transfer import Transfer, can_coarsen
 from gpu_tvden.solvers.krylov import Extrapolator, Krylov
+from gpu_tvden.solvers.method import Method, ResidualMethod
 from gpu_tvden.solvers.monitor import Monitor
 from gpu_tvden.solvers.outcome import Outcome
 
-_STABILIZER_SHARE = 0.55
 _COARSE_TOL = 0.01
 
 
@@ -68,7 +68,7 @@ def _coarse_start(settings: FixedPoint, problem: Problem, u: Array) -> None:
     f = transfer.coarse_values()
     transfer.restrict(transfer.coarse, problem.f, f)
     coarse = replace(problem, grid=transfer.coarse, f=f, tol=_COARSE_TOL, start=None, report=None)
-    transfer.prolong(problem.grid, run(settings, coarse).image, u)
+    transfer.prolong(problem.grid, _iterate(settings, coarse).image, u)
 
 
 class _State:
@@ -78,11 +78,11 @@ class _State:
         self.equation, problem = equation, equation.problem
         self.u, self.scaled, self.spare = problem.like_f(), problem.like_f(), problem.like_f()
 
-    def evaluate(self, grid: Grid) -> tuple[Floats, Floats]:
+    def evaluate(self, grid: Grid) -> Evaluation:
         equation, backend, f = self.equation, self.equation.backend, self.equation.problem.f
         equation.linearise(grid, self.u, f)
         norm = np.sqrt(backend.normalised_norm(grid, equation.system, equation.residual))
-        return norm, equation.energy(grid, self.u, f)
+        return Evaluation(norm, equation.energy(grid, self.u, f))
 
     def scaled_residual(self, grid: Grid) -> Array:
         equation, backend = self.equation, self.equation.backend
@@ -92,45 +92,60 @@ class _State:
         return self.scaled
 
 
-def run(settings: FixedPoint, problem: Problem) -> Outcome:
-    backend, advice = problem.backend, ""
-    equation: Equation
-    if problem.psf is not None:
-        stabilizer = stabilizers.stabilizer_for(problem, settings.stabilizer, _STABILIZER_SHARE)
-        equation, advice = BlurredTvEquation(problem, stabilizer), stabilizer.advice
-    elif isinstance(problem.model, Diffusion):
-        equation = DiffusionEquation(problem)
-    else:
-        equation = TvEquation(problem)
-    state, grid = _State(equation), problem.grid
+def _iterate(settings: FixedPoint, problem: Problem) -> Outcome:
+    backend, grid = problem.backend, problem.grid
+    equation = problem.model.equation(problem, EquationOptions(stabilizer=settings.stabilizer))
+    state = _State(equation)
     u, step = state.u, state.spare
     copy(backend, grid, problem.f if problem.start is None else problem.start, u)
-    norm, energy = state.evaluate(grid)
-    reference, factor = norm, None
+    now = first = state.evaluate(grid)
     if settings.continuation and can_coarsen(grid):
         _coarse_start(settings, problem, u)
-        norm, energy = state.evaluate(grid)
+        now = state.evaluate(grid)
 
-    linear = linear_solver(settings.linear, problem, equation.system)
+    linear, factor = linear_solver(settings.linear, problem, equation.system), None
     krylov = settings.krylov and Extrapolator(settings.krylov, backend, [u], equation.residual)
     if krylov:
         krylov.record(grid, state.scaled_residual(grid))
     monitor = Monitor(problem, default_max_iter=5000, patience=100)
-    while monitor.carry_on(u, norm, energy, factor, reference):
+    while monitor.carry_on(u, now.norm, now.energy, factor, reference=first.norm):
         grid, active = monitor.grid, monitor.active
         monitor.take(1)
         factor = linear.solve(grid, active, equation.residual, step)
         backend.combine(grid, 1.0, u, 1.0, step, u)
-        norm, energy = state.evaluate(grid)
+        now = state.evaluate(grid)
         if krylov and krylov.record(grid, state.scaled_residual(grid)):
             krylov.extrapolate(grid, active)
-            plain_norm, plain_energy = norm, energy
-            norm, energy = state.evaluate(grid)
-            worse = active & ~((norm <= plain_norm) | (energy < plain_energy))
-            if isinstance(equation, DiffusionEquation):  # it has no energy to go by
-                worse = active & ~(norm <= plain_norm)
+            plain, now = now, state.evaluate(grid)
+            worse = active & ~equation.improves(now, plain)
             if worse.any():
                 krylov.undo(grid, worse)
-                norm, energy = state.evaluate(grid)
+                now = state.evaluate(grid)
             krylov.revise(grid, state.scaled_residual(grid))
-    return monitor.outcome(advice)
+    return monitor.outcome(equation.advice)
+
+
+@dataclass
+class _Lagged(ResidualMethod):
+    settings: FixedPoint
+    model: Model
+
+    def iterate(self, problem: Problem) -> Outcome:
+        return _iterate(self.settings, problem)
+
+    def working_arrays(self, axes: int, overhead: float) -> float:
+        settings, count = self.settings, 10 + axes
+        if settings.krylov:
+            count += 2 * (settings.krylov.depth + 1)
+        return self.model.working_arrays(count) * overhead + set_up_arrays(settings.linear, axes)
+
+
+def denoising(settings: FixedPoint, model: Model) -> Method:
+    stabilizers.refuse_without_blur(settings.stabilizer)
+    return _Lagged(settings, model)
+
+
+def deblurring(settings: FixedPoint, model: Model) -> Method:
+    if settings.continuation:
+        raise ValueError("continuation is for denoising, but the model has a psf")
+    return _Lagged(settings, model)

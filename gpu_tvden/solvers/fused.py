@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpu_tvden.arrays.types import Array, Floats
+from gpu_tvden.backends.totals import Plan
 from gpu_tvden.solvers.certificate import Scaled
 
 # A small rho settles edges, and a large one flat regions, so it grows with the step count.
@@ -23,8 +24,8 @@ class FusedBregman:
         self.state = problem.backend.bregman(
             problem.grid, problem.f, scaled.scale, scaled.weight, isotropic
         )
-        self._plans = np.empty((problem.grid.images, 4))
-        self._plans[:, 3] = _RHO_GROWTH
+        self._plans = np.empty((problem.grid.images, len(Plan)))
+        self._plans[:, Plan.RHO_GROWTH] = _RHO_GROWTH
 
     @classmethod
     def cold(cls, scaled: Scaled, isotropic: bool) -> FusedBregman:
@@ -36,7 +37,9 @@ class FusedBregman:
 
     def advance(self, done: Floats, steps: Floats) -> Floats:
         plans, rho = self._plans, self._first_rho + _RHO_GROWTH * done
-        plans[:, 0], plans[:, 1], plans[:, 2] = steps, rho - _RHO_GROWTH, rho
+        plans[:, Plan.STEPS] = steps
+        plans[:, Plan.PREVIOUS_RHO] = rho - _RHO_GROWTH
+        plans[:, Plan.FIRST_RHO] = rho
         return self.state.advance(plans)
 
     def finish(self) -> Array:

@@ -10,7 +10,6 @@ from gpu_tvden.models.problem import Problem
 from gpu_tvden.solvers.outcome import Outcome, Status, fraction_done
 
 _DIVERGED_GROWTH = 1e3
-_MOST_PULLS = 100.0
 
 
 class Monitor:
@@ -25,7 +24,6 @@ class Monitor:
         self.limit, self.step = problem.max_iter or default_max_iter, 0
         self.grid, self.active = problem.grid, np.ones(problem.grid.images, bool)
         self._outcome = Outcome.blank(problem.like_f(), problem.weight)
-        self._outcome.error_bound[:] = np.nan
         self._least_residual = np.full(problem.grid.images, np.inf)
         self._least_energy = self._least_residual.copy()
         self._improved_at = np.zeros(problem.grid.images)
@@ -44,12 +42,9 @@ class Monitor:
         """Record the iterate at `step`. The residual is relative to the first, or `reference`."""
         problem, outcome, active = self._problem, self._outcome, self.active
         if not self._records:
-            self._first, self._first_energy = norm if reference is None else reference, energy
-            if problem.psf is not None:
-                # One bright point can dwarf the rest of the first residual. The TV term's pull,
-                # about the weight at each pixel, is the scale on which the rest has to settle.
-                pull = problem.weight * np.sqrt(problem.values) / min(problem.grid.spacing)
-                self._first = np.minimum(self._first, _MOST_PULLS * pull)
+            first = norm if reference is None else reference
+            self._first = np.minimum(first, problem.model.largest_first_residual(problem))
+            self._first_energy = energy
         residual = np.where(norm == 0, 0, norm / np.fmax(self._first, 1e-300))
         record = np.broadcast_arrays(
             self.step, energy, residual, np.nan if factor is None else factor

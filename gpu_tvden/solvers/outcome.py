@@ -4,13 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
 from gpu_tvden.arrays.types import Array, Floats, HostArray
 
-#: The columns of `Outcome.history`.
-HISTORY_FIELDS = ("iteration", "energy", "residual", "linear_factor")
+
+class Column(IntEnum):
+    """Those of `Outcome.history`."""
+
+    ITERATION = 0
+    ENERGY = 1
+    RESIDUAL = 2
+    LINEAR_FACTOR = 3
 
 
 class Status(IntEnum):
@@ -20,38 +27,44 @@ class Status(IntEnum):
     DIVERGED = 3
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Outcome:
-    image: Array
+    #: None once the pixels have been written, or while they are still in a solver's state.
+    image: Any
     status: HostArray
     iterations: HostArray
     #: The final value of whatever `tol` limits.
     residual: Floats
-    #: NaN where the model has none.
-    error_bound: Floats
     weight: Floats
-    #: (image, record, field), padded with NaN after each image's last record.
+    #: (image, record, column), padded with NaN after each image's last record.
     history: Floats
-    advice: str = ""
+    #: None where nothing is proven.
+    error_bound: Floats | None = None
     #: What an automatic weight assumed.
     noise_sigma: Floats | None = None
+    advice: str = ""
 
     @classmethod
-    def blank(cls, image: Array, weight: Floats) -> Outcome:
-        """An exact result that took no steps."""
+    def blank(cls, image: Array | None, weight: Floats) -> Outcome:
+        """A result that took no steps."""
         count = len(weight)
-        status, iterations = np.zeros(count, np.int8), np.zeros(count, np.int64)
-        history = np.empty((count, 0, len(HISTORY_FIELDS)))
-        return cls(image, status, iterations, np.zeros(count), np.zeros(count), weight, history)
+        return cls(
+            image=image,
+            status=np.zeros(count, np.int8),
+            iterations=np.zeros(count, np.int64),
+            residual=np.zeros(count),
+            weight=weight,
+            history=np.empty((count, 0, len(Column))),
+        )
 
     def take(self, where: HostArray | slice, part: Outcome) -> None:
         """Copy in everything but the pixels, for some of the images."""
-        for name in ("status", "iterations", "residual", "error_bound", "weight"):
-            getattr(self, name)[where] = getattr(part, name)
-        if part.noise_sigma is not None:
-            if self.noise_sigma is None:
-                self.noise_sigma = np.zeros(len(self.weight))
-            self.noise_sigma[where] = part.noise_sigma
+        for name in ("status", "iterations", "residual", "weight", "error_bound", "noise_sigma"):
+            if (values := getattr(part, name)) is None:
+                continue
+            if getattr(self, name) is None:
+                setattr(self, name, np.zeros(len(self.status)))
+            getattr(self, name)[where] = values
         records = part.history.shape[1]
         if (missing := records - self.history.shape[1]) > 0:
             padding = [(0, 0), (0, missing), (0, 0)]

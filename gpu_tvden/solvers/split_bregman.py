@@ -7,18 +7,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpu_tvden.arrays import checks
-from gpu_tvden.arrays.types import Floats
-from gpu_tvden.backends.helpers import copy, norms, only
+from gpu_tvden.arrays.types import Flags, Floats
+from gpu_tvden.backends.helpers import copy, norms, only, products
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.models import stabilizer as stabilizers
 from gpu_tvden.models.blur import is_symmetric
 from gpu_tvden.models.problem import Problem
-from gpu_tvden.models.settings import TV
-from gpu_tvden.multigrid.amg import AMG
+from gpu_tvden.models.tv.blurred import BlurredTV
+from gpu_tvden.models.tv.common import TotalVariation
+from gpu_tvden.models.tv.exact import ExactTV
+from gpu_tvden.multigrid.amg import AMG, set_up_arrays
 from gpu_tvden.multigrid.relaxation import RedBlack
-from gpu_tvden.solvers.certificate import Scaled
+from gpu_tvden.solvers import coarse_start
+from gpu_tvden.solvers.certificate import CertifiedMethod, Iteration, Scaled
+from gpu_tvden.solvers.fused import FusedBregman
 from gpu_tvden.solvers.krylov import Krylov
 from gpu_tvden.solvers.lockstep import Lockstep
+from gpu_tvden.solvers.method import Method, ResidualMethod
 from gpu_tvden.solvers.monitor import Monitor
 from gpu_tvden.solvers.outcome import Outcome
 from gpu_tvden.solvers.splitting import DCT, Splitting
@@ -66,13 +71,6 @@ class SplitBregman:
             raise ValueError("linear=DCT() solves exactly, so it takes no stabilizer")
 
 
-def is_fused(settings: object) -> bool:
-    """Whether denoising with these settings takes the one-pass path."""
-    if not isinstance(settings, SplitBregman):
-        return False
-    return settings.krylov is None and not isinstance(settings.linear, AMG | DCT)
-
-
 def _fixed_rho(problem: Problem, gain: float) -> Floats:
     """A rho in proportion to the weight over the image's spread, which hot pixels do not move."""
     finest = min(problem.grid.spacing)
@@ -89,7 +87,14 @@ class FixedRhoDenoising(Lockstep):
         if isinstance(linear, RedBlack):  # one sweep solves a stiff system too poorly
             rho = np.sqrt(2 * rho)
         self._splitting = Splitting(
-            problem, self.e, self.t, isotropic, rho, linear, _IDENTITY, settings.krylov
+            problem,
+            e=self.e,
+            t=self.t,
+            isotropic=isotropic,
+            rho=rho,
+            linear=linear,
+            stabilizer=_IDENTITY,
+            krylov=settings.krylov,
         )
 
     def advance(self, done: Floats, steps: Floats) -> Floats:
@@ -120,28 +125,103 @@ class _Optimality:
         copy(backend, grid, p, moved)
         backend.add_gradient(grid, state.rho, u, moved)
         backend.project(grid, moved, state.weight, isotropic, moved)
-        squared = norms(backend, grid, self._descent) ** 2 + backend.products(grid, moved, p)[:, 2]
+        squared = norms(backend, grid, self._descent) ** 2
+        squared += products(backend, grid, moved, p).squared_distance
         variation = backend.total_variation(grid, u, self._beta, isotropic)
         energy = norms(backend, grid, self._misfit) ** 2 / 2 + problem.weight * variation
         return np.sqrt(squared), energy
 
 
-def deblur(settings: SplitBregman, problem: Problem) -> Outcome:
-    assert isinstance(problem.model, TV) and problem.psf is not None
-    linear, stabilizer, isotropic = settings.linear, _IDENTITY, problem.model.isotropic
-    if linear is None:
-        linear = DCT() if settings.stabilizer is None and is_symmetric(problem.psf) else RedBlack()
-    if not isinstance(linear, DCT):
-        stabilizer = stabilizers.stabilizer_for(problem, settings.stabilizer, _STABILIZER_SHARE)
-    e, rho = problem.like_f(), _fixed_rho(problem, _DEBLURRING_GAIN)
-    splitting = Splitting(
-        problem, e, problem.faces(), isotropic, rho, linear, stabilizer, settings.krylov
-    )
-    optimality = _Optimality(problem, splitting, isotropic)
-    monitor = Monitor(problem, default_max_iter=20_000, patience=200)
-    while monitor.carry_on(
-        optimality.u, *optimality.measure(monitor.grid), splitting.linear_factor
-    ):
-        for _ in range(monitor.take(_STEPS_BETWEEN_CHECKS)):
-            splitting.step(monitor.grid, monitor.active)
-    return monitor.outcome(stabilizer.advice)
+def _unfused_arrays(
+    settings: SplitBregman, model: TotalVariation, axes: int, overhead: float
+) -> float:
+    count = 13 + 5 * axes
+    if settings.krylov:
+        count += (settings.krylov.depth + 1) * (1 + 3 * axes)
+    return model.working_arrays(count) * overhead + set_up_arrays(settings.linear, axes)
+
+
+@dataclass
+class FusedDenoising(CertifiedMethod):
+    """The fast path, and the only one that can work in tiles."""
+
+    isotropic: bool
+    from_coarse_grids: bool = False
+
+    def start(self, problem: Problem, scaled: Scaled) -> Iteration:
+        if self.from_coarse_grids:
+            return coarse_start.started(problem, self.isotropic)
+        return FusedBregman.cold(scaled, self.isotropic)
+
+    def working_arrays(self, axes: int, overhead: float) -> float:
+        return (3.5 + axes) * overhead
+
+    def stiff_images(self, problem: Problem) -> Flags | None:
+        return coarse_start.wanted(problem)
+
+    def with_coarse_grids(self) -> Method:
+        return FusedDenoising(self.isotropic, from_coarse_grids=True)
+
+
+@dataclass
+class _UnfusedDenoising(CertifiedMethod):
+    settings: SplitBregman
+    model: ExactTV
+
+    def start(self, problem: Problem, scaled: Scaled) -> Iteration:
+        return FixedRhoDenoising(self.settings, scaled, self.model.isotropic)
+
+    def working_arrays(self, axes: int, overhead: float) -> float:
+        return _unfused_arrays(self.settings, self.model, axes, overhead)
+
+
+def denoising(settings: SplitBregman, model: ExactTV) -> Method:
+    stabilizers.refuse_without_blur(settings.stabilizer)
+    if settings.krylov is None and not isinstance(settings.linear, AMG | DCT):
+        return FusedDenoising(model.isotropic)
+    return _UnfusedDenoising(settings, model)
+
+
+@dataclass
+class Deblurring(ResidualMethod):
+    settings: SplitBregman
+    model: BlurredTV
+
+    def __post_init__(self) -> None:
+        if isinstance(self.settings.linear, DCT) and not is_symmetric(self.model.psf):
+            raise ValueError(
+                "DCT() needs a psf that is symmetric in each axis; use RedBlack() or AMG()"
+            )
+
+    def working_arrays(self, axes: int, overhead: float) -> float:
+        return _unfused_arrays(self.settings, self.model, axes, overhead)
+
+    def _linear(self) -> RedBlack | AMG | DCT:
+        if self.settings.linear is not None:
+            return self.settings.linear
+        is_diagonal = self.settings.stabilizer is None and is_symmetric(self.model.psf)
+        return DCT() if is_diagonal else RedBlack()
+
+    def iterate(self, problem: Problem) -> Outcome:
+        settings, isotropic, linear = self.settings, self.model.isotropic, self._linear()
+        stabilizer = _IDENTITY
+        if not isinstance(linear, DCT):
+            stabilizer = stabilizers.stabilizer_for(problem, settings.stabilizer, _STABILIZER_SHARE)
+        splitting = Splitting(
+            problem,
+            e=problem.like_f(),
+            t=problem.faces(),
+            isotropic=isotropic,
+            rho=_fixed_rho(problem, _DEBLURRING_GAIN),
+            linear=linear,
+            stabilizer=stabilizer,
+            krylov=settings.krylov,
+        )
+        optimality = _Optimality(problem, splitting, isotropic)
+        monitor = Monitor(problem, default_max_iter=20_000, patience=200)
+        while True:
+            norm, energy = optimality.measure(monitor.grid)
+            if not monitor.carry_on(optimality.u, norm, energy, splitting.linear_factor):
+                return monitor.outcome(stabilizer.advice)
+            for _ in range(monitor.take(_STEPS_BETWEEN_CHECKS)):
+                splitting.step(monitor.grid, monitor.active)

@@ -43,6 +43,7 @@ class Splitting:
     def __init__(
         self,
         problem: Problem,
+        *,
         e: Array,
         t: Array,
         isotropic: bool,
@@ -77,7 +78,8 @@ class Splitting:
             self._work = problem.like_f(), problem.like_f()
 
         self._krylov = krylov and Extrapolator(krylov, backend, [e, t], t)
-        self._move = problem.faces() if krylov else None
+        if krylov:
+            self._move = problem.faces()
 
     def step(self, grid: Grid, active: Flags) -> None:
         krylov = self._krylov

@@ -11,16 +11,17 @@ from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Array
 from gpu_tvden.backends.helpers import copy, norms
 from gpu_tvden.backends.protocol import BLACK, RED, Grid
-from gpu_tvden.models.equations import CurvatureEquation, Equation
+from gpu_tvden.models.base import Model
+from gpu_tvden.models.equation import Equation, EquationOptions
 from gpu_tvden.models.problem import Problem
 from gpu_tvden.multigrid.relaxation import sweep
+from gpu_tvden.solvers.method import ResidualMethod
 from gpu_tvden.solvers.monitor import Monitor
 from gpu_tvden.solvers.outcome import Outcome
 
 STEPS_PER_ROUND = 10
 _EDGE_SHARE, _EDGE_STEPS_PER_STEP = 0.2, 2
 _MOMENTUM = 0.8
-ADVICE = "raise beta or the solver's gamma, or lower the weight"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,14 +67,15 @@ class Smoother:
 
     def __init__(self, settings: StabilizedFixedPoint, equation: Equation, in_cycle: bool) -> None:
         problem = equation.problem
-        minmod = isinstance(equation, CurvatureEquation) and equation.minmod
         self._equation, self._backend = equation, equation.backend
-        self._adaptive = minmod and in_cycle if settings.adaptive is None else settings.adaptive
+        self._adaptive = settings.adaptive
+        if self._adaptive is None:
+            self._adaptive = equation.has_kinks and in_cycle
         self._sweeps: list[tuple[int, ...]] = [(RED, BLACK) * 2]
         self._momentum = 0.0
         if settings.variant == "sfp1":
             self._sweeps = [(RED,), (BLACK,)]
-        elif not (minmod or self._adaptive):
+        elif not (equation.has_kinks or self._adaptive):
             self._momentum = _MOMENTUM
         self.step, self._spare, self._velocity = (problem.like_f() for _ in range(3))
         self._edges: Array | None = None
@@ -123,11 +125,21 @@ def check(monitor: Monitor, equation: Equation, u: Array) -> bool:
     return monitor.carry_on(u, norms(equation.backend, grid, equation.residual), energy)
 
 
-def run(settings: StabilizedFixedPoint, problem: Problem) -> Outcome:
-    equation, u = CurvatureEquation(problem, settings.gamma), problem.like_f()
-    copy(problem.backend, problem.grid, problem.f, u)
-    smoother = Smoother(settings, equation, in_cycle=False)
-    monitor = Monitor(problem, default_max_iter=20_000, patience=200)
-    while check(monitor, equation, u):
-        smoother.smooth(monitor.grid, u, problem.f, monitor.take(STEPS_PER_ROUND), linearised=True)
-    return monitor.outcome(ADVICE)
+@dataclass
+class Smoothing(ResidualMethod):
+    settings: StabilizedFixedPoint
+    model: Model
+
+    def working_arrays(self, axes: int, overhead: float) -> float:
+        return self.model.working_arrays(12 + 3 * axes) * overhead
+
+    def iterate(self, problem: Problem) -> Outcome:
+        equation = problem.model.equation(problem, EquationOptions(gamma=self.settings.gamma))
+        u = problem.like_f()
+        copy(problem.backend, problem.grid, problem.f, u)
+        smoother = Smoother(self.settings, equation, in_cycle=False)
+        monitor = Monitor(problem, default_max_iter=20_000, patience=200)
+        while check(monitor, equation, u):
+            steps = monitor.take(STEPS_PER_ROUND)
+            smoother.smooth(monitor.grid, u, problem.f, steps, linearised=True)
+        return monitor.outcome(equation.smoother_advice)

@@ -10,13 +10,14 @@ import cupy
 import cupyx
 import numpy as np
 
-from gpu_tvden.arrays.types import FLOAT64, Array, Box, Floats, inside
+from gpu_tvden.arrays.types import FLOAT64, Box, Floats, Native, inside
 from gpu_tvden.backends.compiled import CompiledOperations, pack_grid
 from gpu_tvden.backends.cuda import kernels
 from gpu_tvden.backends.cuda.launch import launch
 from gpu_tvden.backends.cuda.memory import DeviceMemory
 from gpu_tvden.backends.helpers import scale_each
 from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.totals import GapSums, Plan
 
 _WARP, _THREADS = 32, 256
 _PIXELS_PER_THREAD, _MOST_BLOCKS_PER_IMAGE = 4, 4096
@@ -36,16 +37,16 @@ def _blocks_and_threads(grid: Grid) -> tuple[int, int]:
 
 class CudaBackend(DeviceMemory, CompiledOperations):
     name = "cuda"
-    _totals: Array | None = None
+    _totals: Native | None = None
 
     def overhead(self, shape: tuple[int, ...]) -> float:
         return 2.0  # the fused step has two sets of buffers
 
     @cached_property
-    def _unused_mask(self) -> Array:
+    def _unused_mask(self) -> Native:
         return self.zeros((1,), _UINT8)
 
-    def reserve_totals(self, grid: Grid, count: int) -> tuple[Array, Array]:
+    def reserve_totals(self, grid: Grid, count: int) -> tuple[Native, Native]:
         """Room for the blocks' totals and the images', allocated only when it has to grow."""
         merged = grid.images * count
         partial = merged * _blocks_and_threads(grid)[0]
@@ -71,7 +72,7 @@ class CudaBackend(DeviceMemory, CompiledOperations):
         return merged.get().reshape(grid.images, totals)
 
     def bregman(
-        self, grid: Grid, f: Array, scale: Floats, weight: Floats, isotropic: bool
+        self, grid: Grid, f: Native, scale: Floats, weight: Floats, isotropic: bool
     ) -> _Bregman:
         return _Bregman(self, grid, f, scale, weight, isotropic)
 
@@ -83,7 +84,7 @@ class _Bregman:
         self,
         backend: CudaBackend,
         grid: Grid,
-        f: Array,
+        f: Native,
         scale: Floats,
         weight: Floats,
         isotropic: bool,
@@ -103,17 +104,17 @@ class _Bregman:
         self._threads = (_WARP if axes > 1 else _whole_warps(grid.shape[0]), rows)
 
         # Orders go through pinned memory, so that sending them neither allocates nor waits.
-        tables = ((grid.images, 4), FLOAT64), ((grid.images,), _UINT8)
+        tables = ((grid.images, len(Plan)), FLOAT64), ((grid.images,), _UINT8)
         self._host = [cupyx.empty_pinned(shape, dtype) for shape, dtype in tables]
         self._plans, self._active = (backend.empty(shape, dtype) for shape, dtype in tables)
-        backend.reserve_totals(grid, 5)
+        backend.reserve_totals(grid, len(GapSums._fields))
 
     def start(self, rho: float) -> None:
         factor = self._backend.upload(np.full(self._grid.images, rho))
         self._backend.add_gradient(self._grid, factor, self._f, self._buffers[0][1])
         self._measure()
 
-    def put(self, component: int, values: Array) -> None:
+    def put(self, component: int, values: Native) -> None:
         e, t, _ = self._buffers[0]
         (t[:, component - 1] if component else e)[...] = values
         self._measure()
@@ -124,7 +125,7 @@ class _Bregman:
             self._backend.launch("SquaredLengths", t.dtype, self._grid, self._packed, 0, t, lengths)
 
     def advance(self, plans: Floats) -> Floats:
-        backend, steps = self._backend, plans[:, 0]
+        backend, steps = self._backend, plans[:, Plan.STEPS]
         self._host[0][...], self._host[1][...] = plans, steps > 0
         for table, host in zip((self._plans, self._active), self._host, strict=True):
             table.set(host, stream=cupy.cuda.get_current_stream())
@@ -140,11 +141,11 @@ class _Bregman:
         grid = self._grid.only(self._active)
         return backend.duality_gap(grid, self._f, e, t, self._weight, self._isotropic)
 
-    def pair(self, box: Box) -> tuple[Array, Array]:
+    def pair(self, box: Box) -> tuple[Native, Native]:
         e, t, _ = self._buffers[0]
         return e[inside(box)].copy(), t[inside(box)].copy()
 
-    def finish(self) -> Array:
+    def finish(self) -> Native:
         e, t, _ = self._buffers[0]
         self._backend.midpoint(self._grid, self._f, e, t, self._weight, self._isotropic, e)
         scale_each(self._backend, self._grid, e, 1 / self._scale, e)

@@ -11,16 +11,16 @@ import cupy
 import cupyx
 import numpy as np
 
-from gpu_tvden.arrays.types import Array, HostArray
+from gpu_tvden.arrays.types import HostArray, Native
 
 
 class _Copy(NamedTuple):
     stream: Any
-    destination: Array
+    destination: Native
     #: Kept alive until the copy is done.
-    origin: Array
+    origin: Native
 
-    def result(self) -> Array:
+    def result(self) -> Native:
         self.stream.synchronize()
         return self.destination
 
@@ -33,7 +33,7 @@ class _Lane:
         self._buffers: list[HostArray | None] = [None, None]
         self.last: _Copy | None = None
 
-    def buffer(self, like: Array) -> HostArray:
+    def buffer(self, like: Native) -> HostArray:
         self._buffers.reverse()
         if self._buffers[0] is None or self._buffers[0].size < like.nbytes:
             self._buffers[0] = cupyx.empty_pinned((like.nbytes,), np.uint8)
@@ -59,7 +59,7 @@ class _Staging:
         self._in.last = _Copy(self._in.stream, device, pinned)
         return self._in.last
 
-    def fetch(self, array: Array) -> _Copy:
+    def fetch(self, array: Native) -> _Copy:
         pinned = self._out.buffer(array)
         array.get(stream=self._out.stream, out=pinned, blocking=False)
         self._out.last = _Copy(self._out.stream, pinned, array)
@@ -85,22 +85,22 @@ class DeviceMemory:
     def staging(self) -> _Staging:
         return _Staging()
 
-    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Native:
         try:
             return cupy.empty(shape, dtype)
         except cupy.cuda.memory.OutOfMemoryError:
             needed = math.prod(shape) * dtype.itemsize
             raise MemoryError(f"GPU {self.device} could not allocate {needed:,} bytes") from None
 
-    def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Native:
         array = self.empty(shape, dtype)
         array.fill(0)
         return array
 
-    def upload(self, host: HostArray) -> Array:
+    def upload(self, host: HostArray) -> Native:
         return cupy.asarray(np.ascontiguousarray(host))
 
-    def download(self, array: Array) -> HostArray:
+    def download(self, array: Native) -> HostArray:
         return array.get()
 
     def upload_sparse(self, matrix: Any) -> Any:
@@ -108,14 +108,14 @@ class DeviceMemory:
 
         return sparse.csr_matrix(matrix)
 
-    def dct(self, u: Array, inverse: bool = False) -> Array:
+    def dct(self, u: Native, inverse: bool = False) -> Native:
         from cupyx.scipy import fft
 
         transform = fft.idctn if inverse else fft.dctn
         result = transform(u, axes=tuple(range(2, u.ndim)), norm="ortho")
         return result.astype(u.dtype, order="C", copy=False)
 
-    def fft_filter(self, u: Array, spectrum: Array) -> Array:
+    def fft_filter(self, u: Native, spectrum: Native) -> Native:
         from cupyx.scipy import fft
 
         axes = tuple(range(2, u.ndim))

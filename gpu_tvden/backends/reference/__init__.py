@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Floats, HostArray
+from gpu_tvden.arrays.types import Floats, Native
 from gpu_tvden.backends.host import HostMemory
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.backends.reference import stencils
@@ -20,33 +20,33 @@ class NumpyBackend(HostMemory, DualOperations, LinearOperations, CoefficientOper
     def overhead(self, shape: tuple[int, ...]) -> float:
         return 10.0  # mostly the float64 temporaries of the duality gap
 
-    def fill(self, grid: Grid, constant: float, out: HostArray) -> None:
+    def fill(self, grid: Grid, constant: float, out: Native) -> None:
         store(grid, out, constant)
 
     def combine(
         self,
         grid: Grid,
-        a: float | Floats,
-        x: HostArray,
-        b: float | Floats,
-        y: HostArray,
-        out: HostArray,
+        a: float | Native,
+        x: Native,
+        b: float | Native,
+        y: Native,
+        out: Native,
     ) -> None:
         store(grid, out, per_image(a, x) * x + per_image(b, y) * y)
 
     def rescale(
         self,
         grid: Grid,
-        x: HostArray,
-        centre: Floats,
-        scale: Floats,
-        offset: Floats,
-        out: HostArray,
+        x: Native,
+        centre: Native,
+        scale: Native,
+        offset: Native,
+        out: Native,
     ) -> None:
         store(grid, out, (x - per_image(centre, x)) * per_image(scale, x) + per_image(offset, x))
 
     def accelerate(
-        self, grid: Grid, step: HostArray, momentum: float, velocity: HostArray, u: HostArray
+        self, grid: Grid, step: Native, momentum: float, velocity: Native, u: Native
     ) -> None:
         brake = np.where(
             step * np.sign(velocity) < 0, np.minimum(2 * abs(step), abs(velocity) / 2), 0
@@ -54,21 +54,21 @@ class NumpyBackend(HostMemory, DualOperations, LinearOperations, CoefficientOper
         store(grid, velocity, momentum * (velocity - np.sign(velocity) * brake) + step)
         store(grid, u, u + velocity)
 
-    def products(self, grid: Grid, x: HostArray, y: HostArray) -> Floats:
+    def products(self, grid: Grid, x: Native, y: Native) -> Floats:
         return stencils.image_sums(x * y, x, (x - y) ** 2)
 
-    def extent(self, grid: Grid, x: HostArray) -> Floats:
+    def extent(self, grid: Grid, x: Native) -> Floats:
         rows = x.reshape(len(x), -1)
         high, low = rows.max(axis=1), rows.min(axis=1)
         return np.stack([high, -low, ~(np.isfinite(high) & np.isfinite(low))], 1, dtype=np.float64)
 
-    def multiply(self, grid: Grid, factor: HostArray, x: HostArray) -> None:
+    def multiply(self, grid: Grid, factor: Native, x: Native) -> None:
         store(grid, x, x * factor[:, None])
 
     def add_divergence(
-        self, grid: Grid, keep: float, base: HostArray, faces: HostArray, out: HostArray
+        self, grid: Grid, keep: float, base: Native, faces: Native, out: Native
     ) -> None:
         store(grid, out, keep * base + stencils.divergence(grid, faces))
 
-    def add_gradient(self, grid: Grid, factor: Floats, u: HostArray, faces: HostArray) -> None:
+    def add_gradient(self, grid: Grid, factor: Native, u: Native, faces: Native) -> None:
         store(grid, faces, faces + per_image(factor, faces) * stencils.gradient(grid, u))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Floats, HostArray
+from gpu_tvden.arrays.types import Floats, Native
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.backends.reference import stencils
 from gpu_tvden.backends.reference.stencils import (
@@ -20,35 +20,35 @@ from gpu_tvden.backends.reference.stencils import (
 )
 
 
-def _softened_length(grid: Grid, u: HostArray, beta: Floats, isotropic: bool) -> HostArray:
+def _softened_length(grid: Grid, u: Native, beta: Native, isotropic: bool) -> Native:
     slope = gradient(grid, u)
     return np.sqrt(stencils.pooled(slope * slope, isotropic) + per_image(beta, slope))
 
 
-def _store_links(grid: Grid, links: HostArray, coefficient: HostArray) -> None:
+def _store_links(grid: Grid, links: Native, coefficient: Native) -> None:
     coefficient = np.broadcast_to(coefficient[:, :, 0], links.shape)
     for i, axis, h in axes_of(grid):
         store(grid, links[:, i], on_inner_faces(coefficient[:, i], axis) / h**2)
 
 
-def _tangents(grid: Grid, u: HostArray, minmod: bool) -> HostArray:
+def _tangents(grid: Grid, u: Native, minmod: bool) -> Native:
     height, width = grid.spacing
     across = stencils.tangent(u, -2, -1, width, minmod), stencils.tangent(u, -1, -2, height, minmod)
     return np.stack(across, axis=1)
 
 
-def _over_channels(faces: HostArray) -> HostArray:
+def _over_channels(faces: Native) -> Native:
     return faces.sum(axis=2, keepdims=True)
 
 
 class _Surface(NamedTuple):
-    normal: HostArray
-    tangent: HostArray
-    length: HostArray
-    stiffness: HostArray
+    normal: Native
+    tangent: Native
+    length: Native
+    stiffness: Native
 
 
-def _surface(grid: Grid, u: HostArray, beta: Floats, minmod: bool) -> _Surface:
+def _surface(grid: Grid, u: Native, beta: Native, minmod: bool) -> _Surface:
     n, t = gradient(grid, u), _tangents(grid, u, minmod)
     rest = _over_channels(t * t) + per_image(beta, n)
     squared = _over_channels(n * n) + rest
@@ -60,20 +60,20 @@ class CoefficientOperations:
     def tv_links(
         self,
         grid: Grid,
-        u: HostArray,
-        weight: Floats,
-        beta: Floats,
+        u: Native,
+        weight: Native,
+        beta: Native,
         isotropic: bool,
-        links: HostArray,
+        links: Native,
     ) -> None:
         length = _softened_length(grid, u, beta, isotropic)
         _store_links(grid, links, per_image(weight, length) / length)
 
-    def total_variation(self, grid: Grid, u: HostArray, beta: Floats, isotropic: bool) -> Floats:
+    def total_variation(self, grid: Grid, u: Native, beta: Native, isotropic: bool) -> Floats:
         return stencils.image_sums(_softened_length(grid, u, beta, isotropic))[:, 0]
 
     def perona_malik_links(
-        self, grid: Grid, smoothed: HostArray, weight: Floats, contrast: Floats, links: HostArray
+        self, grid: Grid, smoothed: Native, weight: Native, contrast: Native, links: Native
     ) -> None:
         steepness = gradient(grid, smoothed) ** 2
         for i, axis, _ in axes_of(grid):
@@ -87,11 +87,11 @@ class CoefficientOperations:
     def curvature_field(
         self,
         grid: Grid,
-        u: HostArray,
-        beta: Floats,
+        u: Native,
+        beta: Native,
         minmod: bool,
-        kappa: HostArray,
-        stiffness: HostArray,
+        kappa: Native,
+        stiffness: Native,
     ) -> None:
         surface = _surface(grid, u, beta, minmod)
         store(grid, kappa, divergence(grid, surface.normal / surface.length))
@@ -104,16 +104,16 @@ class CoefficientOperations:
     def curvature_flux(
         self,
         grid: Grid,
-        u: HostArray,
-        kappa: HostArray,
-        stiffness: HostArray,
-        weight: Floats,
-        beta: Floats,
-        gamma: Floats,
+        u: Native,
+        kappa: Native,
+        stiffness: Native,
+        weight: Native,
+        beta: Native,
+        gamma: Native,
         minmod: bool,
-        flux: HostArray,
-        cross: HostArray,
-        links: HostArray,
+        flux: Native,
+        cross: Native,
+        links: Native,
     ) -> None:
         n, t, length, a = _surface(grid, u, beta, minmod)
         phi_n, phi_t = gradient(grid, 2 * kappa), _tangents(grid, 2 * kappa, minmod)
@@ -133,12 +133,12 @@ class CoefficientOperations:
     def curvature_residual(
         self,
         grid: Grid,
-        flux: HostArray,
-        cross: HostArray,
-        weight: Floats,
-        rhs: HostArray,
-        u: HostArray,
-        out: HostArray,
+        flux: Native,
+        cross: Native,
+        weight: Native,
+        rhs: Native,
+        u: Native,
+        out: Native,
     ) -> None:
         full = flux.copy()
         for i, axis, _ in axes_of(grid):

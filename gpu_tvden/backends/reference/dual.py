@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Box, Floats, HostArray, inside
+from gpu_tvden.arrays.types import Box, Floats, Native, inside
 from gpu_tvden.backends.protocol import BLACK, OVER_RELAXATION, RED, Grid
 from gpu_tvden.backends.reference import stencils
 from gpu_tvden.backends.reference.stencils import (
@@ -18,13 +18,11 @@ from gpu_tvden.backends.reference.stencils import (
 
 
 class DualOperations:
-    def project(
-        self, grid: Grid, t: HostArray, weight: Floats, isotropic: bool, p: HostArray
-    ) -> None:
+    def project(self, grid: Grid, t: Native, weight: Native, isotropic: bool, p: Native) -> None:
         store(grid, p, projected(t, weight, isotropic))
 
     def duality_gap(
-        self, grid: Grid, f: HostArray, e: HostArray, t: HostArray, weight: Floats, isotropic: bool
+        self, grid: Grid, f: Native, e: Native, t: Native, weight: Native, isotropic: bool
     ) -> Floats:
         f, e, t = (array.astype(np.float64, copy=False) for array in (f, e, t))
         p = projected(t, weight, isotropic)
@@ -43,26 +41,26 @@ class DualOperations:
     def midpoint(
         self,
         grid: Grid,
-        f: HostArray,
-        e: HostArray,
-        t: HostArray,
-        weight: Floats,
+        f: Native,
+        e: Native,
+        t: Native,
+        weight: Native,
         isotropic: bool,
-        out: HostArray,
+        out: Native,
     ) -> None:
         store(grid, out, f + (e + divergence(grid, projected(t, weight, isotropic))) / 2)
 
     def dual_ascent(
         self,
         grid: Grid,
-        f: HostArray,
-        e: HostArray,
-        weight: Floats,
+        f: Native,
+        e: Native,
+        weight: Native,
         isotropic: bool,
         step: float,
         momentum: float,
-        p: HostArray,
-        lead: HostArray,
+        p: Native,
+        lead: Native,
     ) -> None:
         slope = gradient(grid, f) + gradient(grid, e)
         following = projected(lead + step * slope, weight, isotropic)
@@ -70,14 +68,14 @@ class DualOperations:
         store(grid, p, following)
 
     def bregman(
-        self, grid: Grid, f: HostArray, scale: Floats, weight: Floats, isotropic: bool
+        self, grid: Grid, f: Native, scale: Native, weight: Native, isotropic: bool
     ) -> _Bregman:
         return _Bregman(grid, f, scale, weight, isotropic)
 
 
 class _Bregman(DualOperations):
     def __init__(
-        self, grid: Grid, f: HostArray, scale: Floats, weight: Floats, isotropic: bool
+        self, grid: Grid, f: Native, scale: Native, weight: Native, isotropic: bool
     ) -> None:
         self._grid, self._scale, self._weight, self._isotropic = grid, scale, weight, isotropic
         self._f = f * per_image(scale, f)
@@ -90,10 +88,10 @@ class _Bregman(DualOperations):
     def start(self, rho: float) -> None:
         self._t = rho * self._slope
 
-    def put(self, component: int, values: HostArray) -> None:
+    def put(self, component: int, values: Native) -> None:
         (self._t[:, component - 1] if component else self._e)[...] = values
 
-    def _neighbours(self, e: HostArray) -> HostArray:
+    def _neighbours(self, e: Native) -> Native:
         total = np.zeros_like(e)
         for _, axis, h in stencils.axes_of(self._grid):
             scaled = e if h == 1 else e / h**2
@@ -101,7 +99,7 @@ class _Bregman(DualOperations):
             total[stencils.back(axis)] += scaled[stencils.front(axis)]
         return total
 
-    def _step(self, live: slice | HostArray, previous_rho: Floats, next_rho: Floats) -> None:
+    def _step(self, live: slice | Native, previous_rho: Floats, next_rho: Floats) -> None:
         e, t, slope = self._e[live], self._t[live], self._slope[live]
         p = projected(t, self._weight[live], self._isotropic)
         d = (t - p) / per_image(previous_rho, t)
@@ -124,10 +122,10 @@ class _Bregman(DualOperations):
         totals[moved] = self.duality_gap(self._grid, *state, self._isotropic)  # type: ignore[call-arg, arg-type]
         return totals
 
-    def pair(self, box: Box) -> tuple[HostArray, HostArray]:
+    def pair(self, box: Box) -> tuple[Native, Native]:
         return self._e[inside(box)].copy(), self._t[inside(box)].copy()
 
-    def finish(self) -> HostArray:
+    def finish(self) -> Native:
         f = self._f
         self.midpoint(self._grid, f, self._e, self._t, self._weight, self._isotropic, f)
         return f / per_image(self._scale, f)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Floats, HostArray, inside
+from gpu_tvden.arrays.types import Floats, Native, inside
 from gpu_tvden.backends.protocol import AxisMap, Filter, Grid, System, Taps
 from gpu_tvden.backends.reference import stencils
 from gpu_tvden.backends.reference.stencils import axes_of, back, front, store
 
 
-def _diagonal(grid: Grid, system: System) -> HostArray:
+def _diagonal(grid: Grid, system: System) -> Native:
     links = system.links[:, :, None]
     return float(system.shift) + sum(  # type: ignore[return-value]
         stencils.both_faces(links[:, i], axis) for i, axis, _ in axes_of(grid)
@@ -20,9 +20,7 @@ def _diagonal(grid: Grid, system: System) -> HostArray:
 
 
 class LinearOperations:
-    def residual(
-        self, grid: Grid, system: System, rhs: HostArray, u: HostArray, out: HostArray
-    ) -> None:
+    def residual(self, grid: Grid, system: System, rhs: Native, u: Native, out: Native) -> None:
         unit = grid._replace(spacing=(1.0,) * len(grid.shape))
         flow = system.links[:, :, None] * stencils.gradient(unit, u)
         store(grid, out, rhs - float(system.shift) * u + stencils.divergence(unit, flow))
@@ -31,10 +29,10 @@ class LinearOperations:
         self,
         grid: Grid,
         system: System,
-        rhs: HostArray,
-        u: HostArray | None,
+        rhs: Native,
+        u: Native | None,
         colour: int,
-        out: HostArray,
+        out: Native,
     ) -> None:
         total = rhs.copy()
         if u is not None:
@@ -45,23 +43,21 @@ class LinearOperations:
         chosen = stencils.colours(grid) == colour
         store(grid, out, np.where(chosen, total / _diagonal(grid, system), 0 if u is None else u))
 
-    def normalised_norm(self, grid: Grid, system: System, r: HostArray) -> Floats:
+    def normalised_norm(self, grid: Grid, system: System, r: Native) -> Floats:
         return stencils.image_sums((r / _diagonal(grid, system)) ** 2)[:, 0]
 
-    def add_to_links(self, grid: Grid, constant: Floats, offset: float, links: HostArray) -> None:
+    def add_to_links(self, grid: Grid, constant: Native, offset: float, links: Native) -> None:
         for i, axis, h in axes_of(grid):
             inner = links[:, i][front(axis)]
             store(grid, inner, inner + stencils.per_image(constant / h**2 + offset, inner))
 
     def sparse_product(
-        self, matrix: Any, sign: float, x: HostArray, base: HostArray | None, out: HostArray
+        self, matrix: Any, sign: float, x: Native, base: Native | None, out: Native
     ) -> None:
         product = sign * (matrix @ x.reshape(x.shape[1], -1).T).T.reshape(out.shape)
         out[...] = product if base is None else base + product
 
-    def sparse_relax(
-        self, matrix: Any, order: HostArray, rows: slice, rhs: HostArray, x: HostArray
-    ) -> None:
+    def sparse_relax(self, matrix: Any, order: Native, rows: slice, rhs: Native, x: Native) -> None:
         chosen = order[rows]
         block = matrix[chosen]
         on_diagonal = block.indices == np.repeat(chosen, np.diff(block.indptr))
@@ -70,7 +66,7 @@ class LinearOperations:
     def convolver(self, taps: Taps) -> Filter:
         reach = np.abs(taps.shifts).max(axis=0)
 
-        def convolve(grid: Grid, u: HostArray, out: HostArray) -> None:
+        def convolve(grid: Grid, u: Native, out: Native) -> None:
             padded = np.pad(u, [(0, 0), (0, 0), *((r, r) for r in reach)], mode="symmetric")
             total = np.zeros_like(u)
             for start, weight in zip(taps.shifts + reach, taps.weights, strict=True):
@@ -81,7 +77,7 @@ class LinearOperations:
         return convolve
 
     def resampler(self, maps: list[AxisMap]) -> Filter:
-        def resample(grid: Grid, u: HostArray, out: HostArray) -> None:
+        def resample(grid: Grid, u: Native, out: Native) -> None:
             for axis, (sources, shares) in enumerate(maps, start=2):
                 gathered = np.moveaxis(u, axis, -1)[..., sources] * shares.astype(u.dtype)
                 u = np.moveaxis(gathered.sum(axis=-1), -1, axis)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.arrays.types import Native
 from gpu_tvden.backends.protocol import Grid
 
 
@@ -15,7 +15,7 @@ def axes_of(grid: Grid) -> list[tuple[int, int, float]]:
     return [(i, i - len(grid.shape), float(h)) for i, h in enumerate(grid.spacing)]
 
 
-def colours(grid: Grid) -> HostArray:
+def colours(grid: Grid) -> Native:
     """`RED` or `BLACK` for each pixel."""
     return np.asarray(sum(np.indices(grid.shape, np.uint8, sparse=True)) % 2)
 
@@ -30,35 +30,35 @@ def back(axis: int) -> tuple[Any, ...]:
     return (..., slice(1, None), *[slice(None)] * (-1 - axis))
 
 
-def following(u: HostArray, axis: int) -> HostArray:
+def following(u: Native, axis: int) -> Native:
     """``u[x + 1]``, with the border replicated."""
     shifted = u.copy()
     shifted[front(axis)] = u[back(axis)]
     return shifted
 
 
-def preceding(u: HostArray, axis: int) -> HostArray:
+def preceding(u: Native, axis: int) -> Native:
     """``u[x - 1]``, with the border replicated."""
     shifted = u.copy()
     shifted[back(axis)] = u[front(axis)]
     return shifted
 
 
-def on_inner_faces(u: HostArray, axis: int) -> HostArray:
+def on_inner_faces(u: Native, axis: int) -> Native:
     """`u` with 0 at the far border."""
     inner = np.zeros_like(u)
     inner[front(axis)] = u[front(axis)]
     return inner
 
 
-def both_faces(faces: HostArray, axis: int) -> HostArray:
+def both_faces(faces: Native, axis: int) -> Native:
     """The sum over each pixel's two faces along an axis."""
     total = faces.copy()
     total[back(axis)] += faces[front(axis)]
     return total
 
 
-def gradient(grid: Grid, u: HostArray) -> HostArray:
+def gradient(grid: Grid, u: Native) -> Native:
     faces = np.zeros((len(u), len(grid.shape), *u.shape[1:]), u.dtype)
     for i, axis, h in axes_of(grid):
         np.subtract(u[back(axis)], u[front(axis)], out=faces[:, i][front(axis)])
@@ -67,7 +67,7 @@ def gradient(grid: Grid, u: HostArray) -> HostArray:
     return faces
 
 
-def divergence(grid: Grid, faces: HostArray) -> HostArray:
+def divergence(grid: Grid, faces: Native) -> Native:
     total = np.zeros_like(faces[:, 0])
     for i, axis, h in axes_of(grid):
         flow = faces[:, i] if h == 1 else faces[:, i] / h
@@ -76,7 +76,7 @@ def divergence(grid: Grid, faces: HostArray) -> HostArray:
     return total
 
 
-def tangent(u: HostArray, axis: int, other: int, h: float, minmod: bool = False) -> HostArray:
+def tangent(u: Native, axis: int, other: int, h: float, minmod: bool = False) -> Native:
     """The slope along `other` on the faces normal to `axis`."""
     a = (following(u, other) - preceding(u, other)) / (2 * h)
     b = following(a, axis)
@@ -85,28 +85,28 @@ def tangent(u: HostArray, axis: int, other: int, h: float, minmod: bool = False)
     return (a + b) / 2
 
 
-def pooled(faces: HostArray, isotropic: bool) -> HostArray:
+def pooled(faces: Native, isotropic: bool) -> Native:
     """The sum over the entries that share one TV norm."""
     return faces.sum(axis=(1, 2) if isotropic else 2, keepdims=True)
 
 
-def projected(t: HostArray, weight: HostArray, isotropic: bool) -> HostArray:
+def projected(t: Native, weight: Native, isotropic: bool) -> Native:
     length = np.sqrt(pooled(t * t, isotropic))
     w = per_image(weight, t)
     return t * (w / np.maximum(length, w))
 
 
-def per_image(values: Any, like: HostArray) -> Any:
+def per_image(values: Any, like: Native) -> Any:
     """A number or one value per image, ready to broadcast against `like`."""
     return np.asarray(values, like.dtype).reshape(-1, *[1] * (like.ndim - 1))
 
 
-def image_sums(*terms: HostArray) -> HostArray:
+def image_sums(*terms: Native) -> Native:
     rows = [term.reshape(len(term), -1).astype(np.float64, copy=False) for term in terms]
     return np.stack([row.sum(axis=1) for row in rows], axis=1)
 
 
-def store(grid: Grid, out: HostArray, result: Any) -> None:
+def store(grid: Grid, out: Native, result: Any) -> None:
     """Write the images that are active."""
     if grid.active is None:
         out[...] = result

@@ -1,0 +1,185 @@
+"""What the other layers may ask of a model. They never test its type."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from gpu_tvden.arrays import checks
+from gpu_tvden.arrays.figures import Figure
+from gpu_tvden.arrays.layout import Layout
+from gpu_tvden.arrays.sampling import Extent, Samples
+from gpu_tvden.arrays.source import Source
+from gpu_tvden.arrays.types import Array, Flags, Floats, HostArray
+from gpu_tvden.noise.fit import fit_noise_model
+from gpu_tvden.noise.model import NoiseModel, white_noise
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from gpu_tvden.models.equation import Equation, EquationOptions
+    from gpu_tvden.models.problem import Problem, Scales
+
+
+Weight: TypeAlias = "ArrayLike | Literal['auto', 'shared', 'ncp']"
+_RULES = ("auto", "shared", "ncp")
+# A weight this far below the image's values changes nothing that float64 can hold.
+_NEGLIGIBLE = 1e-20
+# Where an image has no noise, slopes above this share of its range count as edges.
+_LEAST_EDGE = 0.02
+
+
+def checked_weight(value: Any) -> Any:
+    """A rule, a float, or a read-only array with one value per image."""
+    if isinstance(value, str):
+        if value not in _RULES:
+            raise ValueError(f"weight must be a number, 'auto', 'shared' or 'ncp', not {value!r}")
+        return value
+    if type(value) is float:
+        return checks.number("weight", value)
+    array = checks.numbers("weight", value)
+    array.flags.writeable = False
+    return array if array.ndim else float(array)
+
+
+def require_two_axes(name: str, layout: Layout) -> None:
+    if len(layout.space_axes) < 2:
+        raise ValueError(f"{name} needs 2 spatial axes, but the image has 1; use TV for signals")
+
+
+def edge_level(sigma: Floats, spread: Floats) -> Floats:
+    """The size of a step that noise could make."""
+    return np.maximum(sigma, _LEAST_EDGE * spread)
+
+
+class Scene(NamedTuple):
+    """What a first guess goes by, for each image."""
+
+    sigma: Floats
+    knee: Floats
+    #: The range of the values, without outliers.
+    spread: Floats
+    channels: int
+
+
+class Guess(NamedTuple):
+    weight: Floats
+    #: The factor on the weight over which the error changes appreciably.
+    ratio: float
+
+
+class ModelSettings(ABC):
+    """A model as a user names it: a validated record of parameters."""
+
+    weight: Weight
+
+    @abstractmethod
+    def _resolve(self, layout: Layout) -> Model:
+        """The problem that these settings pose for an image. It refuses axes that do not fit."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Model(ABC):
+    """One kind of problem. The defaults suit a model that stops on its residual."""
+
+    #: How errors name it.
+    description: ClassVar[str]
+    #: The powers of the image's unit that the weight and the knee carry.
+    weight_power: ClassVar[int]
+    knee_power: ClassVar[int]
+    default_tol: ClassVar[float] = 1e-4
+    #: The scores of a search hardly move once its solves are this close.
+    search_tol: ClassVar[float] = 0.01
+    #: A search ends once a step gains less than this share of the noise's variance.
+    negligible_gain: ClassVar[float] = 2e-4
+
+    #: Over the spatial axes that are longer than 1, as is the PSF.
+    spacing: tuple[float, ...]
+    psf: HostArray | None = None
+    #: What separates edges from the rest. None lets it follow the noise.
+    knee: float | None = 0.0
+
+    def check_weight(self, weight: Weight, source: Source) -> None:  # noqa: B027
+        """Warn of a weight that looks like a mistake for this image."""
+
+    # Solving.
+
+    def equation(self, problem: Problem, options: EquationOptions) -> Equation:
+        """For the solvers that relax a nonlinear equation."""
+        raise NotImplementedError(f"{self.description} has no equation")
+
+    def working_arrays(self, of_solver: float) -> float:
+        """How many arrays of the image's size a solve holds, from those of the solver alone."""
+        return of_solver
+
+    def needs_float64(self, scales: Scales) -> Figure:
+        """Where float32 would overflow, underflow, or lose a small term beside a large one."""
+        slope, span = scales.knee ** (1 / self.knee_power), scales.span
+        extreme = (scales.peak > 1e30) | (span < 1e-30)
+        return extreme | (slope > 1e6 * span) | ((slope > 0) & (slope < 1e-6 * span))
+
+    def largest_first_residual(self, problem: Problem) -> Floats | float:
+        """A ceiling on the residual that `tol` is relative to."""
+        return math.inf
+
+    def seam_tolerances(self, tol: float) -> tuple[float, float]:
+        """How far a chunk may move as its halo grows, and the `tol` of its solves."""
+        return 0.01, tol
+
+    # Closed forms.
+
+    def is_negligible(self, weight: Figure, peak: Figure) -> Figure:
+        if self.weight_power == 0:
+            return weight <= _NEGLIGIBLE
+        return weight ** (1 / self.weight_power) <= _NEGLIGIBLE * peak
+
+    def is_flattened(self, problem: Problem, scales: Scales) -> Figure:
+        """Where the answer is known to be the mean."""
+        return False
+
+    def is_faint(self, scales: Scales) -> Figure:
+        """Where only the dual iteration in float64 resolves the weight."""
+        return False
+
+    def bound_if_unchanged(self, weight: Floats, varies: Flags) -> Floats | None:
+        """A proven limit on the error of returning the input, or None if the model has no proof."""
+        return None
+
+    @property
+    def gain(self) -> float:
+        """What the model's blur multiplies a constant by."""
+        return 1.0
+
+    # Choosing parameters.
+
+    @abstractmethod
+    def first_guess(self, scene: Scene) -> Guess:
+        """A typical best weight."""
+
+    def default_knee(self, sigma: Floats, spread: Floats) -> Floats:
+        raise NotImplementedError(f"{self.description} has no default knee")
+
+    def assumed_noise(self, samples: Samples, extent: Extent, known: Floats | None) -> NoiseModel:
+        """`known` is the level of white noise."""
+        if known is None:
+            return fit_noise_model(samples, extent)
+        return white_noise(known, samples.channels, len(self.spacing))
+
+    def weight_without_noise(self, sigma: Floats) -> Floats:
+        return np.zeros(len(sigma))
+
+    def search_samples(self, samples: Samples) -> Samples:
+        return samples.halved()
+
+    @property
+    def searched(self) -> Model:
+        """The model whose best weight this one takes."""
+        return self
+
+    def observed(self, problem: Problem, u: Array) -> Array:
+        """The data that `u` would give without noise. A search judges this."""
+        return u

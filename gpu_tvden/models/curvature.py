@@ -1,0 +1,133 @@
+"""Mean-curvature denoising."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Literal, Self
+
+import numpy as np
+
+from gpu_tvden.arrays import checks
+from gpu_tvden.arrays.layout import Layout
+from gpu_tvden.arrays.types import Array, Floats
+from gpu_tvden.backends.helpers import products
+from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.models.base import (
+    Guess,
+    Model,
+    ModelSettings,
+    Scene,
+    Weight,
+    checked_weight,
+    edge_level,
+    require_two_axes,
+)
+from gpu_tvden.models.equation import Equation, EquationOptions
+from gpu_tvden.models.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature(ModelSettings):
+    """Mean-curvature denoising of 2-D images, which leaves no staircases on slopes.
+
+    Minimises ``|u - f|**2 / 2 + weight * sum(kappa**2)``, where
+    ``kappa = div(grad u / sqrt(|grad u|**2 + beta))``.
+
+    Parameters
+    ----------
+    weight : float, array, "auto", "shared" or "ncp"
+        In the image's units squared. Photographs want about the noise variance.
+    beta : float, optional
+        Slopes steeper than ``sqrt(beta)`` count as edges. The default follows the noise.
+    stencil : "central" or "minmod"
+        "central" is the exact gradient of the energy. "minmod" is Brito-Loeza and Chen's.
+
+    Examples
+    --------
+    >>> tv.solve(noisy, tv.Curvature(0.005, beta=0.01)).converged
+    True
+    """
+
+    weight: Weight = "auto"
+    _: KW_ONLY
+    beta: float | None = None
+    stencil: Literal["central", "minmod"] = "central"
+
+    def __post_init__(self) -> None:
+        self.__dict__["weight"] = checked_weight(self.weight)
+        if self.beta is not None:
+            self.__dict__["beta"] = checks.number("beta", self.beta, positive=True)
+        checks.choice("stencil", self.stencil, ("central", "minmod"))
+
+    def _resolve(self, layout: Layout) -> Model:
+        require_two_axes("Curvature", layout)
+        if (axes := len(layout.space)) > 2:
+            raise ValueError(
+                f"Curvature takes 2-D images, but this one has {axes} spatial axes; "
+                "use batch_axis to denoise it slice by slice, or channel_axis for colour"
+            )
+        layout.keep_axes(2)
+        return CurvatureModel(spacing=(1.0, 1.0), knee=self.beta, minmod=self.stencil == "minmod")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CurvatureModel(Model):
+    description = "Curvature"
+    weight_power = knee_power = 2
+
+    minmod: bool
+
+    def equation(self, problem: Problem, options: EquationOptions) -> Equation:
+        return CurvatureEquation(problem, options.gamma)
+
+    def first_guess(self, scene: Scene) -> Guess:
+        return Guess(0.7 * scene.sigma * np.sqrt(scene.knee) * scene.channels, ratio=2.5)
+
+    def default_knee(self, sigma: Floats, spread: Floats) -> Floats:
+        return 1.5 * edge_level(sigma, spread) ** 2
+
+
+class CurvatureEquation(Equation):
+    smoother_advice = "raise beta or the solver's gamma, or lower the weight"
+
+    def __init__(self, problem: Problem, gamma: float | None = None) -> None:
+        super().__init__(problem)
+        assert isinstance(problem.model, CurvatureModel)
+        self.minmod = self.has_kinks = problem.model.minmod
+        self._factor = gamma
+        if self.minmod:
+            stabilising = (gamma or 10.0) * problem.weight / np.sqrt(problem.knee)
+        else:
+            stabilising = (gamma or 1.2) * problem.weight
+        self._beta, self._gamma = map(self.backend.upload, (problem.knee, stabilising))
+        self._kappa, self._flux, self._cross = problem.like_f(), problem.faces(), problem.faces()
+        self._stiffness = self.backend.zeros((self.grid.images, *self.grid.shape), problem.f.dtype)
+
+    def on(self, grid: Grid, f: Array) -> Self:
+        return type(self)(replace(self.problem, grid=grid, f=f), self._factor)
+
+    def _set_curvature(self, grid: Grid, u: Array) -> None:
+        self.backend.curvature_field(grid, u, self._beta, self.minmod, self._kappa, self._stiffness)
+
+    def linearise(self, grid: Grid, u: Array, rhs: Array) -> None:
+        self._set_curvature(grid, u)
+        self.backend.curvature_flux(
+            grid,
+            u,
+            kappa=self._kappa,
+            stiffness=self._stiffness,
+            weight=self.weight,
+            beta=self._beta,
+            gamma=self._gamma,
+            minmod=self.minmod,
+            flux=self._flux,
+            cross=self._cross,
+            links=self.system.links,
+        )
+        fluxes = self._flux, self._cross
+        self.backend.curvature_residual(grid, *fluxes, self.weight, rhs, u, self.residual)
+
+    def energy(self, grid: Grid, u: Array, rhs: Array) -> Floats:
+        self._set_curvature(grid, u)
+        bending = products(self.backend, grid, self._kappa, self._kappa).dot
+        return self._misfit(grid, u, rhs) + self.problem.weight * bending

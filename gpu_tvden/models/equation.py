@@ -1,0 +1,59 @@
+"""A nonlinear equation ``N(u) = rhs``, with the linear system that relaxes it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+from gpu_tvden.arrays.types import Array, Flags, Floats
+from gpu_tvden.backends.helpers import products
+from gpu_tvden.backends.protocol import Grid, System
+from gpu_tvden.models.problem import Problem
+from gpu_tvden.models.stabilizer import Choice
+
+
+class EquationOptions(NamedTuple):
+    """The settings of a solver that shape the linear system. An equation takes those that apply."""
+
+    stabilizer: Choice = None
+    gamma: float | None = None
+
+
+class Evaluation(NamedTuple):
+    norm: Floats
+    energy: Floats
+
+
+class Equation(ABC):
+    """A model on one grid. Solving ``system e = residual`` and adding e to u is one step."""
+
+    #: What to tell the user if a fixed point fails, and if the stabilised smoother does.
+    advice = smoother_advice = ""
+    #: Whether N has corners. Momentum then rings, and extra steps at edges help.
+    has_kinks = False
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.backend, self.grid = problem, problem.backend, problem.grid
+        self.weight = self.backend.upload(problem.weight)
+        self.residual = problem.like_f()
+        self.system = System(self.backend.zeros(self.grid.links(), problem.f.dtype), 1.0)
+
+    @abstractmethod
+    def linearise(self, grid: Grid, u: Array, rhs: Array) -> None:
+        """Set `residual` to ``rhs - N(u)``, and `system` to the coefficients at u."""
+
+    @abstractmethod
+    def energy(self, grid: Grid, u: Array, rhs: Array) -> Floats:
+        """The energy that the solution minimises, per image."""
+
+    def improves(self, new: Evaluation, old: Evaluation) -> Flags:
+        """Where one iterate is no worse than another."""
+        return (new.norm <= old.norm) | (new.energy < old.energy)
+
+    def on(self, grid: Grid, f: Array) -> Self:
+        """The same equation on another grid."""
+        return type(self)(replace(self.problem, grid=grid, f=f))
+
+    def _misfit(self, grid: Grid, u: Array, rhs: Array) -> Floats:
+        return products(self.backend, grid, u, rhs).squared_distance / 2

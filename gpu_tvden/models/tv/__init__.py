@@ -1,0 +1,115 @@
+"""Total variation. It is three problems under one public name: exact, smoothed and blurred."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpu_tvden.arrays import checks
+from gpu_tvden.arrays.layout import Layout
+from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.models.base import Model, ModelSettings, Weight, checked_weight
+from gpu_tvden.models.tv.blurred import BlurredSmoothedTV, BlurredTV
+from gpu_tvden.models.tv.common import TotalVariation
+from gpu_tvden.models.tv.exact import ExactTV
+from gpu_tvden.models.tv.smoothed import SmoothedTV
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+
+def _checked_psf(value: Any) -> Any:
+    psf = np.array(value.get() if hasattr(value, "__cuda_array_interface__") else value)
+    if psf.dtype.kind not in "biuf":
+        raise TypeError(f"psf must hold real numbers, but its dtype is {psf.dtype}")
+    psf = psf.astype(np.float64)
+    if not np.isfinite(psf).all():
+        raise ValueError("psf has NaN or infinite values")
+    if abs(psf.sum()) <= 1e-12 * np.abs(psf).sum():
+        raise ValueError("psf sums to 0, so it erases the image's mean; it should sum to 1")
+    if abs(psf.sum() - 1) > 1e-3:
+        checks.warn(f"psf sums to {psf.sum():.6g}, not 1; it is used as given")
+    psf.flags.writeable = False
+    return psf
+
+
+@dataclass(frozen=True, eq=False)
+class TV(ModelSettings):
+    """Total variation denoising or deblurring.
+
+    Minimises ``|K u - f|**2 / 2 + weight * sum(sqrt(|Du|**2 + beta))``, where ``D`` is the forward
+    difference and ``K`` is the identity or a blur. Borders reflect.
+
+    Parameters
+    ----------
+    weight : float, array, "auto", "shared" or "ncp"
+        In the image's units. Larger is smoother. An array gives one weight per image of a batch.
+    isotropic : bool
+        One norm per pixel if true, and one per pixel and axis if false.
+    beta : float
+        Rounds the corner of the norm, in squared units of the gradient. With 0 and no `psf`,
+        the result comes with a proven error bound.
+    spacing : float or sequence of float, optional
+        The distance between pixels along each spatial axis.
+    psf : array, optional
+        ``K u`` is ``scipy.ndimage.convolve(u, psf, mode="reflect")``.
+
+    Examples
+    --------
+    >>> tv.solve([0.0, 0.0, 1.0, 1.0], tv.TV(0.2), tol=1e-4).image.round(3)
+    array([0.1, 0.1, 0.9, 0.9])
+    """
+
+    weight: Weight = "auto"
+    _: KW_ONLY
+    isotropic: bool = True
+    beta: float = 0.0
+    spacing: float | Sequence[float] | None = None
+    psf: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        fields = self.__dict__
+        fields["weight"] = checked_weight(self.weight)
+        fields["isotropic"] = checks.flag("isotropic", self.isotropic)
+        fields["beta"] = checks.number("beta", self.beta)
+        if self.spacing is not None:
+            spacing = checks.numbers("spacing", self.spacing, positive=True)
+            if spacing.ndim > 1:
+                raise ValueError("spacing must be a number, or one number per spatial axis")
+            fields["spacing"] = tuple(spacing.tolist()) if spacing.ndim else float(spacing)
+        if self.psf is not None:
+            fields["psf"] = _checked_psf(self.psf)
+            if isinstance(self.weight, str) and self.weight == "ncp":
+                raise ValueError("weight='ncp' is for denoising; use 'auto' with a psf")
+
+    def _resolve(self, layout: Layout) -> Model:
+        psf = None if self.psf is None else _on_kept_axes(np.asarray(self.psf), layout)
+        kind: type[TotalVariation] = SmoothedTV if self.beta else ExactTV
+        if psf is not None:
+            kind = BlurredSmoothedTV if self.beta else BlurredTV
+        return kind(
+            spacing=_spacing_per_axis(self.spacing, layout),
+            psf=psf,
+            knee=self.beta,
+            isotropic=self.isotropic,
+            in_pixels=self.spacing is None,
+        )
+
+
+def _spacing_per_axis(spacing: Any, layout: Layout) -> tuple[float, ...]:
+    if isinstance(spacing, tuple):
+        return layout.per_axis("spacing", spacing)
+    return (spacing or 1.0,) * len(layout.space)
+
+
+def _on_kept_axes(psf: HostArray, layout: Layout) -> HostArray:
+    if psf.ndim != len(layout.space_axes):
+        raise ValueError(
+            f"psf has {psf.ndim} axes, but the image has {len(layout.space_axes)} spatial axes; "
+            "mark the others with channel_axis or batch_axis"
+        )
+    dropped = (i for i, axis in enumerate(layout.space_axes) if axis not in layout.kept_axes)
+    return psf.sum(axis=tuple(dropped))

@@ -1,0 +1,148 @@
+"""The stage before solving: from samples of the images to the parameters that were left open."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpu_tvden.arrays.sampling import Extent, Samples
+from gpu_tvden.arrays.types import FLOAT64, Flags, Floats, HostArray
+from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.models.base import Model, Scene
+from gpu_tvden.models.parameters import Parameters
+from gpu_tvden.noise.model import NoiseModel
+from gpu_tvden.noise.probe import draw_probe
+from gpu_tvden.noise.white import noise_levels
+from gpu_tvden.solvers.blend import Shares
+from gpu_tvden.solvers.catalogue import Solver, method_for
+from gpu_tvden.solvers.setup import Setup
+from gpu_tvden.weights import scores, search
+from gpu_tvden.weights.blending import best_shares
+from gpu_tvden.weights.doubts import warn_at_the_top, warn_if_unsure
+from gpu_tvden.weights.trials import Trials
+
+_MOST_STEPS = 10
+# A weight this far below the first guess leaves the image almost as it is.
+_TIMID = 0.15
+
+
+def _searches(
+    values: HostArray, extent: Extent, sigma: Floats
+) -> Iterator[tuple[Flags, HostArray]]:
+    """The images that have noise, with their tiles in a type that resolves it."""
+    noisy = (extent.high > extent.low) & (sigma > 1e-12 * extent.spread)
+    # The probe has to survive rounding beside the image's values.
+    peak = np.maximum(extent.high, -extent.low)
+    faint = sigma < 200 * np.finfo(values.dtype).eps * peak
+    for chosen, dtype in (noisy & ~faint, values.dtype), (noisy & faint, FLOAT64):
+        if chosen.any():
+            yield chosen, (values if chosen.all() else values[chosen]).astype(dtype, copy=False)
+
+
+@dataclass(kw_only=True)
+class Chooser:
+    model: Model
+    solver: Solver | None
+    #: "auto", "shared" or "ncp", or None if the weight was given.
+    rule: str | None
+    #: An earlier fit, of one image.
+    noise: NoiseModel | None
+    #: Whether the shares of a blend are wanted too.
+    blends: bool
+
+    def choose(self, backend: Backend, samples: Samples, given: Parameters) -> Parameters:
+        """Fill in what `given` leaves open, for each image of `samples`."""
+        extent = Extent.of(samples.values)
+        noise = self._assumed_noise(samples, extent, given)
+        if given.knee is None:
+            given = replace(given, knee=self.model.default_knee(noise.sigma, extent.spread))
+        if given.weight is not None:
+            return given
+        if self.rule == "ncp":
+            return self._by_whiteness(backend, samples, extent, noise, given)
+        return self._by_risk(backend, samples, extent, noise, given)
+
+    def choose_shared(self, backend: Backend, pooled: Samples, given: Parameters) -> Parameters:
+        """Those of the one image that a batch's `pooled` samples make. `given` is the batch's."""
+        sigma = given.noise_sigma
+        if sigma is not None:
+            sigma = np.array([math.hypot(*sigma) / math.sqrt(len(sigma))])
+        with backend.activate():
+            return self.choose(backend, pooled, replace(given.take(slice(1)), noise_sigma=sigma))
+
+    def _assumed_noise(self, samples: Samples, extent: Extent, given: Parameters) -> NoiseModel:
+        if self.noise is not None:
+            return self.noise.take(np.zeros(len(samples.values), np.intp))
+        known = given.noise_sigma
+        if known is None and self.rule == "ncp" and given.knee is not None:
+            known = noise_levels(samples.values)  # nothing would use more than the level
+        return self.model.assumed_noise(samples, extent, known)
+
+    def _trials(self, backend: Backend, knee: Floats) -> Trials:
+        model = self.model.searched
+        setup = Setup(model=model, method=method_for(model, self.solver), tol=model.search_tol)
+        return Trials(setup, backend, knee)
+
+    def _by_whiteness(
+        self,
+        backend: Backend,
+        samples: Samples,
+        extent: Extent,
+        noise: NoiseModel,
+        given: Parameters,
+    ) -> Parameters:
+        assert given.knee is not None
+        is_told = self.noise is not None or given.noise_sigma is not None
+        sigma = noise.sigma if is_told else noise_levels(samples.values)
+        weight = self.model.weight_without_noise(sigma)
+        for chosen, values in _searches(samples.values, extent, sigma):
+            scene = Scene(
+                sigma[chosen], given.knee[chosen], extent.spread[chosen], samples.channels
+            )
+            start, ratio = self.model.first_guess(scene)
+            score = scores.whiteness(values, self._trials(backend, scene.knee).denoise, scene.sigma)
+            found = search.brent(score, start / ratio**3, start * ratio**3, widenings=2)
+            warn_at_the_top(found)
+            weight[chosen] = found.weight
+        return replace(given, weight=weight, noise_sigma=sigma)
+
+    def _by_risk(
+        self,
+        backend: Backend,
+        samples: Samples,
+        extent: Extent,
+        noise: NoiseModel,
+        given: Parameters,
+    ) -> Parameters:
+        assert given.knee is not None
+        model, knee, channels = self.model, given.knee, samples.channels
+        samples = model.search_samples(samples)
+        probes = draw_probe(noise, samples)
+        weight = model.weight_without_noise(noise.sigma)
+        shares = Shares.plain(len(weight)).pack() if self.blends else None
+        for chosen, values in _searches(samples.values, extent, probes.sigma):
+            probe, trials = probes.pick(chosen), self._trials(backend, knee[chosen])
+            scene = Scene(probe.sigma * probe.boost, knee[chosen], extent.spread[chosen], channels)
+            start, ratio = model.first_guess(scene)
+            pairs = scores.with_probed_copy(values, probe)
+            score = scores.sure(pairs, trials.denoise, probe)
+            found = search.walk(score, start, ratio, _MOST_STEPS, model.negligible_gain)
+            warn_at_the_top(found)
+            weight[chosen] = found.weight
+            if shares is not None:
+                results = trials.candidates(pairs, found.weight)
+                shares[chosen] = best_shares(
+                    values, results, probe, noise.is_correlated[chosen]
+                ).pack()
+        if shares is not None:  # many shares cannot be told apart on so few values
+            shares[noise.too_small] = Shares.plain(1).pack()
+
+        if self.noise is None and noise.unexplained.any():
+            usual = model.first_guess(Scene(noise.unexplained, knee, extent.spread, channels))
+            warn_if_unsure(noise, timid=weight < _TIMID * usual.weight)
+        # The level of an earlier fit follows the brightness of these images.
+        assumed = noise.sigma if self.noise is None else probes.sigma
+        return replace(given, weight=weight, noise_sigma=assumed, extra=shares)

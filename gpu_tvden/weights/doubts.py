@@ -1,0 +1,33 @@
+"""Warnings for a choice that the user should not rely on."""
+
+from __future__ import annotations
+
+from gpu_tvden.arrays.checks import warn
+from gpu_tvden.arrays.types import Flags
+from gpu_tvden.noise.model import NoiseModel
+from gpu_tvden.weights.search import Found
+
+_ADVICE = "Pass weight=, noise_sigma=, or noise= from fit_noise"
+
+
+def warn_at_the_top(found: Found) -> None:
+    """At the low end of a search, the image is simply left as it is."""
+    if count := int((found.edge > 0).sum()):
+        warn(
+            f"the search for the weight ended on its highest value for {count} image(s), which "
+            "look like noise alone; pass weight= to choose another"
+        )
+
+
+def warn_if_unsure(noise: NoiseModel, timid: Flags) -> None:
+    """`timid` marks the images whose result will be close to the input."""
+    if count := int((noise.too_small & (noise.unexplained > 0) & timid).sum()):
+        warn(
+            f"{count} image(s) have too few values to tell noise from detail, and are left almost "
+            f"unchanged. {_ADVICE}; for a batch, try weight='shared'"
+        )
+    if count := int((noise.is_ambiguous & ~noise.too_small).sum()):
+        warn(
+            f"{count} image(s) have a grain that may be coarse noise or may be detail, and most of "
+            f"it is left. {_ADVICE}"
+        )
