@@ -4,15 +4,24 @@ BIN := $(VENV)/bin
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/math/*)
 # The tests compile the CUDA kernels with the real NVRTC, which needs no GPU.
 CUDA_TOOLS ?= cupy-cuda13x nvidia-cuda-nvrtc nvidia-cuda-runtime
-INSTALL := $(BIN)/python -m pip install --quiet
+# Python compiles the few modules that it imports much sooner than pip compiles them all.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile
+# The build folder is kept, so an edit rebuilds only the parts that it touches.
+BUILD = $(INSTALL) --editable . --config-settings=build-dir=build/$(notdir $(VENV)) \
+	--config-settings=cmake.define.TVDEN_INSTRUCTION_SETS="$(1)"
+# Each core has a test of its own, so threads in BLAS would only compete.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
-.PHONY: demo test lint bench notebooks install-test sanitize
+.PHONY: demo test test-slow lint bench notebooks install-test sanitize
 
 demo: $(VENV)/.package
 	$(BIN)/python benchmarks/demo.py demo.png
 
 test: $(VENV)/.tools
-	$(BIN)/pytest -q -n auto
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.tools $(VENV)/.baseline
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -31,7 +40,8 @@ install-test: $(VENV)/.tools
 
 # The cpu back end's tests under AddressSanitizer and UndefinedBehaviorSanitizer. Needs GCC.
 sanitize:
-	$(MAKE) .venv-sanitize/.tools VENV=.venv-sanitize SKBUILD_CMAKE_DEFINE=TVDEN_SANITIZE=ON
+	CMAKE_ARGS=-DTVDEN_SANITIZE=ON $(MAKE) .venv-sanitize/.tools .venv-sanitize/.baseline \
+	VENV=.venv-sanitize
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 .venv-sanitize/bin/pytest -q -n auto \
 	-k "not cuda and not [numpy and not -numpy and not emulator and not docs and not portable"
@@ -39,8 +49,14 @@ sanitize:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+# Only this machine's instruction set.
 $(VENV)/.package: $(SOURCES) | $(BIN)/python
-	$(INSTALL) --editable . matplotlib scikit-image
+	$(call BUILD,native) matplotlib scikit-image
+	touch $@
+
+# The slow suite also runs the module for processors without AVX2.
+$(VENV)/.baseline: $(VENV)/.package
+	$(call BUILD,native;baseline)
 	touch $@
 
 $(VENV)/.tools: $(VENV)/.package

@@ -1,6 +1,7 @@
 """One suite for every back end. `cuda` is a real GPU where there is one, and else the emulator."""
 
 import os
+from fnmatch import fnmatchcase
 
 import emulator
 import pytest
@@ -11,6 +12,14 @@ os.environ["GPU_TVDEN_BACKEND"] = "cpu"
 EMULATED = not has_real_gpu()
 if EMULATED:
     emulator.install()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        marker = item.get_closest_marker("slow_cases")
+        if marker and any(fnmatchcase(item.callspec.id, pattern) for pattern in marker.args):
+            item.add_marker("slow")
 
 
 @pytest.fixture(params=["numpy", "cpu", "cuda"])

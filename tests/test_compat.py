@@ -35,6 +35,7 @@ def test_the_signature_is_the_same():
         ((4, 5, 3, 4), None, "f8"),
     ],
 )
+@pytest.mark.slow_cases("cuda-shape[5-9]*", "numpy-shape[5-9]*")
 def test_matches_the_converged_original(backend, monkeypatch, shape, axis, dtype):
     monkeypatch.setenv("GPU_TVDEN_BACKEND", backend)
     f, kind = noisy(*shape).clip(0, 0.99), np.dtype(dtype).kind

@@ -86,6 +86,7 @@ def test_chunks_change_no_result(backend):
         (tv.TV(0.1, beta=1e-3), (40, 20, 20), 0),
     ],
 )
+@pytest.mark.slow_cases("*-numpy")
 def test_allocations_stay_near_the_budget(backend, model, shape, batch_axis):
     f, budget = noisy(*shape, dtype=np.float32), 4e6
     out = np.empty_like(f)
@@ -112,6 +113,7 @@ def bright_slice(*shape):
         ((1, 900), {}, 0.3),
     ],
 )
+@pytest.mark.slow_cases("cuda-shape2*")
 def test_tiles_have_no_seams_and_keep_the_bound(backend, shape, options, share):
     from gpu_tvden.backends import open_backend
 
@@ -165,6 +167,7 @@ def test_tiles_widen_for_a_large_weight_and_choose_weights():
         assert rms(tiled.image - whole.image) <= 0.01 * rms(whole.image - f)
 
 
+@pytest.mark.slow_cases("cuda")
 def test_a_tight_budget_repeats_the_unsplit_iteration(backend):
     from gpu_tvden.backends import open_backend
 
@@ -231,6 +234,7 @@ def test_solve_computes_a_dask_array():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_a_cluster_survives_a_dying_worker(tmp_path):
     from distributed import Client, LocalCluster
 

@@ -68,6 +68,7 @@ def test_work_stays_on_the_arrays_device_and_the_callers_stream(emulated):
     assert {detail for kind, detail in emulated.log if kind == "copy"} == {stream}
 
 
+@pytest.mark.slow
 def test_more_images_than_a_grid_dimension_holds():
     f = np.random.default_rng(0).random((65_540, 2), np.float32)
     result = tv.solve(f, tv.TV(0.1), batch_axis=0, backend="cuda", tol=0.3)
@@ -185,6 +186,7 @@ def test_running_out_of_memory_halves_the_chunk(emulated):
     assert np.array_equal(tv.denoise(f, 0.1, batch_axis=0, backend="cuda"), expected)
 
 
+@pytest.mark.slow
 def test_one_image_that_does_not_fit_goes_to_tiles(emulated):
     f = noisy(70, 80, dtype=np.float32)
     emulated.settings.capacity = 150_000
@@ -194,6 +196,7 @@ def test_one_image_that_does_not_fit_goes_to_tiles(emulated):
     )
 
 
+@pytest.mark.slow
 def test_selftest_reports_on_each_kernel(capsys, monkeypatch):
     from gpu_tvden.backends import selftest
     from gpu_tvden.cli import main

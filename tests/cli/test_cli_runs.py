@@ -50,6 +50,7 @@ def entries(name):
         ("deblur --psf psf.npy", tv.TV(psf=[[0.25, 0.5, 0.25]])),
     ],
 )
+@pytest.mark.slow_cases("cuda-*beta*", "cuda-*ncp*")
 def test_flags_reach_the_model(backend, flags, model):
     f = noisy(12, 13)
     np.save("in.npy", f)

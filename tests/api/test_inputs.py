@@ -76,6 +76,7 @@ def test_a_scikit_image_weight_on_integers_warns(backend):
 
 
 @every_model
+@pytest.mark.slow_cases("cuda-deblur", "cuda-curvature")
 def test_large_offsets_and_hot_pixels(solve, model):
     clean = blocks(16, 17)
     result = solve(with_noise(30000 + 30 * clean, 3, np.float32), model(30.0))
@@ -89,6 +90,7 @@ def test_large_offsets_and_hot_pixels(solve, model):
 
 
 @every_model
+@pytest.mark.slow_cases("cuda-deblur", "cuda-curvature")
 def test_memory_layout_changes_nothing(solve, model, tmp_path):
     f = noisy(7, 9, dtype=np.float32)
     expected, original = solve(f, model()).image, f.copy()
@@ -203,6 +205,7 @@ def test_identical_channels_stay_identical(solve, model, axis):
         (tv.Diffusion, None),
     ],
 )
+@pytest.mark.slow_cases("cuda-TV-solver2")
 def test_a_batch_equals_separate_calls(solve, model, solver):
     f, weights = noisy(11, 3, 12, dtype=np.float32), [0, 0.1, 1]
     batch = solve(f, model(weights), solver, batch_axis=1)

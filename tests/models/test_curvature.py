@@ -71,6 +71,7 @@ def test_every_solver_finds_a_stationary_point(backend, solver, channels):
 @pytest.mark.parametrize("backend", ["cpu", "cuda"])
 @pytest.mark.parametrize("stencil", STENCILS)
 @pytest.mark.parametrize("solver", SOLVERS.values(), ids=list(SOLVERS))
+@pytest.mark.slow_cases("fas*minmod-cuda")
 def test_back_ends_agree_step_by_step(backend, stencil, solver):
     f, model = noisy(19, 21), tv.Curvature(0.005, beta=0.01, stencil=stencil)
     for steps in 1, 2:
@@ -94,6 +95,7 @@ def test_transfers_keep_constants_and_slopes(size):
 
 @pytest.mark.parametrize(("stencil", "cycles"), [("central", 10), ("minmod", 50)])
 @pytest.mark.parametrize("crop", [False, True])
+@pytest.mark.slow
 def test_fas_cycle_counts(stencil, cycles, crop):
     f = with_noise(camera()[100:401, 150:349] if crop else camera(128), 0.082)
     result = tv.solve(f, tv.Curvature(0.005, beta=0.01, stencil=stencil), tv.FAS(), tol=1e-9)
@@ -105,6 +107,7 @@ def ramp_with_bump(size):
     return 0.2 + 0.4 * x + 0.3 * np.exp(-((x - 0.5) ** 2 + (y - 0.5) ** 2) / 0.03)
 
 
+@pytest.mark.slow
 def test_a_smooth_image_beats_tv_and_multigrid_pays():
     clean = ramp_with_bump(256)
     f, model = with_noise(clean, 0.05), tv.Curvature(10.0, beta=0.01)

@@ -122,6 +122,7 @@ def test_v_cycles_reach_the_direct_solution(backend, name):
 
 
 @pytest.mark.parametrize(("name", "factor"), [*zip(COARSENINGS, (0.15, 0.08, 0.08), strict=True)])
+@pytest.mark.slow
 def test_convergence_factors_and_krylovs_gain(name, factor, monkeypatch):
     f, sigma = two_levels(256, 0.21)
     model, builds = tv.TV(sigma, beta=0.01, isotropic=False), []

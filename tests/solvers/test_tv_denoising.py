@@ -33,6 +33,7 @@ def test_closed_forms(backend, solver):
 
 @every_solver
 @pytest.mark.parametrize("isotropic", [True, False])
+@pytest.mark.slow_cases("cuda-*amg*", "cuda-*plain dual")
 def test_matches_a_convex_solver(backend, solver, isotropic):
     f = noisy(2, 11, 13)
     model = tv.TV(0.12, isotropic=isotropic)
@@ -44,6 +45,7 @@ def test_matches_a_convex_solver(backend, solver, isotropic):
 
 @pytest.mark.filterwarnings("ignore::gpu_tvden.ConvergenceWarning")
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow_cases("cuda-1?", "cuda-2?")
 def test_the_true_error_never_exceeds_the_bound(backend, seed):
     rng = np.random.default_rng(seed)
     axes = 1 + seed % 3
@@ -63,6 +65,7 @@ def test_the_true_error_never_exceeds_the_bound(backend, seed):
             assert not result.converged or result.error_bound <= tol * rms(result.image - f)
 
 
+@pytest.mark.slow
 def test_matches_scikit_image_run_to_convergence():
     from skimage.restoration import denoise_tv_chambolle
 
@@ -85,6 +88,7 @@ def test_a_weight_far_below_the_edges_takes_few_steps(backend, weight):
 
 
 @pytest.mark.parametrize(("shape", "isotropic"), [((1, 131, 128), True), ((2, 25, 27, 26), False)])
+@pytest.mark.slow_cases("cuda-shape1*")
 def test_a_coarse_start_saves_steps_and_keeps_the_bound(backend, shape, isotropic, monkeypatch):
     from gpu_tvden.solvers import coarse_start
 

@@ -60,6 +60,7 @@ def test_the_duality_gap_is_its_textbook_formula(backend, isotropic):
     assert found == pytest.approx(w * np.sqrt((slopes**2).sum(axes)).sum() - (slopes * p).sum())
 
 
+@pytest.mark.slow
 def test_the_baseline_instruction_set_agrees_too():
     code = "from gpu_tvden.cli import main; raise SystemExit(main(['selftest', '--backend=cpu']))"
     assert "instruction set baseline" in run_python(code, GPU_TVDEN_INSTRUCTION_SET="baseline")

@@ -106,6 +106,7 @@ def test_volumes_colour_signals_and_sampled_images(shape, axis):
 
 @every_model
 @pytest.mark.parametrize("rule", ["auto", "ncp"])
+@pytest.mark.slow_cases("cuda-ncp-curvature", "cuda-ncp-diffusion")
 def test_the_choice_is_unit_free_and_per_image(backend, model, power, rule):
     f = noisy(16, 17)
     batch = tv.solve(
