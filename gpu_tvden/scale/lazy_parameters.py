@@ -48,7 +48,7 @@ def _packed(layout: Layout, block: Native) -> HostArray:
 def _as_array(name: str, graph: dict[Any, Any], counts: list[int], needs: list[Any]) -> Any:
     layers = HighLevelGraph.from_collections(name, graph, dependencies=needs)
     chunks = tuple((1,) * count for count in counts)
-    return da.Native(layers, name, chunks, meta=np.empty((0,) * len(counts), object))
+    return da.Array(layers, name, chunks, meta=np.empty((0,) * len(counts), object))
 
 
 def _choose_shared(task: Task, layout: Layout, places: list[Place], *blocks: Native) -> Parameters:

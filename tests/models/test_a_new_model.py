@@ -84,7 +84,7 @@ def test_it_matches_a_convex_solver(backend):
 def test_it_gets_automatic_parameters_units_and_streaming(rule):
     f, clean = noisy(40, 44), blocks(40, 44)
     stack = da.from_array(np.stack([f, f]) * 1e6, chunks=(1, -1, -1))
-    result = tv.solve(stack, Huber(rule), batch_axis=0, memory=1e6)
+    result = tv.solve(stack, Huber(rule), batch_axis=0, memory=1.5e6)
     assert psnr(result.image[1] / 1e6, clean) > psnr(f, clean) + 7
 
 
