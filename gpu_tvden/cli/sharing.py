@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -48,22 +49,20 @@ class FilePool:
 
     def samples(self, kind: Hashable) -> Samples | None:
         """Tiles from several files, as those of one image. None if no file of the kind is sound."""
-        spaces = dict(
-            entry for _, entry in zip(range(_MOST_FILES), self._of_kind(kind), strict=False)
-        )
+        spaces = dict(islice(self._of_kind(kind), _MOST_FILES))
         if len(spaces) <= 1:
             return self._load(*spaces)[1].read_pooled() if spaces else None
-        smallest = tuple(map(min, zip(*spaces.values(), strict=True)))
+        # Tiles suit a file of middling size. A stray thumbnail is left out, and shrinks nothing.
+        typical = sorted(spaces.values(), key=math.prod)[len(spaces) // 2]
         parts: list[Samples] = []
-        for file in spaces:
+        for file, space in spaces.items():
             source = self._load(file)[1]
-            layout = source.layout
-            pixels = sample_pixels(layout.channels) // len(spaces)
-            sides = tile_shape(smallest, pixels)
-            places = batch_places(layout.images, layout.space, pixels, sides, start=len(parts))
-            part = Samples.of_places(
-                [source.read(*place) for place in places], places, layout.space
-            )
+            pixels = sample_pixels(source.layout.channels) // len(spaces)
+            sides = tile_shape(typical, pixels)
+            if any(side > n for side, n in zip(sides, space, strict=True)):
+                continue
+            places = batch_places(source.layout.images, space, pixels, sides, start=len(parts))
+            part = Samples.of_places([source.read(*place) for place in places], places, space)
             if np.isfinite(part.values).all():
                 parts.append(part)
         if not parts:
@@ -71,5 +70,5 @@ class FilePool:
         return Samples(
             values=np.concatenate([part.values for part in parts], axis=1),
             corners=np.concatenate([part.corners for part in parts]),
-            space=smallest if len(set(spaces.values())) == 1 else None,
+            space=typical if len(set(spaces.values())) == 1 else None,
         )

@@ -151,6 +151,40 @@ def test_images_without_noise_stay_quiet_and_unchanged(verb):
         assert rms(verb(clean) - clean) <= 2e-3 * np.ptp(1.0 * clean)
 
 
+def test_a_thumbnail_does_not_shrink_the_shared_sample(tmp_path):
+    for i, frame in enumerate([*movie(4, 128)[0], noisy(3, 3, dtype=np.float32)]):
+        np.save(tmp_path / str(i), frame)
+    run(tmp_path, "-o", tmp_path / "out", "-w", "shared", "--report", tmp_path / "r.jsonl")
+    (sigma,) = {entry["noise_sigma"] for entry in lines(tmp_path / "r.jsonl").values()}
+    assert sigma == pytest.approx(0.1, rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:.*image.s. have", "ignore:the search for the weight")
+@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.slow_cases("7", "??")
+def test_any_input_gives_a_finite_result_that_matches_it_alone(seed):
+    draw = np.random.default_rng(seed)
+    axes = seed % 4 + 1
+    space = draw.integers(1, [2000, 130, 30, 9][axes - 1], axes)
+    space[draw.integers(axes)] = draw.choice([1, 2, 3, space.max()])
+    shape = (3, draw.choice([1, 1, 2, 5]), *space)
+    f = [
+        draw.normal(size=shape),
+        draw.poisson(draw.choice([0.01, 0.3, 50]), shape),
+        draw.standard_cauchy(shape) ** 3,
+        draw.normal(size=shape).cumsum(axis=-1).round(),
+        draw.normal(size=shape) * (draw.random((*shape[:2], *[1] * axes)) < 0.5),
+    ][seed % 5]
+    dtype = draw.choice([np.float32, np.float64, np.complex64])
+    largest = 120 if dtype is np.float64 else 12
+    f = (f * 10.0 ** draw.integers(-largest, largest)).astype(dtype)
+    verb = tv.denoise_blend if seed % 3 == 0 else tv.denoise
+    u = verb(f, batch_axis=0, channel_axis=1)
+    assert np.isfinite(u).all() and np.array_equal(u[1], verb(f[1], channel_axis=0, batch_axis=()))
+    assert np.isfinite(verb(f, "shared", batch_axis=0, channel_axis=1)).all()
+    assert "nan" not in str(tv.fit_noise(f, batch_axis=0, channel_axis=1))
+
+
 def movie(frames, size=48):
     clean = np.stack([np.roll(blocks(size, size), shift, 1) for shift in range(frames)])
     return np.float32(noises.blurred_noise(clean, (0, 0.6, 0.6))[0]), clean
