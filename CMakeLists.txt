@@ -11,7 +11,6 @@ include_directories(kernels)
 
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
   set(all_instruction_sets baseline avx2 avx512)
-  set(baseline_definitions TV_COMPACT)
 else()
   set(all_instruction_sets baseline)
 endif()
@@ -55,18 +54,19 @@ endfunction()
 
 add_extension(_cpu_features ${source}/features.cpp)
 
+# One module per instruction set, so that the linker cannot mix their inline functions.
+# They come first, so that the longest compilations start first.
+foreach(name IN LISTS instruction_sets)
+  set(module _cpu_${name})
+  add_extension(${module} ${source}/bregman.cpp ${source}/packed_operations.cpp ${source}/module.cpp)
+  target_compile_definitions(${module} PRIVATE
+    TVDEN_MODULE="${module}" TVDEN_ENTRY_POINT=PyInit_${module})
+  target_compile_options(${module} PRIVATE ${${name}_flags})
+  target_link_libraries(${module} PRIVATE common)
+endforeach()
+
 # What uses no SIMD packs is compiled once, and linked into every module.
 add_library(common OBJECT
   ${source}/bindings.cpp ${source}/launch.cpp ${source}/scalar_operations.cpp ${source}/threads.cpp)
 target_link_libraries(common PRIVATE Python::SABIModule PUBLIC Threads::Threads)
 target_compile_definitions(common PRIVATE Py_LIMITED_API=0x030B0000)
-
-# One module per instruction set, so that the linker cannot mix their inline functions.
-foreach(name IN LISTS instruction_sets)
-  set(module _cpu_${name})
-  add_extension(${module} ${source}/bregman.cpp ${source}/packed_operations.cpp ${source}/module.cpp)
-  target_compile_definitions(${module} PRIVATE
-    TVDEN_MODULE="${module}" TVDEN_ENTRY_POINT=PyInit_${module} ${${name}_definitions})
-  target_compile_options(${module} PRIVATE ${${name}_flags})
-  target_link_libraries(${module} PRIVATE common)
-endforeach()

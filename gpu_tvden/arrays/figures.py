@@ -21,6 +21,11 @@ def figure(values: HostArray) -> Figure:
     return values[0] if len(values) == 1 else values
 
 
+def plain_figure(values: HostArray) -> Figure:
+    """A single image gets a Python float. That is quicker still, but raises on division by 0."""
+    return values.item() if len(values) == 1 else values
+
+
 def per_image_table(figures: Sequence[Any], images: int) -> HostArray:
     """Nested lists of figures as an array that ends with the image."""
     table = np.array(figures)

@@ -102,6 +102,9 @@ class Layout:
         selection = [slice(0, n) for n in self.shape]
         for axis, part in zip(self.kept_axes, box or (), strict=False):
             selection[axis] = part
+        if not self.batch_axes:
+            yield tuple(selection), 1
+            return
         start = images.start
         while start < images.stop:
             taken, stride, whole = 1, 1, True

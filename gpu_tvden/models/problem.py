@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_tvden.arrays.figures import Figure, figure
+from gpu_tvden.arrays.figures import Figure, greater, plain_figure
 from gpu_tvden.arrays.sampling import spreads, thinned
 from gpu_tvden.arrays.types import Array, Floats, HostArray
 from gpu_tvden.backends.helpers import products
@@ -54,8 +54,9 @@ class Problem:
         return self.f.size // self.grid.images
 
     def scales(self) -> Scales:
-        high, low = figure(self.high), figure(self.low)
-        return Scales(figure(self.weight), figure(self.knee), np.maximum(high, -low), high - low)
+        high, low = plain_figure(self.high), plain_figure(self.low)
+        weight, knee = plain_figure(self.weight), plain_figure(self.knee)
+        return Scales(weight, knee, peak=greater(high, -low), span=high - low)
 
     def spreads(self) -> Floats:
         return spreads(self.backend.download(thinned(self.f)), self.high - self.low)

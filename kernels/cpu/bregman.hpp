@@ -192,11 +192,10 @@ template <class T> class Bregman {
             &Bregman::midpoint_slab<kAxes, kCoupled>};
   }
 
-  // The loops for coupled channels also serve a single one.
   template <int kAxes> Variant variant_for() const {
     if (rows_.channels > 1)
       return isotropic_ ? variant_of<kAxes, true, true>() : variant_of<kAxes, false, true>();
-    return isotropic_ ? variant_of<kAxes, true, kCompact>() : variant_of<kAxes, false, kCompact>();
+    return isotropic_ ? variant_of<kAxes, true, false>() : variant_of<kAxes, false, false>();
   }
 
   Variant variant() const { return rows_.axes == 3 ? variant_for<3>() : variant_for<2>(); }

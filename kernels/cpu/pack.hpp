@@ -12,13 +12,6 @@
 #include <xmmintrin.h>
 #endif
 
-// Almost no x86 processor lacks AVX2, so the module for those passes more choices at run time.
-#if defined(TV_COMPACT)
-constexpr bool kCompact = true;
-#else
-constexpr bool kCompact = false;
-#endif
-
 // Tests set TV_PACK_BYTES and TV_PLAIN_LANES to run the paths that their processor would not take.
 #if !defined(TV_PACK_BYTES)
 #if defined(__AVX512F__)

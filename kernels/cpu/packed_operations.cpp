@@ -8,8 +8,7 @@ namespace {
 template <class T, class Op> constexpr PackedOperation entry() {
   if constexpr (Op::kVectorise) {
     // A loop over one channel is slow unless the compiler knows of it.
-    constexpr bool kOne = Op::kFlat || !kCompact;
-    return {Pack<T>::kCount, Visitor<T, Op, Site<T, Pack<T>, kOne>>::visit,
+    return {Pack<T>::kCount, Visitor<T, Op, Site<T, Pack<T>, true>>::visit,
             Visitor<T, Op, Site<T, Pack<T>, Op::kFlat>>::visit};
   } else {
     return {1, nullptr, nullptr};
