@@ -83,8 +83,9 @@ def make_task(
     """Check every argument, before any work."""
     if not isinstance(settings, ModelSettings):
         raise TypeError(f"model must be TV() or Curvature() or Diffusion(), not {settings!r}")
-    if not isinstance(options.progress, bool | None) and not callable(options.progress):
-        raise TypeError(f"progress must be True or a function, not {options.progress!r}")
+    progress = options.progress
+    if not (progress is None or isinstance(progress, bool) or callable(progress)):
+        raise TypeError(f"progress must be True or a function, not {progress!r}")
     layout, weight = source.layout, settings.weight
     model = settings._resolve(layout)
     method = method_for(model, solver)

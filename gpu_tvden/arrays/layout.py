@@ -47,7 +47,7 @@ class Layout:
         )
         if batch_axis is None:
             batch_axis = ()
-        listed = batch_axis if isinstance(batch_axis, tuple | list) else (batch_axis,)
+        listed = batch_axis if isinstance(batch_axis, (tuple, list)) else (batch_axis,)
         self.batch_axes = tuple([_axis("batch_axis", axis, ndim) for axis in listed])
         colour = () if channel_axis is None else (_axis("channel_axis", channel_axis, ndim),)
         self.channel_axis, taken = channel_axis, self.batch_axes + colour
@@ -79,7 +79,7 @@ class Layout:
     def per_image(self, name: str, values: float | Floats) -> Floats:
         """One value for each image of the flattened batch."""
         if isinstance(values, float):
-            return np.full(self.images, values)
+            return np.array([values]).repeat(self.images)  # quicker than np.full
         try:
             return np.broadcast_to(values, self.batch_shape).flatten()
         except ValueError:

@@ -16,6 +16,7 @@ from gpu_tvden.arrays.figures import (
     Figure,
     any_of,
     figure,
+    first_true,
     greater,
     lesser,
     per_image_table,
@@ -25,7 +26,7 @@ from gpu_tvden.arrays.types import Array, Floats
 from gpu_tvden.backends.totals import GapSums
 from gpu_tvden.models.problem import Problem
 from gpu_tvden.solvers.method import Method
-from gpu_tvden.solvers.outcome import Outcome, Status, fraction_done
+from gpu_tvden.solvers.outcome import Outcome, fraction_done
 
 DEFAULT_MAX_ITER = 100_000
 # A check costs two or three steps and, on a GPU, a synchronisation.
@@ -149,7 +150,7 @@ def iterate_to_bound(scaled: Scaled, iteration: Iteration, result_size: int) -> 
     while True:
         means = updated(live, figure(iteration.advance(done, steps) / values).T, means)
         done = done + steps
-        sums = GapSums(*means)
+        sums = GapSums._make(means)
         bound = certifier.bound(sums)
         target, residual = bound.target(tol), bound.relative()
         factor = (
@@ -175,7 +176,7 @@ def iterate_to_bound(scaled: Scaled, iteration: Iteration, result_size: int) -> 
             last = now
         steps = lesser(wanted, limit - done) * live
 
-    status = unmet * (Status.OUT_OF_STEPS.value + stuck)  # STALLED is the next status
+    status = first_true((~unmet, ~stuck), images)  # CONVERGED, OUT_OF_STEPS or STALLED
     error_bound = (bound.distance + bound.rounding) / scale
     status, done, residual, error_bound = per_image_table(
         [status, done, residual, error_bound], images

@@ -29,7 +29,7 @@ class Setup:
     def problem(self, backend: Backend, f: Array, parameters: Parameters) -> Problem:
         assert parameters.weight is not None and parameters.knee is not None
         grid = Grid(f.shape[0], f.shape[2:], self.model.spacing)
-        extremes = Extremes(*backend.extent(grid, f).T)
+        extremes = Extremes._make(backend.extent(grid, f).T)
         if np.count_nonzero(extremes.not_finite):
             raise NotFiniteError
         return Problem(

@@ -177,7 +177,7 @@ class _UnfusedDenoising(CertifiedMethod):
 
 def denoising(settings: SplitBregman, model: ExactTV) -> Method:
     stabilizers.refuse_without_blur(settings.stabilizer)
-    if settings.krylov is None and not isinstance(settings.linear, AMG | DCT):
+    if settings.krylov is None and not isinstance(settings.linear, (AMG, DCT)):
         return FusedDenoising(model.isotropic)
     return _UnfusedDenoising(settings, model)
 
