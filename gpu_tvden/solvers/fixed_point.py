@@ -133,6 +133,10 @@ class _Lagged(ResidualMethod):
     def iterate(self, problem: Problem) -> Outcome:
         return _iterate(self.settings, problem)
 
+    def search_tol(self, usual: float) -> float:
+        # Sweeps alone leave a smooth error, which the residual hardly shows.
+        return 0.1 * usual if isinstance(self.settings.linear, RedBlack) else usual
+
     def working_arrays(self, axes: int, overhead: float) -> float:
         settings, count = self.settings, 10 + axes
         if settings.krylov:

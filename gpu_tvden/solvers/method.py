@@ -24,6 +24,10 @@ class Method(ABC):
     def working_arrays(self, axes: int, overhead: float) -> float:
         """About how many arrays of the image's size it holds at once, with its result."""
 
+    def search_tol(self, usual: float) -> float:
+        """The `tol` at which a search can judge its results, from the model's own."""
+        return usual
+
     def stiff_images(self, problem: Problem) -> Flags | None:
         """Where coarse grids would pay, if that is left to choose."""
         return None

@@ -83,7 +83,8 @@ class Chooser:
 
     def _trials(self, backend: Backend, knee: Floats) -> Trials:
         model = self.model.searched
-        setup = Setup(model=model, method=method_for(model, self.solver), tol=model.search_tol)
+        method = method_for(model, self.solver)
+        setup = Setup(model=model, method=method, tol=method.search_tol(model.search_tol))
         return Trials(setup, backend, knee)
 
     def _by_whiteness(

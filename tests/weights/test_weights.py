@@ -155,3 +155,10 @@ def test_choose_weight_explains_what_went_wrong():
     ]:
         with pytest.raises(ValueError, match=message):
             tv.choose_weight(f, denoiser, **options)
+
+
+@pytest.mark.parametrize("rule", ["auto", "ncp"])
+def test_the_weight_does_not_follow_the_solver(rule):
+    f, model = noisy(40, 44), tv.TV(rule, beta=1e-4)
+    by_sweeps = tv.solve(f, model, tv.FixedPoint(linear=tv.RedBlack()))
+    assert by_sweeps.weight == pytest.approx(tv.solve(f, model).weight, rel=0.25)
