@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/math/*)
 # The tests compile the CUDA kernels with the real NVRTC, which needs no GPU.
-CUDA_TOOLS ?= cupy-cuda13x nvidia-cuda-nvrtc nvidia-cuda-runtime
+CUDA_TOOLS ?= cupy-cuda13x nvidia-cuda-nvrtc nvidia-cuda-runtime nvidia-cuda-nvdisasm
 # Python compiles the few modules that it imports much sooner than pip compiles them all.
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 # The build folder is kept, so an edit rebuilds only the parts that it touches.
@@ -12,7 +12,7 @@ BUILD = $(INSTALL) --editable . --config-settings=build-dir=build/$(notdir $(VEN
 # Each core has a test of its own, so threads in BLAS would only compete.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
-.PHONY: demo test test-slow lint bench notebooks install-test sanitize
+.PHONY: demo test test-slow test-cupy13 lint bench notebooks install-test sanitize
 
 demo: $(VENV)/.package
 	$(BIN)/python benchmarks/demo.py demo.png
@@ -22,6 +22,11 @@ test: $(VENV)/.tools
 
 test-slow: $(VENV)/.tools $(VENV)/.baseline
 	$(PYTEST) -m slow
+
+# The cuda tests again, with the oldest supported series of CuPy ahead of the installed one.
+test-cupy13: $(VENV)/.tools
+	$(INSTALL) --no-deps --upgrade --target build/cupy13 "cupy-cuda13x<14" fastrlock
+	PYTHONPATH=$(abspath build/cupy13) $(PYTEST) -m "not slow" -k "cuda or emulator"
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_tvden.api.verbs import denoise
 from gpu_tvden.arrays import checks
-from gpu_tvden.arrays.source import is_on_gpu
+from gpu_tvden.arrays.device import as_cupy, is_on_gpu
 
 __all__ = ["denoise_tv_chambolle"]
 
@@ -46,7 +46,7 @@ def denoise_tv_chambolle(
     Parameters
     ----------
     image : array
-        NumPy or CuPy, with any number of axes. Integers are rescaled to [0, 1] or [-1, 1].
+        NumPy or CUDA, with any number of axes. Integers are rescaled to [0, 1] or [-1, 1].
     weight : float
         Larger is smoother.
     eps : float
@@ -69,7 +69,12 @@ def denoise_tv_chambolle(
     """
     checks.count("max_num_iter", max_num_iter, least=0)
     tol = _DEFAULT_TOL * min(checks.number("eps", eps) / _DEFAULT_EPS, 1)
-    image = _as_float(image if is_on_gpu(image) else np.asanyarray(image))
+    if is_on_gpu(image):
+        image = as_cupy(image, "image")
+        with image.device:
+            image = _as_float(image)
+    else:
+        image = _as_float(np.asanyarray(image))
     batch_axis = () if channel_axis is None else channel_axis
     weight = checks.number("weight", weight)
     return denoise(image, weight, batch_axis=batch_axis, tol=max(tol, _TIGHTEST_TOL))

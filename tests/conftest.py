@@ -1,5 +1,6 @@
 """One suite for every back end. `cuda` is a real GPU where there is one, and else the emulator."""
 
+import gc
 import os
 from fnmatch import fnmatchcase
 
@@ -7,11 +8,14 @@ import emulator
 import pytest
 from support import has_real_gpu
 
+from gpu_tvden import backends
+
 os.environ["MPLBACKEND"] = "agg"
 os.environ["GPU_TVDEN_BACKEND"] = "cpu"
 EMULATED = not has_real_gpu()
 if EMULATED:
     emulator.install()
+backends.has_gpu()  # CuPy 13 compiles nothing until this has loaded NVRTC
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -29,15 +33,15 @@ def backend(request):
 
 @pytest.fixture
 def emulated():
-    """The emulator's devices, fresh for one test."""
+    """The emulator, fresh for one test."""
     if not EMULATED:
         pytest.skip("this test inspects the emulator, and a real GPU is in use")
-    from gpu_tvden.backends import first_working, open_backend
-
-    open_backend("cuda")
-    device, saved = emulator.device, dict(vars(emulator.device.settings))
-    device.log.clear()
-    device.peak.clear()
-    yield device
-    vars(device.settings).update(saved)
-    first_working.cache_clear()
+    saved = dict(vars(emulator.settings))
+    backends.open_backend("cuda")
+    gc.collect()
+    emulator.reset()
+    yield emulator
+    vars(emulator.settings).update(saved)
+    emulator.streams.finish_all()
+    backends.has_gpu.cache_clear()
+    backends._warned.clear()

@@ -29,6 +29,15 @@ def has_real_gpu():
     return subprocess.run([sys.executable, "-c", probe], capture_output=True).returncode == 0
 
 
+def placed(array, backend):
+    """The array, where a back end works."""
+    if backend != "cuda":
+        return array
+    import cupy
+
+    return cupy.asarray(array)
+
+
 def rms(x):
     return float(np.sqrt(np.mean(np.abs(np.asarray(x, np.complex128)) ** 2)))
 

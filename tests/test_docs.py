@@ -20,8 +20,8 @@ PUBLIC = [getattr(tv, name) for name in tv.__all__] + [compat.denoise_tv_chambol
 #: From the bottom up. Names in one entry may import each other.
 LAYERS = [
     {"arrays"},
-    {"noise"},
     {"backends"},
+    {"noise"},
     {"models"},
     {"multigrid"},
     {"solvers"},

@@ -12,10 +12,11 @@ from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.layout import Axes, Layout
 from gpu_tvden.arrays.sampling import Samples
 from gpu_tvden.arrays.source import Destination, Source, is_dask
-from gpu_tvden.backends import resolve_name
+from gpu_tvden.backends import best_on_host, has_gpu, requested_name
+from gpu_tvden.backends.protocol import Trial
 from gpu_tvden.models.base import ModelSettings
 from gpu_tvden.models.parameters import Parameters
-from gpu_tvden.scale.execute import backend_name, execute, open_backends, warn_if_unconverged
+from gpu_tvden.scale.execute import execute, warn_if_unconverged
 from gpu_tvden.scale.progress import Progress, watching
 from gpu_tvden.scale.task import Task
 from gpu_tvden.solvers.blend import Blending
@@ -60,6 +61,8 @@ def _devices(options: Options, backend: str, source: Source) -> tuple[int, ...] 
     devices = tuple(checks.count("devices", device, least=0) for device in listed)
     if not devices or len(set(devices)) < len(devices):
         raise ValueError(f"devices must list GPUs once each, not {options.devices!r}")
+    if backend == "auto":
+        backend = "cuda" if has_gpu() else best_on_host()
     if backend != "cuda":
         raise ValueError(f"devices needs the cuda back end, but the back end is {backend}")
     if own and devices != own:
@@ -109,6 +112,7 @@ def make_task(
         channel_axis=options.channel_axis,
         batch_axis=options.batch_axis,
         backend=backend,
+        trial=Trial(method.trial_case, len(layout.space), layout.channels == 1, layout.dtype),
         threads=checks.optional_count("threads", options.threads),
         memory=checks.optional_positive("memory", options.memory),
         devices=_devices(options, backend, source),
@@ -138,7 +142,7 @@ def restore(image: Any, model: ModelSettings, options: Options) -> Any:
         checks.choice("backend", options.backend, ("auto", "cuda", "cpu", "numpy"))
         backend = "cuda" if options.devices is not None else options.backend
         return lazy_result(make_task(model, None, source, options, backend), source)
-    task = make_task(model, None, source, options, resolve_name(options.backend))
+    task = make_task(model, None, source, options, requested_name(options.backend))
     return _run(task, source, options, history=False)[0]
 
 
@@ -151,18 +155,18 @@ def full_result(
 ) -> Result:
     """`shared` holds parameters that were chosen on more data than this."""
     source = open_source(image, options.channel_axis, options.batch_axis)
-    task = make_task(model, solver, source, options, resolve_name(options.backend))
+    task = make_task(model, solver, source, options, requested_name(options.backend))
     if shared:
         task = replace(task, given=shared.repeated(source.layout.images))
     array, outcome = _run(task, source, options, history=True)
     if not task.chooser.rule:
         outcome.noise_sigma = None
-    return result_of(array, outcome, source.layout, backend_name(task))
+    return result_of(array, outcome, source.layout, outcome.backend)
 
 
 def choose_shared(
     source: Source, pooled: Samples, model: ModelSettings, options: Options
 ) -> Parameters:
     """One set of parameters for images like `source`, from samples of many."""
-    task = make_task(model, None, source, options, resolve_name(options.backend))
-    return task.chooser.choose_shared(open_backends(task)[0], pooled, task.given)
+    task = make_task(model, None, source, options, requested_name(options.backend))
+    return task.chooser.choose_shared(task.open_backends()[0], pooled, task.given)

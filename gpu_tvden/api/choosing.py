@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -11,10 +12,13 @@ import numpy as np
 from gpu_tvden.api.call import open_source
 from gpu_tvden.api.noise import Noise, checked_noise
 from gpu_tvden.arrays import checks
+from gpu_tvden.arrays.device import is_on_gpu
 from gpu_tvden.arrays.layout import Axes
-from gpu_tvden.arrays.sampling import Extent, Samples, sample_boxes
+from gpu_tvden.arrays.sampling import Samples, sample_boxes
 from gpu_tvden.arrays.source import Destination, Source
-from gpu_tvden.arrays.types import Floats, HostArray
+from gpu_tvden.arrays.types import Floats, HostArray, Native
+from gpu_tvden.backends import MOST_COMPILED_AXES, bulk, has_gpu
+from gpu_tvden.noise.extent import Extent
 from gpu_tvden.noise.fit import fit_noise_model
 from gpu_tvden.noise.model import NoiseModel, white_noise
 from gpu_tvden.noise.probe import draw_probe
@@ -25,9 +29,28 @@ from gpu_tvden.weights.doubts import warn_if_unsure
 _VALUES_AT_ONCE = 1 << 22
 
 
+@contextmanager
+def _working_on(source: Source) -> Iterator[None]:
+    with source.entered(), np.errstate(all="ignore"):
+        yield
+
+
+def _finite(source: Source, values: Native) -> Native:
+    if bulk.any_of(~np.isfinite(values)):
+        source.refuse_non_finite()
+    return values
+
+
+def _stays(source: Source) -> bool:
+    """Whether the pixels are on a GPU that can work on them."""
+    return source.on_gpu and len(source.layout.space) <= MOST_COMPILED_AXES and has_gpu()
+
+
 def _noise_levels(source: Source, images: range) -> Floats:
-    tiles = [source.read_finite(images, box) for box in sample_boxes(source.layout.space)]
-    return noise_levels(np.stack(tiles, axis=1))
+    boxes, on_host = sample_boxes(source.layout.space), not _stays(source)
+    with _working_on(source):
+        tiles = np.stack([source.read(images, box, on_host) for box in boxes], axis=1)
+        return noise_levels(_finite(source, tiles))
 
 
 def estimate_noise(image: Any, *, channel_axis: int | None = None, batch_axis: Axes = None) -> Any:
@@ -65,9 +88,9 @@ def estimate_noise(image: Any, *, channel_axis: int | None = None, batch_axis: A
 
 
 def _fitted(source: Source) -> NoiseModel:
-    samples = source.read_pooled()
-    with np.errstate(all="ignore"):
-        return fit_noise_model(samples, Extent.of(samples.values))
+    with _working_on(source):
+        samples = source.read_pooled(on_host=not _stays(source))
+        return fit_noise_model(samples, Extent.of(_finite(source, samples.values)))
 
 
 def fit_noise(image: Any, *, channel_axis: int | None = None, batch_axis: Axes = None) -> Noise:
@@ -186,6 +209,7 @@ def choose_weight(
     checks.choice("rule", rule, ("sure", "ncp"))
     if not callable(denoiser):
         raise TypeError(f"denoiser must be a function of (image, weight), not {denoiser!r}")
+    ends = None
     if bounds is not None:
         ends = checks.numbers("bounds", bounds, positive=True)
         if ends.shape != (2,) or ends[0] >= ends[1]:
@@ -193,17 +217,30 @@ def choose_weight(
     source = open_source(image, channel_axis, None)
     if source.layout.values == 0:
         raise ValueError("image is empty")
-    layout = source.layout
-    whole = tuple(slice(0, n) for n in layout.space)
-    samples = Samples.of([source.read_finite(range(1))], [whole], layout.space)
-    assumed = _assumed_noise(source, noise, noise_sigma, rule)
+    with source.entered():
+        return _search(
+            source, denoiser, _assumed_noise(source, noise, noise_sigma, rule), rule, ends
+        )
+
+
+def _search(
+    source: Source,
+    denoiser: Callable[[Any, float], Any],
+    assumed: NoiseModel,
+    rule: str,
+    bounds: Floats | None,
+) -> WeightChoice:
+    space = source.layout.space
+    pixels = _finite(source, source.read(range(1), on_host=not _stays(source)))
+    samples = Samples.of([pixels], [tuple(slice(0, n) for n in space)], space)
     with np.errstate(under="ignore"):
         probe = draw_probe(assumed, samples)
     sigma = probe.sigma if rule == "sure" else assumed.sigma
-    if np.ptp(samples.values) == 0 or (sigma[0] == 0 and (rule == "sure" or bounds is None)):
-        return WeightChoice(float(ends[0]) if bounds is not None else 0.0, np.zeros(0), np.zeros(0))
+    is_constant = not bulk.any_of(pixels != pixels.reshape(-1)[:1])
+    if is_constant or (sigma[0] == 0 and (rule == "sure" or bounds is None)):
+        return WeightChoice(0.0 if bounds is None else float(bounds[0]), np.zeros(0), np.zeros(0))
 
-    def denoise(tiles: HostArray, indices: HostArray, weights: Floats) -> HostArray:
+    def denoise(tiles: Native, indices: HostArray, weights: Floats) -> Native:
         return np.stack([_call(denoiser, source, tile, weights[0]) for tile in tiles[0]], axis=1)
 
     if rule == "sure":
@@ -220,7 +257,7 @@ def choose_weight(
     if bounds is None:
         found = search.brent(score, sigma / 30, sigma * 30, widenings=4)
     else:
-        found = search.brent(score, ends[:1], ends[1:], widenings=0)
+        found = search.brent(score, bounds[:1], bounds[1:], widenings=0)
     if found.edge[0]:
         side = "upper" if found.edge[0] > 0 else "lower"
         checks.warn(f"the search ended on its {side} bound, {found.weight[0]:.3g}; widen bounds=")
@@ -229,8 +266,8 @@ def choose_weight(
 
 
 def _call(
-    denoiser: Callable[[Any, float], Any], source: Source, packed: HostArray, weight: float
-) -> HostArray:
+    denoiser: Callable[[Any, float], Any], source: Source, packed: Native, weight: float
+) -> Native:
     """Run a user's denoiser in the user's layout."""
     given = Destination(source, None)
     given.write(packed[None].copy(), range(1))
@@ -239,7 +276,8 @@ def _call(
         raise ValueError(
             f"denoiser returned shape {result.layout.shape}, not {source.layout.shape}"
         )
-    pixels = result.read(range(1))
-    if not np.isfinite(pixels).all():
+    is_beside = result.on_gpu and is_on_gpu(packed) and result.array.device == packed.device
+    pixels = bulk.beside(packed, result.read(range(1), on_host=not is_beside))
+    if bulk.any_of(~np.isfinite(pixels)):
         raise ValueError(f"denoiser returned NaN or infinite values at weight {weight:g}")
     return pixels

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_tvden.arrays.device import host_argument
 from gpu_tvden.arrays.types import Floats
 
 
@@ -24,10 +25,19 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def _unwrapped(value: Any, name: str) -> Any:
+    """The number in an array or tensor with no axes."""
+    if getattr(value, "shape", None) == () and not isinstance(value, np.generic):
+        return np.asarray(host_argument(value, name)).item()
+    return value
+
+
 def number(name: str, value: Any, *, positive: bool = False) -> float:
     """A finite number that is not negative."""
-    if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
-        raise TypeError(f"{name} must be a number, not {value!r}")
+    if type(value) is not float:
+        value = _unwrapped(value, name)
+        if isinstance(value, bool) or not isinstance(value, Real):
+            raise TypeError(f"{name} must be a number, not {value!r}")
     if not math.isfinite(value) or value < 0 or (positive and value == 0):
         least = "above 0" if positive else "0 or more"
         raise ValueError(f"{name} must be finite and {least}, not {value!r}")
@@ -36,9 +46,7 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
 
 def numbers(name: str, value: Any, *, positive: bool = False) -> Floats:
     """A copy of an array of finite numbers that are not negative."""
-    if hasattr(value, "__cuda_array_interface__") and hasattr(value, "get"):
-        value = value.get()
-    array = np.asarray(value)
+    array = np.asarray(host_argument(value, name))
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a number or an array of numbers, not {value!r}")
     if array.size:
@@ -48,6 +56,7 @@ def numbers(name: str, value: Any, *, positive: bool = False) -> Floats:
 
 
 def count(name: str, value: Any, least: int = 1) -> int:
+    value = _unwrapped(value, name)
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < least:

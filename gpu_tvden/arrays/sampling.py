@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Box, Floats, HostArray, Native, inside
+from gpu_tvden.arrays.types import Box, HostArray, Native, inside
 
 SAMPLE_PIXELS = 1 << 18
 _TILE_PIXELS = 1 << 12
@@ -23,26 +23,24 @@ Place: TypeAlias = tuple[range, Box]
 
 
 class Samples(NamedTuple):
-    """Tiles of one shape, on the host."""
+    """Tiles of one shape, on the host or on a GPU."""
 
     #: (image, tile, channel, *space)
-    values: HostArray
+    values: Native
     #: (tile, axis): where each tile starts in its image.
     corners: HostArray
     #: The shape of a whole image, or None if the tiles come from images of several shapes.
     space: tuple[int, ...] | None
 
     @classmethod
-    def of(
-        cls, tiles: Sequence[HostArray], boxes: Sequence[Box], space: tuple[int, ...]
-    ) -> Samples:
+    def of(cls, tiles: Sequence[Native], boxes: Sequence[Box], space: tuple[int, ...]) -> Samples:
         """From one (image, channel, *space) for each box."""
         values = tiles[0][:, None] if len(tiles) == 1 else np.stack(tiles, axis=1)
         return cls(values, np.array([[part.start for part in box] for box in boxes]), space)
 
     @classmethod
     def of_places(
-        cls, runs: Sequence[HostArray], places: Sequence[Place], space: tuple[int, ...]
+        cls, runs: Sequence[Native], places: Sequence[Place], space: tuple[int, ...]
     ) -> Samples:
         """The tiles of several images as those of one, from (image, channel, *space) per place."""
         corners = [[part.start for part in box] for images, box in places for _ in images]
@@ -127,30 +125,3 @@ def thinned(images: Native) -> Native:
     """A few thousand values of each image, as rows."""
     rows = images.reshape(images.shape[0], -1)
     return rows[:, :: rows.shape[1] // 4096 | 1]
-
-
-def spreads(rows: HostArray, ranges: Floats) -> Floats:
-    """The range of each row without its outliers. Where that is 0: its full range, or else 1."""
-    top, bottom = np.quantile(rows.astype(np.float64), [0.95, 0.05], axis=1)
-    inner = top - bottom
-    return np.where(inner > 1e-9 * np.abs(top), inner, np.where(ranges > 0, ranges, 1))
-
-
-class Extent(NamedTuple):
-    """Each image's least and greatest value, and its range without outliers."""
-
-    low: Floats
-    high: Floats
-    spread: Floats
-
-    @classmethod
-    def of(cls, values: HostArray) -> Extent:
-        rows = values.reshape(len(values), -1)
-        low = rows.min(axis=1).astype(np.float64)
-        high = rows.max(axis=1).astype(np.float64)
-        return cls(low, high, spreads(thinned(values), high - low))
-
-
-def per_image(values: HostArray, like: HostArray) -> HostArray:
-    """One number for each image, shaped to broadcast against `like`."""
-    return values.reshape(-1, *[1] * (like.ndim - 1))

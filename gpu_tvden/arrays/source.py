@@ -3,22 +3,17 @@
 from __future__ import annotations
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NoReturn
 
 import numpy as np
 
+from gpu_tvden.arrays.device import Placement, as_cupy, footprint, is_on_gpu, to_host
 from gpu_tvden.arrays.layout import Axes, Layout
 from gpu_tvden.arrays.sampling import Samples, batch_places, sample_pixels
 from gpu_tvden.arrays.types import Box, HostArray, Native
 
-_DLPACK_CUDA, _DLPACK_CUDA_MANAGED = 2, 13
 _SCAN_VALUES = 1 << 22
-
-
-def is_on_gpu(array: Any) -> bool:
-    if isinstance(array, np.ndarray) or not hasattr(array, "__dlpack_device__"):
-        return False
-    return array.__dlpack_device__()[0] in (_DLPACK_CUDA, _DLPACK_CUDA_MANAGED)
 
 
 def is_dask(array: Any) -> bool:
@@ -30,15 +25,14 @@ def _is_stored(array: Any) -> bool:
     return hasattr(array, "chunks") and isinstance(getattr(array, "dtype", None), np.dtype)
 
 
+def _is_slow(array: Any) -> bool:
+    """Whether reaching its values may have to wait for a disk or a decoder."""
+    return isinstance(array, np.memmap) or not (isinstance(array, np.ndarray) or is_on_gpu(array))
+
+
 def _as_array(image: Any) -> Native:
     if is_on_gpu(image):
-        try:
-            import cupy
-        except ImportError as error:
-            raise TypeError(
-                "image is on a GPU, which needs CuPy: install gpu_tvden's cuda12 or cuda13 extra"
-            ) from error
-        return image if isinstance(image, cupy.ndarray) else cupy.from_dlpack(image)
+        return as_cupy(image, "image")
     if _is_stored(image) and not hasattr(image, "coords"):  # xarray wraps an array of its own
         return image
     if isinstance(image, np.ndarray) and hasattr(image, "mask"):
@@ -66,7 +60,13 @@ class Source:
     def __init__(self, image: Any, channel_axis: int | None, batch_axis: Axes) -> None:
         self.array = _as_array(image)
         self.on_gpu = is_on_gpu(self.array)
+        self.is_stored = _is_slow(self.array)
+        self.placement = Placement(self.array) if self.on_gpu else None
         self.layout = Layout(tuple(self.array.shape), self.array.dtype, channel_axis, batch_axis)
+
+    def entered(self) -> AbstractContextManager[None]:
+        """Work on the pixels of a GPU array belongs inside this."""
+        return self.placement.entered() if self.placement else nullcontext()
 
     def _block(self, selection: Any, on_host: bool) -> Native:
         block = self.array[selection]
@@ -78,8 +78,9 @@ class Source:
     def read(self, images: range, box: Box | None = None, on_host: bool = True) -> Native:
         """Images in the working layout. A GPU array stays there unless `on_host`."""
         blocks = self.layout.blocks(images, box)
-        parts = [self.layout.pack(self._block(selection, on_host)) for selection, _ in blocks]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        with self.entered():
+            parts = [self.layout.pack(self._block(selection, on_host)) for selection, _ in blocks]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def read_finite(self, images: range, box: Box | None = None) -> HostArray:
         block = self.read(images, box)
@@ -87,12 +88,13 @@ class Source:
             self.refuse_non_finite()
         return block
 
-    def read_pooled(self) -> Samples:
+    def read_pooled(self, on_host: bool = True) -> Samples:
         """A bounded sample of the whole batch, as the tiles of one image."""
         layout = self.layout
         places = batch_places(layout.images, layout.space, sample_pixels(layout.channels))
-        runs = [self.read_finite(images, box) for images, box in places]
-        return Samples.of_places(runs, places, layout.space)
+        runs = [self.read(images, box, on_host) for images, box in places]
+        with self.entered():
+            return Samples.of_places(runs, places, layout.space)
 
     def refuse_non_finite(self) -> NoReturn:
         """Raise the error that says how many values are not finite, and where the first is."""
@@ -100,7 +102,8 @@ class Source:
         rows = max(1, _SCAN_VALUES // math.prod(shape[1:]))
         count, first = 0, None
         for start in range(0, shape[0], rows):
-            bad = ~np.isfinite(self._block(slice(start, start + rows), on_host=True))
+            with self.entered():
+                bad = ~np.isfinite(self._block(slice(start, start + rows), on_host=True))
             if first is None and bad.any():
                 row, *rest = np.unravel_index(bad.argmax(), bad.shape)
                 first = (start + row, *rest)
@@ -118,10 +121,16 @@ class Destination:
         self.on_gpu = source.on_gpu if out is None else is_on_gpu(out)
         if out is not None:
             self._check(out)
+        self.is_stored = out is not None and _is_slow(out)
+        self._placement = None
+        if self.on_gpu:
+            self._placement = source.placement if out is None else Placement(out)
+        self.device = self._placement.device if self._placement else None
 
     def _check(self, out: Any) -> None:
         layout, image = self._layout, self._source.array
-        if not isinstance(getattr(out, "dtype", None), np.dtype) or not hasattr(out, "__setitem__"):
+        is_array = isinstance(getattr(out, "dtype", None), np.dtype) and hasattr(out, "__setitem__")
+        if not is_array or (self.on_gpu and as_cupy(out, "out") is not out):
             raise TypeError(f"out must be a NumPy, CuPy, HDF5 or Zarr array, not {type(out)}")
         if tuple(out.shape) != layout.shape:
             raise ValueError(f"out has shape {tuple(out.shape)}, but the image has {layout.shape}")
@@ -140,7 +149,7 @@ class Destination:
             if self.on_gpu:
                 import cupy
 
-                with self._source.array.device:
+                with self._source.entered():
                     self.array = cupy.empty(shape, dtype)
             else:
                 self.array = np.empty(shape, dtype)
@@ -148,22 +157,19 @@ class Destination:
 
     def write(self, packed: Native, images: range, box: Box | None = None) -> None:
         """Store images that are in the working layout, on the host or on the GPU."""
-        layout, start = self._layout, 0
-        if is_on_gpu(packed) != self.on_gpu:
-            packed = self._upload(packed) if self.on_gpu else packed.get()
+        layout, start, placement = self._layout, 0, self._placement
+        if not placement:
+            packed = to_host(packed)
         for selection, count in layout.blocks(images, box):
             block = layout.unpack(packed[start : start + count], selection)
-            if self.array is None and block.shape == layout.shape:
+            start += count
+            is_whole = self.array is None and block.shape == layout.shape
+            if is_whole and is_on_gpu(block) == self.on_gpu:
                 self.array = block.astype(layout.result_type, order="C", copy=False)
+            elif placement:
+                placement.assign(self.allocate()[selection], block)
             else:
                 self.allocate()[selection] = block
-            start += count
-
-    def _upload(self, host: HostArray) -> Native:
-        import cupy
-
-        with self.allocate().device:
-            return cupy.asarray(host)
 
 
 def _mapping(array: Any) -> tuple[Any, int] | None:
@@ -182,7 +188,8 @@ def _overlap(out: Any, image: Any) -> bool:
             return True
         return np.may_share_memory(out, image) and np.shares_memory(out, image)
     if is_on_gpu(out) and is_on_gpu(image):
-        return bool(np.may_share_memory(out, image))
+        # CuPy's own test misses two arrays that came to one buffer by different ways.
+        return bool(out.size) and np.shares_memory(footprint(out), footprint(image))
     if type(out) is not type(image):
         return False
     # Two handles on one HDF5 dataset, or on one Zarr array.

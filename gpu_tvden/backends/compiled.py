@@ -21,6 +21,10 @@ def pack_grid(grid: Grid, channels: int, reach: int = 1) -> bytes:
     return _pack(grid.images, channels, grid.shape, grid.spacing, box, reach)
 
 
+def channels_in(packed: bytes) -> int:
+    return _GRID_STRUCT.unpack(packed)[1]
+
+
 @lru_cache(maxsize=1024)
 def _pack(
     images: int,
@@ -81,6 +85,12 @@ class CompiledOperations(ABC):
 
     def extent(self, grid: Grid, x: Native) -> Floats:
         return self._run_flat("Extent", grid, x, x, totals=3)
+
+    def roughness(self, grid: Grid, x: Native, stride: int) -> Floats:
+        length = x.size // grid.images
+        line = Grid(grid.images, (len(range(0, length - 1, stride)),), (1.0,))
+        totals = self.launch("Roughness", x.dtype, line, pack_grid(line, 1), 1, x, length, stride)
+        return totals[:, 0] / line.shape[0]
 
     def multiply(self, grid: Grid, factor: Native, x: Native) -> None:
         self._run("Multiply", grid, x, factor, x)

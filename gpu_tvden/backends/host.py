@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from gpu_tvden.arrays.device import to_host
 from gpu_tvden.arrays.types import Native
 
 
@@ -44,24 +46,20 @@ def free_host_bytes() -> int:
     return min([free, *_read_numbers("/sys/fs/cgroup/memory.max")])
 
 
-class _Ready(NamedTuple):
-    array: Native
-
-    def result(self) -> Native:
-        return self.array
-
-
 class _NoCopies:
-    def send(self, host: Native) -> _Ready:
-        return _Ready(host)
+    device: int | None = None
 
-    def fetch(self, array: Native) -> _Ready:
-        return _Ready(array)
+    def sender(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Callable[[Native], Native]:
+        return lambda host: host
+
+    def fetcher(self, array: Native) -> Callable[[], Native]:
+        return lambda: array
 
 
 class HostMemory:
     # A chunk of this size stays in the last-level cache from its first pass to its last.
     chunk_values = 1 << 20
+    lanes = 1
 
     def activate(self) -> AbstractContextManager[object]:
         # Overflow goes on quietly, as in compiled code. Solvers detect it and say what it means.
@@ -81,6 +79,9 @@ class HostMemory:
 
     def download(self, array: Native) -> Native:
         return array
+
+    def adopt(self, array: Native) -> Native:
+        return to_host(array)
 
     def upload_sparse(self, matrix: Any) -> Any:
         return matrix

@@ -14,12 +14,13 @@ come last. Only a primitive that returns a host array waits for the device.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
 from numpy import dtype as DType
 
-from gpu_tvden.arrays.types import Array, Box, Floats, HostArray
+from gpu_tvden.arrays.types import FLOAT32, Array, Box, Floats, HostArray
 
 OVER_RELAXATION = 1.8
 RED, BLACK = 0, 1
@@ -93,17 +94,27 @@ class BregmanState(Protocol):
         """Return the `Backend.midpoint` in the units of ``f``. The state is then spent."""
 
 
-class Transfer(Protocol):
-    """A copy between host and back end that may still be under way."""
-
-    def result(self) -> Array: ...
-
-
 class Staging(Protocol):
-    """Moves chunks in and out while the back end computes. One copy each way is under way."""
+    """Prepares copies in the solver's thread. Another thread can then make them, and wait."""
 
-    def send(self, host: HostArray) -> Transfer: ...
-    def fetch(self, array: Array) -> Transfer: ...
+    device: int | None
+
+    def sender(self, shape: tuple[int, ...], dtype: DType[Any]) -> Callable[[HostArray], Array]: ...
+    def fetcher(self, array: Array) -> Callable[[], HostArray]:
+        """What a thread has fetched is valid until it fetches again."""
+
+
+class Trial(NamedTuple):
+    """What a GPU must get right before its first use. It needs no kernels beyond the call's."""
+
+    #: One of `selftest.cases`.
+    case: str
+    axes: int
+    one_channel: bool
+    dtype: DType[Any]
+
+
+MAIN_TRIAL = Trial("bregman isotropic", axes=2, one_channel=True, dtype=FLOAT32)
 
 
 class Memory(Protocol):
@@ -111,6 +122,8 @@ class Memory(Protocol):
 
     #: Chunks with more values than this gain no speed.
     chunk_values: int
+    #: How many chunks can be on their way in, and how many on their way out, during a solve.
+    lanes: int
 
     def activate(self) -> AbstractContextManager[object]:
         """Make this the calling thread's device, within a ``with`` block."""
@@ -120,6 +133,9 @@ class Memory(Protocol):
     def zeros(self, shape: tuple[int, ...], dtype: DType[Any]) -> Array: ...
     def upload(self, host: HostArray) -> Array: ...
     def download(self, array: Array) -> HostArray: ...
+    def adopt(self, array: Array) -> Array:
+        """An array from the host or from this back end, on this back end."""
+
     def upload_sparse(self, matrix: Any) -> Any:
         """Move a SciPy CSR matrix with 32-bit indices to the back end."""
 
@@ -162,6 +178,9 @@ class Backend(Memory, Protocol):
 
     def extent(self, grid: Grid, x: Array) -> Floats:
         """Per image, as `totals.Extremes`: ``max(x)``, ``max(-x)``, and 1 if any is not finite."""
+
+    def roughness(self, grid: Grid, x: Array, stride: int) -> Floats:
+        """Per image: the mean of ``|x[i + 1] - x[i]|``, for every `stride`-th i in memory."""
 
     # Differences, and total variation through its dual.
 

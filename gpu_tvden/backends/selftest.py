@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from gpu_tvden.arrays.types import FLOAT32, FLOAT64, HostArray, Native
-from gpu_tvden.backends.protocol import AxisMap, Backend, Grid, System, Taps
+from gpu_tvden.backends.protocol import AxisMap, Backend, Grid, System, Taps, Trial
 from gpu_tvden.backends.reference import NumpyBackend
 
 #: The largest difference allowed, relative to the largest value, by the size of a value.
 LIMITS = {4: 1e-4, 8: 1e-11}
-SHAPES = ((1100,), (27, 59), (35, 9, 26))
+#: Each spans two tiles of the fused step along every axis.
+SHAPES = ((1800,), (27, 59), (35, 26, 27))
+_QUICK_SHAPES = ((130,), (26, 58), (5, 9, 26))
 
 
 class Inputs:
@@ -65,16 +67,19 @@ def _call(primitive: str, *words: Any) -> Case:
     return lambda x: getattr(x.backend, primitive)(x.grid, *map(x.make, words))
 
 
-def _bregman(isotropic: bool) -> Case:
+def _bregman(isotropic: bool, warm: bool = False) -> Case:
     def case(x: Inputs) -> Any:
         scale, weight = np.array([2.0, 0.5]), np.array([0.6, 0.9])
         state = x.backend.bregman(x.grid, x.values(), scale, weight, isotropic)
         state.start(0.5)
-        state.put(0, x.values())
-        state.put(1, x.faces()[:, 0].copy())
-        state.advance(np.array([[3, 1, 1, 0.25], [2, 1, 1.5, 0.5]]))
+        if warm:
+            state.put(0, x.values())
+            state.put(1, x.faces()[:, 0].copy())
+            state.advance(np.array([[3, 1, 1, 0.25], [2, 1, 1.5, 0.5]]))
         totals = state.advance(np.array([[2, 1.5, 2, 0.25], [0, 1, 1, 0]]))
-        x.arrays += [*state.pair(tuple(slice(n // 3, n) for n in x.grid.shape)), state.finish()]
+        if warm:
+            x.arrays += state.pair(tuple(slice(n // 3, n) for n in x.grid.shape))
+        x.arrays.append(state.finish())
         return totals[:1]
 
     return case
@@ -130,6 +135,7 @@ def cases(axes: int) -> dict[str, Case]:
         "accelerate": (V, 0.7, V, V),
         "products": (S, S),
         "extent": (V,),
+        "roughness": (V, 3),
         "multiply": (S, V),
         "add_divergence": (0.5, V, F, V),
         "add_gradient": (E, V, F),
@@ -143,6 +149,7 @@ def cases(axes: int) -> dict[str, Case]:
     found: dict[str, Case] = {}
     for label, flag in ("isotropic", True), ("anisotropic", False):
         found[f"bregman {label}"] = _bregman(flag)
+        found[f"bregman {label}, warm"] = _bregman(flag, warm=True)
         calls[f"project {label}"] = F, E, flag, F
         calls[f"duality_gap {label}"] = V, V, F, E, flag
         calls[f"midpoint {label}"] = V, V, F, E, flag, V
@@ -179,9 +186,9 @@ def difference(
     return float(worst)
 
 
-def quick_difference(backend: Backend) -> float:
-    """A tiny check of the main path."""
-    return difference(backend, "bregman isotropic", (26, 58), 1, FLOAT32)
+def quick_difference(backend: Backend, trial: Trial) -> float:
+    shape, channels = _QUICK_SHAPES[trial.axes - 1], 1 if trial.one_channel else 2
+    return difference(backend, trial.case, shape, channels, trial.dtype)
 
 
 def compare_all(backend: Backend) -> dict[str, str]:

@@ -104,6 +104,6 @@ def make_parser() -> argparse.ArgumentParser:
     deblur.set_defaults(model="tv", beta=None, contrast=None, smoothing=None)
 
     commands.add_parser("info", help="list the back ends, instruction set and threads")
-    selftest = commands.add_parser("selftest", help="compare every kernel with NumPy")
+    selftest = commands.add_parser("selftest", help="compare every kernel with NumPy, time a GPU")
     selftest.add_argument("--backend", choices=("cuda", "cpu"), help="default: all that are here")
     return parser

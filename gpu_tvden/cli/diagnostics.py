@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import platform
+import warnings
+from contextlib import suppress
 
 import numpy as np
 
 from gpu_tvden import __version__
 from gpu_tvden.backends import NAMES, open_backend, resolve_name
 from gpu_tvden.backends.cpu import load_kernels
-from gpu_tvden.backends.cuda import device_count, open_unchecked
+from gpu_tvden.backends.cuda import device_count, libraries, open_unchecked
 from gpu_tvden.backends.errors import BackendUnavailableError
 from gpu_tvden.backends.host import usable_cores
+from gpu_tvden.backends.selftest import compare_all
+
+_KERNELS = "the largest relative difference from NumPy"
 
 
 def describe(name: str) -> str:
@@ -28,37 +33,66 @@ def describe(name: str) -> str:
     return f"CuPy {cupy.__version__}, driver {runtime.driverGetVersion()}, {', '.join(names)}"
 
 
+def _missing_from_cuda() -> list[str]:
+    with suppress(Exception):  # with no CuPy, the line above these has said so
+        import cupy  # noqa: F401
+
+        return libraries.faults()
+    return []
+
+
 def info() -> int:
     print(f"gpu_tvden {__version__}, Python {platform.python_version()}, {platform.platform()}")
     for name in NAMES:
         try:
-            print(f"{name:8}{describe(name)}")
-        except BackendUnavailableError as error:
-            print(f"{name:8}unavailable: {error}")
-    print(f"default {resolve_name('auto')}")
+            text = describe(name)
+        except (BackendUnavailableError, MemoryError) as error:
+            text = f"unavailable: {error}"
+        print(f"{name:8}{text}")
+        for fault in _missing_from_cuda() if name == "cuda" else ():
+            if fault not in text:
+                print(f"{'':8}{fault}")
+    with warnings.catch_warnings(action="ignore"):  # the reason for a fallback is above
+        print(f"default {resolve_name('auto')}")
     return 0
 
 
-def selftest(only: str | None) -> int:
-    from gpu_tvden.backends.selftest import compare_all
+def _show(title: str, verdicts: dict[str, str]) -> list[str]:
+    print(f"\n{title}")
+    for case, verdict in verdicts.items():
+        print(f"  {case:30}{verdict}", flush=True)
+    return list(verdicts.values())
 
+
+def _test_gpus() -> list[str]:
+    backends = [open_unchecked(device) for device in range(device_count())]
+    from gpu_tvden.cli import gpu_checks
+
+    verdicts = []
+    for backend in backends:
+        verdicts += _show(f"cuda {backend.device}: {_KERNELS}", compare_all(backend))
+    verdicts += _show("cuda: the RMS difference from NumPy", gpu_checks.whole_calls(len(backends)))
+    if not any(verdict.startswith("FAILED") for verdict in verdicts):
+        print(f"\ncuda 0: float32 images of shape {gpu_checks.TIMED_SHAPE}")
+        try:
+            for line in gpu_checks.timings():
+                print(f"  {line}", flush=True)
+        except MemoryError as error:
+            print(f"  not timed: {error}")
+    return verdicts
+
+
+def selftest(only: str | None) -> int:
     info()
     verdicts: list[str] = []
     for name in [only] if only else NAMES[:-1]:
         try:
-            backends = (
-                [open_backend(name)]
-                if name == "cpu"
-                else map(open_unchecked, range(device_count()))
-            )
+            if name == "cuda":
+                verdicts += _test_gpus()
+            else:
+                verdicts += _show(f"cpu 0: {_KERNELS}", compare_all(open_backend(name)))
         except BackendUnavailableError:
             print(f"\n{name}: not tested, since it is unavailable")
-            continue
-        for number, backend in enumerate(backends):
-            print(f"\n{name} {number}: the largest relative difference from NumPy", flush=True)
-            for case, verdict in compare_all(backend).items():
-                print(f"  {case:30}{verdict}")
-                verdicts.append(verdict)
     failed = sum(verdict.startswith("FAILED") for verdict in verdicts)
     print(f"\n{len(verdicts) - failed} agree with NumPy, {failed} do not")
     return int(failed > 0 or not verdicts)

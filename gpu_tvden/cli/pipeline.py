@@ -9,6 +9,7 @@ import warnings
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from gpu_tvden.cli import formats
 from gpu_tvden.cli.formats.picture import FileError, Limits, Picture
 from gpu_tvden.cli.planning import Job
 from gpu_tvden.cli.recipe import Recipe, Roles
+from gpu_tvden.scale.stages import Stage
 
 _MOST_FILES_AT_ONCE = 256
 #: The report's keys, and the attributes of `Result` that they hold.
@@ -66,14 +68,20 @@ class Log:
 
 
 class Pipeline:
-    def __init__(self, recipe: Recipe, limits: Limits, log: Log) -> None:
-        self._recipe, self._limits, self._log = recipe, limits, log
+    def __init__(self, recipe: Recipe, limits: Limits, log: Log, threads: int) -> None:
+        """`threads` is for the decoders, and again for the encoders."""
+        self._recipe, self._limits, self._log, self._threads = recipe, limits, log, threads
+        #: For each batch, the writing of its last file. That ends after those before it.
         self._writing: deque[Future[None]] = deque()
 
     def run(self, jobs: list[Job]) -> None:
         # NumPy, the codecs and the kernels all release the GIL, so these three overlap.
-        with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as self._writer:
-            batches = self._batches(jobs)
+        with (
+            Stage[_Loaded](self._threads) as decoders,
+            ThreadPoolExecutor(1) as reader,
+            ThreadPoolExecutor(self._threads) as self._encoders,
+        ):
+            batches = self._batches(self._decoded(jobs, decoders))
             coming = reader.submit(next, batches, None)
             while batch := coming.result():
                 coming = reader.submit(next, batches, None)
@@ -83,19 +91,36 @@ class Pipeline:
             for written in self._writing:
                 written.result()
 
-    def _batches(self, jobs: list[Job]) -> Iterator[tuple[Roles, list[_Loaded]]]:
-        """Read files until enough are held, then give them out grouped by shape."""
-        groups: dict[Roles, list[_Loaded]] = {}
-        held = 0
-        for count, job in enumerate(jobs, start=1):
+    def _decode(self, job: Job) -> _Loaded:
+        return _Loaded(job, formats.read(job.source, self._limits))
+
+    def _decoded(
+        self, jobs: list[Job], decoders: Stage[_Loaded]
+    ) -> Iterator[tuple[Roles, _Loaded]]:
+        """The sound files, in order. Fewer are decoded at once if they turn out to be large."""
+        unread, largest, at_once = deque(jobs), 1, 1
+        for job in jobs:
+            while unread and len(decoders) < at_once:
+                decoders.submit(partial(self._decode, unread.popleft()))
             try:
-                picture = formats.read(job.source, self._limits)
-                roles = self._recipe.roles(picture)
-                formats.check_fits(picture, job.target)
+                file = decoders.take()
+                roles = self._recipe.roles(file.picture)
+                formats.check_fits(file.picture, job.target)
             except FileError as error:
                 self._log.finished(job, str(error))
                 self._log.advance(1)
                 continue
+            largest = max(largest, file.picture.pixels.nbytes)
+            at_once = int(np.clip(self._limits.resident_bytes // largest, 1, self._threads))
+            yield roles, file
+
+    def _batches(
+        self, files: Iterator[tuple[Roles, _Loaded]]
+    ) -> Iterator[tuple[Roles, list[_Loaded]]]:
+        """Take files until enough are held, then give them out grouped by shape."""
+        groups: dict[Roles, list[_Loaded]] = {}
+        held = 0
+        for count, (roles, (job, picture)) in enumerate(files, start=1):
             if self._recipe.looks_like_colour(picture):
                 self._log.say(
                     f"{job.source} is treated as a volume; for colour, pass --channel-axis=-1"
@@ -142,24 +167,42 @@ class Pipeline:
         for warning in caught:
             if warning.category is not tv.ConvergenceWarning:
                 self._log.say(f"warning: {_in_terms_of_the_file(str(warning.message))}")
-        self._writing.append(self._writer.submit(self._write, files, out, result))
+        last = self._writing[-1] if self._writing else None
+        for i, file in enumerate(files):
+            last = self._encoders.submit(self._write, file, out[i], result, i, last)
+        if last:
+            self._writing.append(last)
 
-    def _write(self, files: list[_Loaded], out: HostArray, result: tv.Result) -> None:
-        for i, (job, picture) in enumerate(files):
-            columns = {key: getattr(result, name) for key, name in _FIGURES.items()}
-            figures = {key: None if x is None else x[i].tolist() for key, x in columns.items()}
-            error = None
-            if not result.converged[i].all():
-                error = (
-                    f"it did not converge in {result.iterations[i].max()} steps, and the best "
-                    "result so far was written; raise --max-iter or --tol"
-                )
-            try:
-                # A resumed run skips an output that exists, so its line must be written first.
-                with formats.staged(job.target, picture, out[i], self._limits):
-                    self._log.finished(job, error, **figures)
-            except Exception as failure:  # encoders raise every kind of error
-                self._log.finished(job, f"{job.target} cannot be written: {failure}", **figures)
+    def _write(
+        self,
+        file: _Loaded,
+        pixels: HostArray,
+        result: tv.Result,
+        i: int,
+        before: Future[None] | None,
+    ) -> None:
+        """Encode image `i` of a result. It is reported once the file `before` it has been."""
+        job, picture = file
+        columns = {key: getattr(result, name) for key, name in _FIGURES.items()}
+        figures = {key: None if x is None else x[i].tolist() for key, x in columns.items()}
+        error = None
+        if not result.converged[i].all():
+            error = (
+                f"it did not converge in {result.iterations[i].max()} steps, and the best "
+                "result so far was written; raise --max-iter or --tol"
+            )
+
+        def report(error: str | None) -> None:
+            if before:
+                before.result()
+            self._log.finished(job, error, **figures)
+
+        try:
+            # A resumed run skips an output that exists, so its line must be written first.
+            with formats.staged(job.target, picture, pixels, self._limits):
+                report(error)
+        except Exception as failure:  # encoders raise every kind of error
+            report(f"{job.target} cannot be written: {failure}")
 
 
 def _in_terms_of_the_file(message: str) -> str:

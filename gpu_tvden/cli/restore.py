@@ -10,12 +10,14 @@ from typing import IO
 
 import numpy as np
 
+from gpu_tvden.backends.host import usable_cores
 from gpu_tvden.cli.formats.picture import Limits
 from gpu_tvden.cli.pipeline import Log, Pipeline
 from gpu_tvden.cli.planning import plan
 from gpu_tvden.cli.recipe import Recipe
 
 # Up to this many bytes are being read, and as many solved and written, beside the working memory.
+_MOST_CODEC_THREADS = 16
 _RESIDENT_BYTES = 128e6
 
 
@@ -50,7 +52,8 @@ def restore(flags: Namespace) -> int:
         )
         log = Log(len(jobs), report, flags.quiet)
         stack.callback(log.bar.close)
-        Pipeline(recipe, limits, log).run(jobs)
+        threads = min(flags.threads or usable_cores(), _MOST_CODEC_THREADS)
+        Pipeline(recipe, limits, log, threads).run(jobs)
     failures = len(log.failed)
     if flags.quiet:
         pass

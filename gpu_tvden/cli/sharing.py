@@ -33,8 +33,8 @@ class FilePool:
         """The kind and shape of a file. One that will fail is reported in its turn, not here."""
         try:
             kind, source = self._load(file)
-            if source.layout.images * source.layout.values:
-                source.read_pooled()
+            is_empty = source.layout.images * source.layout.values == 0
+            if not is_empty and np.isfinite(source.read_pooled().values).all():
                 return kind, source.layout.space
         except (FileError, ValueError, TypeError):
             pass

@@ -12,9 +12,10 @@ import numpy as np
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.figures import Figure
 from gpu_tvden.arrays.layout import Layout
-from gpu_tvden.arrays.sampling import Extent, Samples
+from gpu_tvden.arrays.sampling import Samples
 from gpu_tvden.arrays.source import Source
 from gpu_tvden.arrays.types import Array, Flags, Floats, HostArray
+from gpu_tvden.noise.extent import Extent
 from gpu_tvden.noise.fit import fit_noise_model
 from gpu_tvden.noise.model import NoiseModel, white_noise
 

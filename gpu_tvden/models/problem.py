@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_tvden.arrays.figures import Figure, greater, plain_figure
-from gpu_tvden.arrays.sampling import spreads, thinned
 from gpu_tvden.arrays.types import Array, Floats, HostArray
 from gpu_tvden.backends.helpers import products
 from gpu_tvden.backends.protocol import Backend, Grid
 from gpu_tvden.models.base import Model
+from gpu_tvden.noise.extent import spreads
 
 
 class Scales(NamedTuple):
@@ -59,7 +59,7 @@ class Problem:
         return Scales(weight, knee, peak=greater(high, -low), span=high - low)
 
     def spreads(self) -> Floats:
-        return spreads(self.backend.download(thinned(self.f)), self.high - self.low)
+        return spreads(self.f, self.high - self.low)
 
     def like_f(self) -> Array:
         return self.backend.zeros(self.f.shape, self.f.dtype)

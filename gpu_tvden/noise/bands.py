@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.arrays.types import HostArray, Native
+from gpu_tvden.backends import bulk
 from gpu_tvden.noise.blocks import TINY, Basis, Blocks
 from gpu_tvden.noise.groups import Groups, Ranking
 
@@ -22,11 +23,11 @@ class Bands(NamedTuple):
     """Energies as (image, channel, block), over those that noise of variance 1 would have."""
 
     #: In the frequencies where noise stands out most, and in those where the scene does.
-    fine: HostArray
-    coarse: HostArray
+    fine: Native
+    coarse: Native
     #: In the odd and in the even waves, with more weight on those that show the scene.
-    odd: HostArray
-    even: HostArray
+    odd: Native
+    even: Native
     #: (image, channel, 1): the relative standard error of `fine` in one block.
     error: HostArray
 
@@ -51,7 +52,7 @@ def split_bands(blocks: Blocks, spectrum: HostArray) -> Bands:
     exposure = 1 / (np.maximum(basis.radius, 0.2) ** 2 * np.sqrt(np.maximum(spectrum, 1e-3)))
     weights = np.stack([is_fine, coarse, basis.odd * exposure, basis.even * exposure], axis=-2)
     weights /= (weights * power[..., None, :]).sum(axis=-1, keepdims=True) + TINY
-    energy = weights.astype(np.float32) @ blocks.energies.swapaxes(-1, -2)
+    energy = bulk.product(weights.astype(np.float32), blocks.energies.swapaxes(-1, -2))
 
     fine_shares = weights[..., 0, :] * power
     error = np.sqrt(2 * np.square(fine_shares).sum(axis=-1, keepdims=True))
@@ -66,17 +67,18 @@ class Activity:
     which the noise happens to be weak.
     """
 
-    def __init__(self, blocks: Blocks, bands: Bands, level: HostArray) -> None:
+    def __init__(self, blocks: Blocks, bands: Bands, level: Native) -> None:
         self.odd, self.even = bands.odd / level, bands.even / level
         self._around = blocks.around((self.odd + self.even) / 2)
 
     def rankings(self, groups: Groups, own: HostArray | float = 0.5) -> list[Ranking]:
         """Those for measuring the even waves, and the odd ones. Neighbours count ``1 - own``."""
-        around = (1 - own) * self._around
-        return [groups.ranked(own * half + around) for half in (self.odd, self.even)]
+        share = bulk.beside(self.odd, own)
+        around = (1 - share) * self._around
+        return [groups.ranked(share * half + around) for half in (self.odd, self.even)]
 
     @property
-    def has_edge(self) -> HostArray:
+    def has_edge(self) -> Native:
         """A step through the middle of a block is all odd, so the other half does not show it."""
         return np.maximum(self.odd, self.even) > _EDGE
 

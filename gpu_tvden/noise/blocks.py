@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from gpu_tvden.arrays.sampling import Extent, Samples, compact_shape, per_image
-from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.arrays.sampling import Samples, compact_shape
+from gpu_tvden.arrays.types import HostArray, Native
+from gpu_tvden.backends import bulk
+from gpu_tvden.noise.extent import Extent
 from gpu_tvden.noise.smoothness import is_smooth
 
 #: Keeps quotients and logarithms finite. Energies are in units of the image's range, squared.
@@ -66,27 +67,27 @@ class Blocks:
     #: For each axis, (tile, block): the middle of the blocks, in pixels of the whole image.
     centres: list[HostArray]
     #: The last axis is the coefficient. That of the mean holds 0.
-    coefficients: HostArray
-    energies: HostArray
+    coefficients: Native
+    energies: Native
     #: Above the image's least value.
-    brightness: HostArray
+    brightness: Native
     #: The share of a block's pixels that equal the one before.
-    repeats: HostArray
+    repeats: Native
     #: Whether a block can hold noise.
-    usable: HostArray
+    usable: Native
 
     @cached_property
-    def _neighbours(self) -> HostArray:
+    def _neighbours(self) -> Native:
         return _touching(self.usable.astype(np.float32), self.lattice) - self.usable
 
-    def around(self, values: HostArray) -> HostArray:
+    def around(self, values: Native) -> Native:
         """The geometric mean of positive values over the usable blocks that touch each, or 1."""
-        logarithms = np.log(values + TINY, dtype=np.float32) * self.usable
+        logarithms = np.log((values + TINY).astype(np.float32, copy=False)) * self.usable
         total = _touching(logarithms, self.lattice) - logarithms
         return np.exp(total / np.maximum(self._neighbours, 1))
 
 
-def _touching(values: HostArray, lattice: tuple[int, ...]) -> HostArray:
+def _touching(values: Native, lattice: tuple[int, ...]) -> Native:
     """The sum of (..., block) over each block and those that touch it."""
     total = values.reshape(-1, *lattice)
     for axis in range(2, total.ndim):
@@ -99,68 +100,71 @@ def _touching(values: HostArray, lattice: tuple[int, ...]) -> HostArray:
     return total.reshape(values.shape)
 
 
-def block_pixels(values: HostArray) -> tuple[HostArray, list[HostArray]]:
+def block_pixels(values: Native) -> tuple[Native, list[HostArray]]:
     """(image, channel, tile, *lattice, pixel), and where the blocks start along each axis."""
-    space = values.shape[3:]
+    space, by_channel = values.shape[3:], values.swapaxes(1, 2)
     basis = basis_for(space)
     # A gap of one pixel makes blocks meet every phase of a JPEG grid or a colour mosaic.
-    strides = [side + (n >= 6 * side) for n, side in zip(space, basis.shape, strict=True)]
-    windows = sliding_window_view(values, basis.shape, axis=tuple(range(3, values.ndim)))
-    spaced = windows[(slice(None),) * 3 + tuple(slice(None, None, step) for step in strides)]
-    starts = [np.arange(n) * step for n, step in zip(spaced.shape[3:], strides, strict=False)]
-    by_channel = spaced.swapaxes(1, 2)
-    return by_channel.reshape(*by_channel.shape[: values.ndim], basis.size), starts
+    steps = [side + (n >= 6 * side) for n, side in zip(space, basis.shape, strict=True)]
+    sizes = zip(space, basis.shape, steps, strict=True)
+    starts = [np.arange(0, n - side + 1, step) for n, side, step in sizes]
+    outer = (*by_channel.shape[:3], *map(len, starts))
+    in_space = values.strides[3:]
+    between_blocks = [step * stride for step, stride in zip(steps, in_space, strict=True)]
+    strides = (*by_channel.strides[:3], *between_blocks, *in_space)
+    windows = bulk.as_strided(by_channel, outer + basis.shape, strides)
+    return windows.reshape(*outer, basis.size), starts
 
 
-def _repeats(pixels: HostArray, shape: tuple[int, ...]) -> HostArray:
+def _repeats(pixels: Native, shape: tuple[int, ...]) -> Native:
     steps = [math.prod(shape[axis + 1 :]) for axis, side in enumerate(shape) if side > 1]
-    total = np.zeros(pixels.shape[:-1], np.float32)
+    total = np.zeros_like(pixels[..., 0], np.float32, order="C")
     for step in steps:
         equal = pixels[..., step:] == pixels[..., :-step]
-        if equal.any():
-            total += equal.sum(axis=-1, dtype=np.uint16) / np.float32(equal.shape[-1])
+        if bulk.any_of(equal):
+            total += bulk.summed(equal, dtype=np.uint16) / np.float32(equal.shape[-1])
     return total / len(steps)
 
 
-def _are_counts(basis: Basis, energies: HostArray, candidates: HostArray) -> HostArray:
+def _are_counts(basis: Basis, energies: Native, candidates: Native) -> HostArray:
     """Whether the blocks that mostly repeat one value hold isolated counts, and not edges."""
     low = basis.varying & (basis.radius <= np.median(basis.radius[basis.varying]))
     bands = np.stack([low / low.sum(), basis.varying / basis.varying.sum()], axis=1)
-    means = energies @ bands.astype(np.float32)
+    means = bulk.product(energies, bands.astype(np.float32))
     low_share = means[..., 0] / (2 * means[..., 1] + TINY)
-    count = candidates.sum(axis=-1, keepdims=True)
-    mean_share = (low_share * candidates).sum(axis=-1, keepdims=True) / np.maximum(count, 1)
+    count = bulk.counts(candidates)
+    mean_share = bulk.sums(low_share * candidates) / np.maximum(count, 1)
     return (count >= _FEWEST_WITH_COUNTS) & (mean_share < _MOST_LOW_SHARE_OF_COUNTS)
 
 
-def _usable(
-    basis: Basis, lattice: tuple[int, ...], energies: HostArray, repeats: HostArray
-) -> HostArray:
+def _usable(basis: Basis, lattice: tuple[int, ...], energies: Native, repeats: Native) -> Native:
     varied = repeats < MOST_REPEATS
     beside_flat = _touching((repeats > _FLAT_REPEATS).astype(np.float32), lattice) > 0
     partly_flat = beside_flat & (repeats > _FEW_REPEATS)
     usable = varied & ~partly_flat
     candidates = ~varied & (repeats < 1)
-    if not candidates.any():
+    if not bulk.any_of(candidates):
         return usable
     # Among blocks of steps, as in a drawing or an enlargement, the few varied ones are edges.
-    stepped = (candidates & ~beside_flat).sum(axis=-1, keepdims=True)
-    usable &= usable.sum(axis=-1, keepdims=True) > _LEAST_VARIED_PER_STEPPED * stepped
-    return np.where(_are_counts(basis, energies, candidates), repeats < 1, usable)
+    stepped = bulk.counts(candidates & ~beside_flat)
+    usable &= bulk.beside(usable, bulk.counts(usable) > _LEAST_VARIED_PER_STEPPED * stepped)
+    are_counts = bulk.beside(usable, _are_counts(basis, energies, candidates))
+    return np.where(are_counts, repeats < 1, usable)
 
 
-def _has_spike(centred: HostArray, energies: HostArray, repeats: HostArray) -> HostArray:
+def _has_spike(centred: Native, energies: Native, repeats: Native) -> Native:
     """Blocks far above the usual energy because of a pixel or two: hot pixels, rays and stars."""
-    total = np.einsum("...k->...", energies)
+
+    def is_concentrated(pixels: Native, energy: Native) -> Native:
+        mean = bulk.summed(pixels, dtype=pixels.dtype)[..., None] / pixels.shape[-1]
+        return bulk.peaks(np.square(pixels - mean)) > _SPIKE_SHARE * energy
+
+    total = bulk.product(energies, np.ones((energies.shape[-1], 1), np.float32), threadless=True)
+    total = total[..., 0]
     ordered = np.sort(np.where(repeats < 1, total, np.inf), axis=-1)
-    usual = np.take_along_axis(
-        ordered, (repeats < 1).sum(axis=-1, keepdims=True) // 2 % total.shape[-1], axis=-1
-    )
-    spiked = total > _SPIKE_CONTRAST * usual
-    pixels = centred.reshape(energies.shape)[spiked]
-    peak = np.square(pixels - pixels.mean(axis=-1, keepdims=True)).max(axis=-1, initial=0)
-    spiked[spiked] = peak > _SPIKE_SHARE * total[spiked]
-    return spiked
+    usual = bulk.picked(ordered, bulk.counts(repeats < 1) // 2 % total.shape[-1])
+    is_high = total > _SPIKE_CONTRAST * usual
+    return bulk.refined(is_high, is_concentrated, centred.reshape(energies.shape), total)
 
 
 def cut_blocks(samples: Samples, extent: Extent) -> Blocks:
@@ -172,21 +176,21 @@ def cut_blocks(samples: Samples, extent: Extent) -> Blocks:
     # Each block loses its first value before it is rounded, so a large offset costs no digits.
     first = pixels[..., :1]
     centred = pixels - first
-    centred /= per_image(extent.spread, centred).astype(values.dtype)
+    centred /= bulk.each_image(extent.spread, centred)
     if (extent.high - extent.low > _LARGEST_VALUE * extent.spread).any():
         centred = centred.clip(-_LARGEST_VALUE, _LARGEST_VALUE)
     # One small product for each row of the lattice, so that BLAS starts no threads.
-    transformed = centred.astype(np.float32, copy=False) @ basis.matrix
+    transformed = bulk.product(centred.astype(np.float32, copy=False), basis.matrix)
     coefficients = transformed.reshape(*rows, basis.size)
-    above_low = first.reshape(rows) - extent.low[:, None, None]
-    mean_change = coefficients[..., 0] / math.sqrt(basis.size)
-    brightness = above_low / extent.spread[:, None, None] + mean_change
+    first = first.reshape(rows)
+    low, spread = (bulk.each_image(x, first, np.float64) for x in (extent.low, extent.spread))
+    brightness = (first - low) / spread + coefficients[..., 0] / math.sqrt(basis.size)
     coefficients[..., 0] = 0
 
     repeats = _repeats(pixels, basis.shape).reshape(rows)
     energies = np.square(coefficients)
     usable = _usable(basis, lattice, energies, repeats) & ~_has_spike(centred, energies, repeats)
-    usable &= ~is_smooth(values)[:, None, None]
+    usable &= bulk.each_image(~is_smooth(values), usable)
     return Blocks(
         basis=basis,
         lattice=lattice,

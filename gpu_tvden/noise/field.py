@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.arrays.types import HostArray, Native
+from gpu_tvden.backends import bulk
 from gpu_tvden.noise.blocks import TINY, Blocks
 from gpu_tvden.noise.groups import Groups
 from gpu_tvden.noise.level import FEWEST_PER_GROUP
@@ -23,12 +24,15 @@ def hats(positions: HostArray, nodes: int) -> HostArray:
     return np.maximum(1 - abs(positions.clip(0, nodes - 1)[..., None] - np.arange(nodes)), 0)
 
 
-def field_at(field: HostArray, places: list[HostArray], space: tuple[int, ...]) -> HostArray:
+def field_at(field: Native, places: list[HostArray], space: tuple[int, ...]) -> Native:
     """(image, tile, *places) from (image, *cells), and pixel coordinates (tile, any) per axis."""
     values = field[:, None].astype(np.float32)
     for coordinates, size, cells in zip(places, space, field.shape[1:], strict=True):
         weights = hats(coordinates / size * cells - 0.5, cells).astype(np.float32)
-        values = np.einsum("itc...,tpc->it...p", values, weights)
+        moved = np.moveaxis(values, 2, -1)
+        rows = moved.reshape(*moved.shape[:2], -1, cells)
+        spread = bulk.product(rows, weights.swapaxes(1, 2), threadless=True)
+        values = spread.reshape(*spread.shape[:2], *moved.shape[2:-1], -1)
     return values
 
 
@@ -50,12 +54,12 @@ class Cells:
             number = number * cells + along.reshape(len(along), *shape)
         self.groups = Groups(number.ravel(), math.prod(self._cells), blocks.usable)
 
-    def at_blocks(self, field: HostArray) -> HostArray:
+    def at_blocks(self, field: HostArray) -> Native:
         """(image, 1, block)"""
-        factor = np.ones((len(field), 1, self._blocks.usable.shape[-1]), np.float32)
-        uneven = is_uneven(field)
-        if uneven.any():
-            values = field_at(field[uneven], self._blocks.centres, self._space)
+        usable, uneven = self._blocks.usable, np.flatnonzero(is_uneven(field))
+        factor = np.ones_like(usable[:, :1], np.float32, order="C")
+        if uneven.size:
+            values = field_at(bulk.beside(usable, field[uneven]), self._blocks.centres, self._space)
             factor[uneven] = values.reshape(len(values), 1, -1)
         return factor
 

@@ -7,10 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_tvden.arrays.sampling import Extent, Samples
-from gpu_tvden.arrays.types import Floats, HostArray
+from gpu_tvden.arrays.sampling import Samples
+from gpu_tvden.arrays.types import Floats, HostArray, Native
+from gpu_tvden.backends import bulk
 from gpu_tvden.noise.bands import Activity, Bands, split_bands
 from gpu_tvden.noise.blocks import MOST_REPEATS, TINY, Blocks, basis_for, cut_blocks
+from gpu_tvden.noise.extent import Extent
 from gpu_tvden.noise.field import Cells
 from gpu_tvden.noise.groups import Groups
 from gpu_tvden.noise.level import FEWEST_PER_GROUP, by_brightness, fitted_curve, rough_curve
@@ -41,10 +43,10 @@ class _Fit:
         self._use(rough_spectrum(blocks, split_bands(blocks, flat), self._everything))
         self.curve = rough_curve(blocks, self._bands, self._by_brightness)
         self._of_brightness = self.curve.at(blocks.brightness)
-        self._of_place = np.ones(1, np.float32)
+        self._of_place = np.ones_like(blocks.usable[:, :1], np.float32)
 
     @property
-    def level(self) -> HostArray:
+    def level(self) -> Native:
         return np.maximum(self._of_brightness * self._of_place, np.float32(TINY))
 
     def _use(self, spectrum: Spectrum) -> None:
@@ -68,16 +70,15 @@ class _Fit:
         self.field = cells.fitted_field(allowed)
         self._of_place = cells.at_blocks(self.field)
 
-    def _principal_axes(self, standard: HostArray) -> HostArray:
+    def _principal_axes(self, standard: Native) -> HostArray:
         """The eigenvectors of the channels' covariance in quiet blocks, strongest first."""
         activity = Activity(self.blocks, self._bands, self.level)
         quiet = [ranking.lowest(0.15, 24) for ranking in activity.rankings(self._everything)]
-        votes = np.stack(quiet, axis=1).mean(axis=(1, 2), dtype=np.float32)
+        votes = bulk.summed(np.concatenate(quiet, axis=1), axis=1) / (2 * standard.shape[1])
         radius = self.blocks.basis.radius
-        waves = radius >= min(0.3, radius.max())
+        waves = np.flatnonzero(radius >= min(0.3, radius.max()))
         rows = (standard[..., waves] * votes[:, None, :, None]).reshape(*standard.shape[:2], -1)
-        covariance = (rows @ rows.swapaxes(1, 2)).astype(np.float64)
-        return np.linalg.eigh(covariance)[1][..., ::-1]
+        return np.linalg.eigh(bulk.mean_products(rows, rows))[1][..., ::-1]
 
     def components(self) -> tuple[HostArray, Spectrum]:
         """The mixing of the channels, and the spectrum of each component."""
@@ -90,11 +91,13 @@ class _Fit:
         standard = standard.clip(-1e9, 1e9, standard)
         mixing = self._principal_axes(standard)
         unmixing = np.ascontiguousarray(mixing.swapaxes(1, 2), np.float32)
-        rotated = (unmixing @ standard.reshape(images, channels, -1)).reshape(standard.shape)
+        rotated = bulk.product(unmixing, standard.reshape(images, channels, -1))
+        rotated = rotated.reshape(standard.shape)
 
         # A channel with no noise at all, such as alpha, has no say in which blocks are used.
-        noisy = blocks.usable.any(axis=-1, keepdims=True).sum(axis=1, keepdims=True)
-        usable = np.broadcast_to(2 * blocks.usable.sum(axis=1, keepdims=True) > noisy, level.shape)
+        noisy = np.count_nonzero(bulk.counts(blocks.usable), axis=(1, 2))
+        votes = bulk.summed(blocks.usable, axis=1)[:, None]
+        usable = np.broadcast_to(2 * votes > bulk.each_image(noisy, votes), level.shape)
         blocks = replace(blocks, coefficients=rotated, energies=np.square(rotated), usable=usable)
         shape = self._spectrum.shape.mean(axis=1, keepdims=True)
         bands = split_bands(blocks, np.repeat(shape, channels, axis=1))
@@ -105,10 +108,12 @@ class _Fit:
 def _enlarged_grain(blocks: Blocks) -> Floats:
     """The energy of images that vary all over, but in steps of several equal pixels."""
     stepped = (blocks.repeats < 1) & (blocks.repeats >= MOST_REPEATS) & ~blocks.usable
-    enlarged = stepped.mean(axis=(1, 2)) > _ENLARGED_SHARE
+    enlarged = bulk.image_means(stepped) > _ENLARGED_SHARE
     if blocks.usable.shape[-1] < FEWEST_PER_GROUP or not enlarged.any():
         return np.zeros(len(enlarged))
-    return enlarged * np.median(blocks.energies[..., blocks.basis.even].mean(axis=-1), axis=(1, 2))
+    even = (blocks.basis.even / blocks.basis.even.sum()).astype(np.float32)
+    energies = bulk.product(blocks.energies, even[:, None]).reshape(len(enlarged), -1)
+    return enlarged * bulk.medians(energies, np.full((len(enlarged), 1), energies.shape[1]))[:, 0]
 
 
 def fit_noise_model(samples: Samples, extent: Extent) -> NoiseModel:
@@ -126,21 +131,22 @@ def fit_noise_model(samples: Samples, extent: Extent) -> NoiseModel:
     mixing, spectrum = fit.components()
 
     blocks = fit.blocks
-    noisy = blocks.usable.any(axis=-1, keepdims=True)
+    usable = bulk.counts(blocks.usable)
     # Noise is absent from flat blocks. The rest count with the level at their brightness.
-    highest = (fit.level * blocks.usable).max(axis=-1, keepdims=True)
-    level = (np.minimum(fit.level, highest) * (blocks.repeats < 1)).mean(axis=-1, dtype=np.float64)
+    highest = bulk.peaks(fit.level * blocks.usable)[..., None]
+    levels = np.minimum(fit.level, highest) * (blocks.repeats < 1)
+    level = bulk.sums(levels)[..., 0] / levels.shape[-1]
     shares = np.square(mixing)
     variance = (shares @ spectrum.power.mean(axis=-1, keepdims=True))[..., 0] * level
     grain = ((shares @ spectrum.grain)[..., 0] * level).mean(axis=1)
     grain = np.sqrt(np.maximum(grain, _enlarged_grain(blocks)))
-    values = blocks.usable.sum(axis=(1, 2)) * blocks.basis.size
+    values = usable.sum(axis=(1, 2)) * blocks.basis.size
     return NoiseModel(
         sigma=np.sqrt(variance.mean(axis=1)) * extent.spread,
         origin=extent.low,
         unit=extent.spread,
         brightness=fit.curve.brightness,
-        variance=fit.curve.variance * noisy,
+        variance=fit.curve.variance * (usable > 0),
         field=fit.field,
         space=samples.space,
         mixing=mixing,

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.arrays.types import HostArray, Native
+from gpu_tvden.backends import bulk
 from gpu_tvden.noise.bands import Bands
 from gpu_tvden.noise.blocks import TINY, Blocks
 from gpu_tvden.noise.groups import Groups
@@ -26,23 +27,19 @@ class Curve(NamedTuple):
     brightness: HostArray
     variance: HostArray
 
-    def at(self, brightness: HostArray) -> HostArray:
+    def at(self, brightness: Native) -> Native:
         """The variance for values of shape (image, channel, any)."""
-        variance = np.empty(brightness.shape, np.float32)
-        variance[...] = self.variance[..., :1]
-        for row in zip(*np.nonzero(np.ptp(self.variance, axis=-1)), strict=True):
-            variance[row] = np.interp(brightness[row], self.brightness[row], self.variance[row])
-        return variance
+        return bulk.interpolated(brightness, self.brightness, self.variance)
 
 
 def by_brightness(blocks: Blocks) -> Groups:
     """Groups of rising brightness. Where there are few blocks, some groups are left empty."""
-    count = blocks.usable.sum(axis=-1, keepdims=True)
+    count = bulk.counts(blocks.usable)
     ranks = (_EDGES * count // FEWEST_PER_GROUP * FEWEST_PER_GROUP).astype(np.intp)
     ranks[ranks > count - FEWEST_PER_GROUP] = 0
     ordered = np.sort(np.where(blocks.usable, blocks.brightness, np.inf), axis=-1)
-    limits = np.where(ranks > 0, np.take_along_axis(ordered, ranks, axis=-1), np.inf)
-    number = (blocks.brightness[..., None, :] >= limits[..., None]).sum(axis=-2, dtype=np.uint8)
+    limits = np.where(bulk.beside(ordered, ranks > 0), bulk.picked(ordered, ranks), np.inf)
+    number = bulk.summed(blocks.brightness[..., None, :] >= limits[..., None], -2, np.uint8)
     return Groups(number, len(_EDGES) + 1, blocks.usable)
 
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
-from typing import NamedTuple
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_tvden.arrays.sampling import Samples, per_image
-from gpu_tvden.arrays.types import Floats, HostArray
+from gpu_tvden.arrays.sampling import Samples
+from gpu_tvden.arrays.types import Floats, HostArray, Native
+from gpu_tvden.backends import bulk
 from gpu_tvden.noise.blocks import TINY, basis_for, cosines
 from gpu_tvden.noise.field import field_at, hats, is_uneven
 from gpu_tvden.noise.model import NoiseModel
@@ -24,22 +25,22 @@ _TABLE_SIZE = 2048
 
 class Probe(NamedTuple):
     #: (image, tile, channel, *space), in units of `sigma`.
-    values: HostArray
+    values: Native
     #: The RMS of the noise in these samples.
     sigma: Floats
     #: How many times stronger than white noise of `sigma` it acts, as a guide for the search.
     boost: Floats
 
     def pick(self, chosen: HostArray) -> Probe:
-        return self if chosen.all() else Probe(*(part[chosen] for part in self))
+        return self if chosen.all() else Probe(*(part[np.flatnonzero(chosen)] for part in self))
 
 
-def _along_axes(values: HostArray, matrices: list[HostArray]) -> HostArray:
+def _along_axes(values: Native, matrices: list[HostArray]) -> Native:
     """Apply one (from, to) matrix to each axis after (image, component)."""
     for matrix in matrices:
         moved = np.moveaxis(values, 2, -1)
         rows = moved.reshape(*moved.shape[:2], -1, len(matrix))
-        values = np.einsum("ijrf,ft->ijrt", rows, matrix).reshape(*moved.shape[:-1], -1)
+        values = bulk.product(rows, matrix, threadless=True).reshape(*moved.shape[:-1], -1)
     return values
 
 
@@ -75,34 +76,33 @@ def _signs(shape: tuple[int, ...]) -> HostArray:
     return signs
 
 
-def _mixed(matrix: HostArray, values: HostArray) -> HostArray:
+def _mixed(matrix: HostArray, values: Native) -> Native:
     """Multiply the channels of (image, tile, channel, *space) by each image's matrix."""
     if values.shape[2] == 1:
         return values
     rows = values.reshape(*values.shape[:3], -1)
-    product = np.ascontiguousarray(matrix[:, None], np.float32) @ rows
+    product = bulk.product(np.ascontiguousarray(matrix[:, None], np.float32), rows)
     return product.reshape(len(matrix), *values.shape[1:])
 
 
-def _pattern(noise: NoiseModel, shape: tuple[int, ...]) -> HostArray:
-    """Stationary noise with the model's spectrum and mixing, as (image, *shape)."""
-    from scipy import fft
-
-    space, images = shape[2:], len(noise.sigma)
+def _pattern(noise: NoiseModel, like: Native) -> Native:
+    """Stationary noise with the model's spectrum and mixing."""
+    images, _, channels, *space = like.shape
+    signs = bulk.beside(like, _signs(like.shape[1:])[None].astype(np.float32))
     # Mixing there and back makes the result independent of the eigenvectors' signs and order.
-    signs = _mixed(noise.mixing.swapaxes(1, 2), _signs(shape)[None].astype(np.float32))
-    gain = np.sqrt(noise.spectrum.reshape(images, shape[1], -1)[..., 0], dtype=np.float32)
-    pattern = signs * gain.reshape(images, 1, -1, *[1] * len(space))
-    coloured = noise.is_correlated
-    if coloured.any():
-        power = power_spectrum(noise.spectrum[coloured]).astype(np.float32)
+    signs = _mixed(noise.mixing.swapaxes(1, 2), signs)
+    gain = np.sqrt(noise.spectrum.reshape(images, channels, -1)[..., 0], dtype=np.float32)
+    pattern = signs * bulk.beside(like, gain.reshape(images, 1, -1, *[1] * len(space)))
+    coloured = np.flatnonzero(noise.is_correlated)
+    if coloured.size:
+        power = bulk.beside(like, power_spectrum(noise.spectrum[coloured]).astype(np.float32))
         to_pixels = [
             hats(np.arange(n) / n * (nodes - 1), nodes).T.astype(np.float32)
             for n, nodes in zip(space, power.shape[2:], strict=True)
         ]
         waves = np.sqrt(_along_axes(power, to_pixels))[:, None]
-        waves = waves * np.broadcast_to(signs, pattern.shape)[coloured]
-        pattern[coloured] = fft.idctn(waves, axes=range(3, waves.ndim), norm="ortho")
+        waves = waves * (signs[coloured] if len(signs) > 1 else signs)
+        pattern[coloured] = bulk.transformed("idctn", waves, range(3, waves.ndim), norm="ortho")
     return _mixed(noise.mixing, pattern)
 
 
@@ -111,7 +111,7 @@ def _neighbours(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
     return (*before, slice(None, -1)), (*before, slice(1, None))
 
 
-def _local_mean(values: HostArray) -> HostArray:
+def _local_mean(values: Native) -> Native:
     """Over three pixels along each axis, with the borders repeated."""
     for axis in range(3, values.ndim):
         earlier, later = _neighbours(axis)
@@ -124,9 +124,9 @@ def _local_mean(values: HostArray) -> HostArray:
     return values / np.float32(3 ** (values.ndim - 3))
 
 
-def _varies(values: HostArray) -> HostArray:
+def _varies(values: Native) -> Native:
     """Whether a pixel differs from half of those it touches. Masks and padding have no noise."""
-    different = np.zeros(values.shape, np.uint8)
+    different = np.zeros_like(values, np.uint8, order="C")
     for axis in range(3, values.ndim):
         earlier, later = _neighbours(axis)
         differs = values[earlier] != values[later]
@@ -135,71 +135,78 @@ def _varies(values: HostArray) -> HostArray:
     return different >= sum(n > 1 for n in values.shape[3:])
 
 
-def _looked_up(noise: NoiseModel, brightness: HostArray) -> HostArray:
+def _looked_up(noise: NoiseModel, brightness: Native) -> Native:
     """The curve at (image, tile, channel, *space), through a table that is finer in the dark."""
     images, _, channels, *space = brightness.shape
     size = min(_TABLE_SIZE, max(math.prod(space), _TABLE_SIZE // 4))
     top = np.maximum(noise.brightness[..., -1:], TINY)
-    table = noise.curve.at(top * np.square((np.arange(size) + 0.5) / size))
+    steps = np.square((np.arange(size) + 0.5) / size)
+    table = noise.curve.at(bulk.beside(brightness, top) * bulk.beside(brightness, steps))
     broadcast = (images, 1, channels, *[1] * len(space))
-    entry = np.sqrt(brightness * (size**2 / top).astype(np.float32).reshape(broadcast))
+    scale = (size**2 / top).astype(np.float32).reshape(broadcast)
+    entry = np.sqrt(brightness * bulk.beside(brightness, scale))
     index = np.minimum(entry, size - 1).astype(np.intp)
-    index += (np.arange(images * channels) * size).reshape(broadcast)
+    index += bulk.beside(index, (np.arange(images * channels) * size).reshape(broadcast))
     return table.take(index)
 
 
-def _block_means(values: HostArray) -> HostArray:
+def _block_means(values: Native) -> Native:
     """(image, channel, block) from (image, tile, channel, *space)."""
     for axis, side in enumerate(basis_for(values.shape[3:]).shape, start=3):
         whole = values.shape[axis] // side * side
         parts = (values[(slice(None),) * axis + (slice(i, whole, side),)] for i in range(side))
-        values = sum(parts, np.float32(0)) / np.float32(side)  # type: ignore[assignment]
+        values = reduce(np.add, parts) / np.float32(side)
     return values.swapaxes(1, 2).reshape(len(values), values.shape[2], -1)
 
 
-def _of_brightness(noise: NoiseModel, values: HostArray) -> HostArray:
+def _of_brightness(noise: NoiseModel, values: Native) -> Native:
     """The curve's variance at each pixel."""
     broadcast = (*noise.variance.shape[:1], 1, -1, *[1] * (values.ndim - 3))
-    constant = noise.variance[..., 0].astype(np.float32).reshape(broadcast)
+
+    def each_channel(numbers: HostArray, dtype: Any) -> Native:
+        return bulk.beside(values, numbers.astype(dtype).reshape(broadcast))
+
+    constant = each_channel(noise.variance[..., 0], np.float32)
     curved = np.ptp(noise.variance, axis=-1).any(axis=1)
     if not curved.any():
         return constant
-    origin, unit = (per_image(x, values).astype(values.dtype) for x in (noise.origin, noise.unit))
-    top = noise.brightness[..., -1].astype(values.dtype).reshape(broadcast)
-    own = ((values - origin) / unit).clip(0, top).astype(np.float32, copy=False)
+    origin, unit = (bulk.each_image(x, values) for x in (noise.origin, noise.unit))
+    top = each_channel(noise.brightness[..., -1], values.dtype)
+    own = np.minimum(np.maximum((values - origin) / unit, 0), top).astype(np.float32, copy=False)
     variance = _looked_up(noise, _OWN_SHARE * own + (1 - _OWN_SHARE) * _local_mean(own))
     # Noisy pixels sample a bent curve far from their true brightness. Blocks do not.
-    wanted = noise.curve.at(_block_means(own)).mean(axis=-1)
-    drawn = variance.reshape(*variance.shape[:3], -1).mean(axis=-1).mean(axis=1)
-    variance *= (wanted / (drawn + np.float32(TINY))).reshape(broadcast)
-    return np.where(per_image(curved, values), variance, constant) if not curved.all() else variance
+    of_blocks = noise.curve.at(_block_means(own))
+    wanted = bulk.sums(of_blocks)[..., 0] / of_blocks.shape[-1]
+    of_tiles = bulk.summed(variance.reshape(*variance.shape[:3], -1))
+    drawn = bulk.sums(of_tiles.swapaxes(1, 2))[..., 0] / variance[0, :, 0].size
+    variance *= each_channel(wanted / (drawn + TINY), np.float32)
+    if curved.all():
+        return variance
+    return np.where(bulk.each_image(curved, values, bool), variance, constant)
 
 
-def _variance(noise: NoiseModel, samples: Samples) -> HostArray:
+def _variance(noise: NoiseModel, samples: Samples) -> Native:
     values = samples.values
     variance = _of_brightness(noise, values) * _varies(values)
-    uneven = is_uneven(noise.field)
-    if uneven.any() and samples.space and samples.space == noise.space:
+    uneven = np.flatnonzero(is_uneven(noise.field))
+    if uneven.size and samples.space and samples.space == noise.space:
         sides = zip(samples.corners.T, values.shape[3:], strict=True)
         places = [corner[:, None] + np.arange(n) + 0.5 for corner, n in sides]
-        variance[uneven] *= field_at(noise.field[uneven], places, samples.space)[:, :, None]
+        field = bulk.beside(values, noise.field[uneven])
+        variance[uneven] *= field_at(field, places, samples.space)[:, :, None]
     return variance
-
-
-def _means(values: HostArray) -> Floats:
-    return values.reshape(len(values), -1).mean(axis=1).astype(np.float64)
 
 
 def draw_probe(noise: NoiseModel, samples: Samples) -> Probe:
     """Every image gets the same random signs, so its probe does not depend on its batch."""
     variance = _variance(noise, samples)
-    mean = _means(variance)
-    variance /= per_image(mean + TINY, variance).astype(np.float32)
-    unevenness = np.sqrt(_means(np.square(variance)))
+    mean = bulk.image_means(variance)
+    variance /= bulk.each_image(mean + TINY, variance)
+    unevenness = np.sqrt(bulk.image_means(np.square(variance)))
     values = np.sqrt(variance, out=variance)
-    values *= _pattern(noise, samples.values.shape[1:])
-    power = _means(np.square(values))
-    values /= per_image(np.sqrt(power + TINY), values).astype(np.float32)
+    values *= _pattern(noise, samples.values)
+    power = bulk.image_means(np.square(values))
+    values /= bulk.each_image(np.sqrt(power + TINY), values)
     # Smoothing has to reach the noise where it is strongest, and at its lowest frequencies.
     energies = noise.spectrum.reshape(len(values), values.shape[2], -1)
     coarseness = energies[..., 0].mean(axis=1) / (energies.mean(axis=(1, 2)) + TINY)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.arrays.types import HostArray, Native
 from gpu_tvden.noise.bands import Activity, Bands
 from gpu_tvden.noise.blocks import TINY, Blocks
 from gpu_tvden.noise.groups import Groups
@@ -39,8 +39,8 @@ def measure_ranges(
     blocks: Blocks,
     bands: Bands,
     groups: Groups,
-    level: HostArray,
-    known: HostArray,
+    level: Native,
+    known: Native,
     leak: HostArray | float,
 ) -> Ranges:
     """The ranges of the variance over its `known` factor. `level` is the whole estimate so far.

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Flags, HostArray
+from gpu_tvden.arrays.types import Flags, Native
+from gpu_tvden.backends import bulk
 
 _ORDER = 6
 _MOST_LINES, _LONGEST_LINE = 24, 1024
@@ -20,7 +21,7 @@ _IRREGULAR = 0.05
 _MOST_IRREGULAR_SHARE = 0.25
 
 
-def is_smooth(values: HostArray) -> Flags:
+def is_smooth(values: Native) -> Flags:
     """For each image of (image, tile, channel, *space): whether it varies, and only smoothly."""
     moving, rough = np.zeros((2, len(values)), int)
     for axis in range(3, values.ndim):
@@ -33,6 +34,7 @@ def is_smooth(values: HostArray) -> Flags:
         steps = np.diff(lines[:, *chosen].astype(np.float64))
         high = np.abs(np.diff(steps, _ORDER - 1))
         first = np.abs(steps[..., 2 : 2 + high.shape[-1]])
-        moving += np.count_nonzero(first, axis=(1, 2))
-        rough += np.count_nonzero((first > 0) & (high > _IRREGULAR * first), axis=(1, 2))
+        first, high = first.reshape(len(values), -1), high.reshape(len(values), -1)
+        moving += bulk.counts(first > 0)[:, 0]
+        rough += bulk.counts((first > 0) & (high > _IRREGULAR * first))[:, 0]
     return rough < _MOST_IRREGULAR_SHARE * moving

@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.arrays.device import to_host
+from gpu_tvden.arrays.types import HostArray, Native
+from gpu_tvden.backends import bulk
 from gpu_tvden.noise.bands import Activity, Bands
 from gpu_tvden.noise.blocks import TINY, Basis, Blocks
 from gpu_tvden.noise.groups import Groups, Ranking
@@ -119,19 +121,20 @@ class _Measured(NamedTuple):
 
 def _measure(
     blocks: Blocks,
-    level: HostArray,
+    level: Native,
     rankings: list[Ranking],
     share: HostArray | float,
-    has_edge: HostArray | None = None,
+    has_edge: Native | None = None,
 ) -> _Measured:
     quiet = [ranking.lowest(share, _FEWEST_QUIET, _QUIET_SPREAD) for ranking in rankings]
     chosen = np.stack(quiet, axis=2)
     if has_edge is not None:
         smooth = chosen & ~has_edge[:, :, None]
-        enough = 2 * smooth.sum(axis=-1, keepdims=True) > chosen.sum(axis=-1, keepdims=True)
-        chosen = np.where(enough, smooth, chosen)
-    count = np.maximum(chosen.sum(axis=-1, keepdims=True), 1)
-    means = (chosen / level[:, :, None]).astype(np.float32, copy=False) @ blocks.energies / count
+        enough = 2 * bulk.counts(smooth) > bulk.counts(chosen)
+        chosen = np.where(bulk.beside(chosen, enough), smooth, chosen)
+    count = np.maximum(bulk.counts(chosen), 1)
+    shares = (chosen / level[:, :, None]).astype(np.float32, copy=False)
+    means = to_host(bulk.product(shares, blocks.energies)) / count
     return _Measured(np.where(blocks.basis.odd, means[:, :, 1], means[:, :, 0]), count[:, :, 0])
 
 
@@ -200,15 +203,15 @@ def _energy_ratio(first: _Measured, second: _Measured, noise: HostArray, basis: 
     return above / (below + TINY)
 
 
-def _is_even(level: HostArray, usable: HostArray) -> HostArray:
-    highest = np.where(usable, level, 0).max(axis=-1, keepdims=True)
-    lowest = np.where(usable, level, np.inf).min(axis=-1, keepdims=True)
+def _is_even(level: Native, usable: Native) -> HostArray:
+    highest = bulk.maxima(np.where(usable, level, 0))
+    lowest = bulk.minima(np.where(usable, level, np.inf))
     return highest < _EVEN_LEVEL * lowest
 
 
 def rough_spectrum(blocks: Blocks, bands: Bands, everything: Groups) -> Spectrum:
     """A start, before anything is known of the level."""
-    level, regions = np.ones(blocks.usable.shape, np.float32), _regions(blocks.basis)
+    level, regions = np.ones_like(blocks.usable, np.float32), _regions(blocks.basis)
     rankings = Activity(blocks, bands, level).rankings(everything)
     measured = _measure(blocks, level, rankings, _QUIET_SHARE)
     base = _white_and_stripes(measured, regions)
@@ -218,7 +221,7 @@ def rough_spectrum(blocks: Blocks, bands: Bands, everything: Groups) -> Spectrum
 
 
 def measure_spectrum(
-    blocks: Blocks, bands: Bands, everything: Groups, level: HostArray, *, principal: bool = False
+    blocks: Blocks, bands: Bands, everything: Groups, level: Native, *, principal: bool = False
 ) -> Spectrum:
     """With `principal`, the channels are principal components, and the first speaks for all."""
     basis, regions = blocks.basis, _regions(blocks.basis)

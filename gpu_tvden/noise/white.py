@@ -9,11 +9,13 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from gpu_tvden.arrays.sampling import compact_shape
-from gpu_tvden.arrays.types import Floats, HostArray, inside
+from gpu_tvden.arrays.types import Floats, HostArray, Native, inside
+from gpu_tvden.backends import bulk
 
 _BLOCK_PIXELS = 64
 _QUIET_SHARE, _FEWEST_BLOCKS = 0.1, 24
@@ -34,45 +36,63 @@ def _cosine_basis(shape: tuple[int, ...]) -> HostArray:
     return basis[:, np.argsort(frequency, kind="stable")[1:]]
 
 
-def _blocks(tiles: HostArray, shape: tuple[int, ...]) -> HostArray:
-    """(block, pixel) from one image's (tile, channel, *space)."""
-    counts = [n // side for n, side in zip(tiles.shape[2:], shape, strict=True)]
+def _blocks(tiles: Native, shape: tuple[int, ...]) -> Native:
+    """(image, block, pixel) from (image, tile, channel, *space)."""
+    counts = [n // side for n, side in zip(tiles.shape[3:], shape, strict=True)]
     whole = tiles[inside(slice(c * side) for c, side in zip(counts, shape, strict=True))]
     split = whole.reshape(-1, *(n for pair in zip(counts, shape, strict=True) for n in pair))
     axes = range(1, split.ndim, 2)
-    return split.transpose(0, *axes, *(axis + 1 for axis in axes)).reshape(-1, math.prod(shape))
+    by_block = split.transpose(0, *axes, *(axis + 1 for axis in axes))
+    return by_block.reshape(len(tiles), -1, math.prod(shape))
 
 
-def _noise_of(tiles: HostArray, shape: tuple[int, ...]) -> float:
-    blocks, basis = _blocks(tiles, shape), _cosine_basis(shape)
-    low, high = blocks.min(), blocks.max()
-    if low == high:
-        return 0.0
-    # Padding, masks and saturation repeat one value, which noise hardly does.
-    repeats = (blocks[:, 1:] == blocks[:, :-1]).mean(axis=1)
+def _noisy_blocks(blocks: Native, low: Floats, high: Floats) -> Native:
+    """Padding, masks and saturation repeat one value, which noise hardly does."""
+    equal = blocks[..., 1:] == blocks[..., :-1]
+    repeats = bulk.summed(equal, dtype=np.uint16) / np.float64(equal.shape[-1])
     noisy = repeats < 0.6
-    if noisy.mean() < _LEAST_NOISY_SHARE:
-        return 0.0
-    noisy &= repeats <= np.median(repeats[noisy]) * 2 + 0.1
-    unclipped = noisy & (((blocks == low) | (blocks == high)).sum(axis=1) <= 1)
-    blocks = blocks[unclipped if unclipped.sum() >= _FEWEST_BLOCKS else noisy]
-
-    scale = max(abs(float(low)), abs(float(high)))
-    centred = (blocks.astype(np.float64) - blocks[:, :1]) / scale
-    # einsum, since a BLAS would start threads and vary its last bits with their number.
-    coefficients = np.einsum("bp,pf->bf", centred, basis)
-    measured = math.ceil(_MEASURED_SHARE * basis.shape[1])
-    activity = np.square(coefficients[:, :-measured]).sum(axis=1)
-    count = max(_FEWEST_BLOCKS, int(_QUIET_SHARE * len(blocks)))
-    quiet = coefficients[np.argsort(activity, kind="stable")[:count], -measured:]
-    # The median rejects what is left of the signal, and a mean of the rest is more precise.
-    rough = np.median(np.abs(quiet)) / _MEDIAN_OF_ABSOLUTE_NORMAL
-    return float(np.sqrt(np.mean(np.square(quiet[np.abs(quiet) <= 4 * rough])))) * scale
+    count = bulk.counts(noisy)
+    most = bulk.medians(repeats, count) * 2 + 0.1
+    most[count < _LEAST_NOISY_SHARE * noisy.shape[1]] = -1
+    noisy &= repeats <= bulk.beside(repeats, most)
+    at_an_end = (blocks == bulk.each_image(low, blocks)) | (blocks == bulk.each_image(high, blocks))
+    unclipped = noisy & (bulk.summed(at_an_end, dtype=np.uint16) <= 1)
+    return np.where(bulk.beside(noisy, bulk.counts(unclipped) >= _FEWEST_BLOCKS), unclipped, noisy)
 
 
-def noise_levels(samples: HostArray) -> Floats:
+def _quiet_magnitudes(coefficients: Native, noisy: Native) -> tuple[Native, HostArray]:
+    """The high frequencies of the quietest blocks, padded with infinity, and how many there are."""
+
+    def wanted(count: Any) -> Any:
+        return np.minimum(np.maximum(_FEWEST_BLOCKS, np.int64(_QUIET_SHARE * count)), count)
+
+    images, blocks, waves = coefficients.shape
+    measured, most = math.ceil(_MEASURED_SHARE * waves), int(wanted(blocks))
+    activity = bulk.summed(np.square(coefficients[..., :-measured]), dtype=np.float64)
+    order = np.argsort(np.where(noisy, activity, np.inf), axis=1, kind="stable")[:, :most]
+    rows = order + bulk.each_image(np.arange(images) * blocks, order)
+    quiet = np.abs(coefficients.reshape(-1, waves)[:, -measured:][rows])
+    count = wanted(bulk.counts(noisy))
+    is_wanted = bulk.beside(quiet, (np.arange(most) < count)[..., None])
+    return np.where(is_wanted, quiet, np.inf).reshape(images, -1), count * measured
+
+
+def noise_levels(samples: Native) -> Floats:
     """The standard deviation for each image of (image, tile, channel, *space)."""
     shape = compact_shape(samples.shape[3:], _BLOCK_PIXELS)
     if math.prod(shape) < 2:
         return np.zeros(len(samples))
-    return np.array([_noise_of(tiles, shape) for tiles in samples])
+    blocks = _blocks(samples, shape)
+    rows = blocks.reshape(len(blocks), -1)
+    low, high = bulk.minima(rows)[:, 0], bulk.maxima(rows)[:, 0]
+    scale = np.where(high > low, np.maximum(high, -low), 1).astype(np.float64)
+
+    centred = blocks.astype(np.float64) - blocks[..., :1]
+    centred /= bulk.each_image(scale, centred)
+    coefficients = bulk.product(centred, _cosine_basis(shape), threadless=True)
+    quiet, count = _quiet_magnitudes(coefficients, _noisy_blocks(blocks, low, high))
+    # The median rejects what is left of the signal, and a mean of the rest is more precise.
+    rough = np.where(count > 0, bulk.medians(quiet, count), 0) / _MEDIAN_OF_ABSOLUTE_NORMAL
+    kept = quiet <= bulk.beside(quiet, 4 * rough)
+    energy = bulk.sums(np.square(np.where(kept, quiet, 0))) / np.maximum(bulk.counts(kept), 1)
+    return np.sqrt(energy[:, 0]) * scale

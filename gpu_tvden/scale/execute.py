@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from gpu_tvden.arrays.checks import warn
 from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.source import Destination, Source
-from gpu_tvden.backends import MOST_COMPILED_AXES, open_backend, resolve_name
+from gpu_tvden.backends import best_on_host, open_backend, requested_name, warn_of_fallback
 from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.scale.progress import Tally
 from gpu_tvden.scale.streaming import ImageTooLargeError, Stream, solve_chunk
@@ -20,22 +21,10 @@ from gpu_tvden.solvers.split_bregman import FusedDenoising
 
 _SAFE_SHARE = 0.5
 _ALWAYS_FITS = 64e6
-# Chunks in flight around the one being solved: two coming in, and one going out.
-_BUFFERS = 3
 
 
 class ConvergenceWarning(UserWarning):
     """A solver stopped before it met `tol`. The result is its best so far."""
-
-
-def backend_name(task: Task) -> str:
-    return resolve_name(task.backend) if task.axes <= MOST_COMPILED_AXES else "numpy"
-
-
-def open_backends(task: Task) -> list[Backend]:
-    name = backend_name(task)
-    devices = task.devices if task.devices and name == "cuda" else (None,)
-    return [open_backend(name, task.threads, device) for device in devices]
 
 
 def _budget(task: Task, backend: Backend, wanted: float) -> float:
@@ -52,7 +41,7 @@ def _bytes_per_image(task: Task, layout: Layout, backend: Backend) -> float:
     if task.given.weight is None and layout.values < 1 << 20:
         # The search solves each image beside a perturbed copy.
         arrays = 2 * arrays + 12 + method.choosing_arrays
-    arrays += _BUFFERS if layout.images > 1 else 1
+    arrays += 1 + 2 * backend.lanes if layout.images > 1 else 1  # chunks on their way
     return layout.values * layout.dtype.itemsize * arrays
 
 
@@ -68,46 +57,78 @@ def execute(
     task: Task, source: Source, out: Destination, tally: Tally | None = None, history: bool = False
 ) -> Outcome:
     """Fill `out`, and return the rest of the story."""
+    backends = task.open_backends()
+    name = backends[0].name
+    try:
+        return _execute_on(backends, task, source, out, tally, history)
+    except MemoryError as error:
+        if name != "cuda" or source.on_gpu or requested_name(task.backend) != "auto":
+            raise
+        warn_of_fallback(name, MemoryError(error))
+    on_host = open_backend(best_on_host(), task.threads)
+    return _execute_on([on_host], task, source, out, tally, history)
+
+
+def _execute_on(
+    backends: list[Backend],
+    task: Task,
+    source: Source,
+    out: Destination,
+    tally: Tally | None,
+    history: bool,
+) -> Outcome:
+    outcome = None
     if source.layout.images * source.layout.values == 0:
         out.allocate()
-        return _empty_outcome(task, source.layout.images)
-    try:
-        return _execute(task, source, out, tally, history)
-    except NotFiniteError:
-        pass
-    source.refuse_non_finite()
+        outcome = _empty_outcome(task, source.layout.images)
+    else:
+        with suppress(NotFiniteError):
+            outcome = _within_budget(backends, task, source, out, tally, history)
+    if outcome is None:
+        source.refuse_non_finite()
+    outcome.backend = backends[0].name
+    return outcome
 
 
-def _execute(
-    task: Task, source: Source, out: Destination, tally: Tally | None, history: bool
+def _within_budget(
+    backends: list[Backend],
+    task: Task,
+    source: Source,
+    out: Destination,
+    tally: Tally | None,
+    history: bool,
 ) -> Outcome:
-    layout, backends = source.layout, open_backends(task)
-    backend = backends[0]
+    layout, backend = source.layout, backends[0]
+    if len(backends) > 1:
+        backend = max(backends, key=lambda each: each.free_bytes())
     if task.waits_for_shared:
-        shared = task.chooser.choose_shared(backend, source.read_pooled(), task.given)
+        pooled = source.read_pooled(on_host=backend.name != "cuda")
+        shared = task.chooser.choose_shared(backend, pooled, task.given)
         task = replace(task, given=shared.repeated(layout.images))
     needed = _bytes_per_image(task, layout, backend)
     share = -(-layout.images // len(backends))
     preferred = min(share, max(backend.chunk_values // layout.values, 1))
     budgets = [_budget(task, each, preferred * needed) for each in backends]
     sizes = [min(preferred, int(budget // needed)) for budget in budgets]
+    workers = [(each, size) for each, size in zip(backends, sizes, strict=True) if size]
+    budget = max(budgets)
 
     try:
-        if layout.images == sizes[0] == 1:
+        if workers and layout.images == 1:
             return _solve_whole(task, source, out, backend, tally)
-        if min(sizes):
-            return Stream(task, source, out, tally, history).run(backends, sizes)
-        cause = f"the budget is {min(budgets):,.0f}"
+        if workers:
+            return Stream(task, source, out, tally, history).run(workers)
+        cause = f"the budget is {budget:,.0f}"
     except ImageTooLargeError as error:
         cause = f"memory ran out ({error})"
-        budgets = [min(budgets[0], needed / 2, _SAFE_SHARE * backend.free_bytes())]
+        budget = min(budget, needed / 2, _SAFE_SHARE * backend.free_bytes())
     method = task.setup.method
     if not isinstance(method, FusedDenoising):
         raise MemoryError(
             f"one image of shape {layout.space} needs about {needed:,.0f} bytes, but {cause}. "
             "Raise memory=, or use batch_axis. Only TV denoising by the default solver can be tiled"
         )
-    return _solve_in_tiles(task, source, out, backend, method.isotropic, min(budgets), tally)
+    return _solve_in_tiles(task, source, out, backend, method.isotropic, budget, tally)
 
 
 def _solve_whole(

@@ -21,7 +21,6 @@ from gpu_tvden.arrays.sampling import Place, Samples, batch_places, sample_boxes
 from gpu_tvden.arrays.source import Source
 from gpu_tvden.arrays.types import Box, HostArray, Native, inside
 from gpu_tvden.models.parameters import Parameters
-from gpu_tvden.scale.execute import open_backends
 from gpu_tvden.scale.task import Task
 from gpu_tvden.scale.tiling import within
 
@@ -53,7 +52,7 @@ def _as_array(name: str, graph: dict[Any, Any], counts: list[int], needs: list[A
 
 def _choose_shared(task: Task, layout: Layout, places: list[Place], *blocks: Native) -> Parameters:
     samples = Samples.of_places([_packed(layout, block) for block in blocks], places, layout.space)
-    return task.chooser.choose_shared(open_backends(task)[0], samples, task.given)
+    return task.chooser.choose_shared(task.open_backends()[0], samples, task.given)
 
 
 def shared_parameters(task: Task, image: Any, layout: Layout) -> Any:
@@ -96,7 +95,7 @@ class _Sampler:
             for tile, box, pixels in pieces:
                 tiles[tile][inside(box)] = pixels
         samples = Samples.of(tiles, self.boxes, layout.space)
-        backend = open_backends(self.task)[0]
+        backend = self.task.open_backends()[0]
         with backend.activate():
             return self.task.chooser.choose(backend, samples, self.task.given.take(images))
 

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import threading
+from collections import deque
 from collections.abc import Callable
 from contextvars import copy_context
+from functools import partial
 
 import numpy as np
 
 from gpu_tvden.arrays.source import Destination, Source
-from gpu_tvden.arrays.types import Array, Box, HostArray, inside
-from gpu_tvden.backends.protocol import Backend, Transfer
+from gpu_tvden.arrays.types import Array, HostArray, inside
+from gpu_tvden.backends import warn_of_full_gpu
+from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.scale.progress import Tally
+from gpu_tvden.scale.stages import Stage
 from gpu_tvden.scale.task import Task
 from gpu_tvden.solvers.outcome import Outcome
 from gpu_tvden.solvers.routes import solve_problem
@@ -28,10 +32,7 @@ class _Cancelled(Exception):
 def solve_chunk(
     task: Task, backend: Backend, f: Array, images: range, report: Callable[[float], None] | None
 ) -> Outcome:
-    def read(box: Box) -> HostArray:
-        return backend.download(f[inside(box)])
-
-    parameters = task.parameters(backend, f.shape[1:], read, images)
+    parameters = task.parameters(backend, f.shape[1:], lambda box: f[inside(box)], images)
     problem = task.setup.problem(backend, f, parameters)
     problem.report = report
     outcome = solve_problem(problem, task.setup.method)
@@ -47,28 +48,39 @@ class Stream:
         self._tally, self._history = tally, history
         self._images = source.layout.images
         self._waiting = [range(self._images)]
-        self._lock, self._files = threading.Lock(), threading.Lock()
+        self._lock, self._reading, self._writing = (threading.Lock() for _ in range(3))
         self._cancelled = False
         self.outcome = Outcome.blank(None, np.zeros(self._images))
 
-    def run(self, backends: list[Backend], chunk_sizes: list[int]) -> Outcome:
+    def run(self, workers: list[tuple[Backend, int]]) -> Outcome:
+        """Takes each back end with the size of its chunks."""
         self._out.allocate()
-        if len(backends) == 1:
-            self._work(backends[0], chunk_sizes[0])
-            return self.outcome
+        while self._waiting and len(workers) > 1:
+            workers = self._work_together(workers)
+        if self._waiting:
+            self._work(*workers[0])
+        return self.outcome
+
+    def _work_together(self, workers: list[tuple[Backend, int]]) -> list[tuple[Backend, int]]:
+        """Returns those that still have room. A full device leaves its chunks to them."""
         from concurrent.futures import ThreadPoolExecutor, as_completed
 
-        with ThreadPoolExecutor(len(backends)) as pool:
-            jobs = [
-                pool.submit(copy_context().run, self._work, backend, size)
-                for backend, size in zip(backends, chunk_sizes, strict=True)
-            ]
+        with ThreadPoolExecutor(len(workers)) as pool:
+            jobs = {
+                pool.submit(copy_context().run, partial(self._work, *each)): each
+                for each in workers
+            }
             try:
                 for job in as_completed(jobs):
-                    job.result()
-            finally:
+                    if isinstance(job.exception(), ImageTooLargeError) and len(workers) > 1:
+                        workers = [each for each in workers if each is not jobs[job]]
+                        warn_of_full_gpu(str(job.exception()))
+                    else:
+                        job.result()
+            except BaseException:
                 self._cancelled = True
-        return self.outcome
+                raise
+        return workers
 
     def _take(self, count: int) -> range | None:
         with self._lock:
@@ -81,57 +93,76 @@ class Stream:
 
     def _work(self, backend: Backend, size: int) -> None:
         """Solve chunks until none is left. Running out of memory halves them."""
-        with backend.activate():
-            while True:
-                held: list[range] = []
-                try:
+        while True:
+            held: deque[range] = deque()
+            try:
+                with backend.activate():
                     return self._pipeline(backend, size, held)
-                except MemoryError as error:
-                    size = max(map(len, held), default=0) // 2
-                    if size == 0:
-                        raise ImageTooLargeError(str(error)) from None
-                with self._lock:
-                    self._waiting += reversed(held)
+            except MemoryError as error:
+                cause = str(error)
+            with self._lock:
+                self._waiting += reversed(held)
+            size = max(map(len, held), default=0) // 2
+            if size == 0:
+                raise ImageTooLargeError(cause)
 
-    def _pipeline(self, backend: Backend, size: int, held: list[range]) -> None:
-        """While one chunk is solved, the next goes in and the last comes out.
+    def _read(self, images: range) -> HostArray:
+        with self._reading:
+            return self._source.read(images)
 
-        `held` lists the chunks that have been taken but not yet written.
+    def _write(self, pixels: Array, images: range) -> None:
+        with self._writing:
+            self._out.write(pixels, images)
+
+    def _pipeline(self, backend: Backend, size: int, held: deque[range]) -> None:
+        """While one chunk is solved, threads bring in the next ones and put away the last.
+
+        `held` lists the chunks that have been taken but are not known to be written.
         """
-        source, direct = self._source, self._source.on_gpu and backend.name == "cuda"
-        staging = backend.staging()
+        source, out, layout = self._source, self._out, self._source.layout
+        staging, on_gpu = backend.staging(), backend.name == "cuda"
+        comes_directly = on_gpu and source.on_gpu
+        goes_directly = on_gpu and out.device == staging.device
 
-        def start_next() -> Callable[[], Array] | None:
+        def threads(is_direct: bool, is_stored: bool) -> int:
+            has_work = (on_gpu or is_stored) and not is_direct
+            return backend.lanes if has_work and size < self._images else 0
+
+        def start_next() -> None:
             if (images := self._take(size)) is None:
-                return None
+                return
             held.append(images)
-            if direct:
-                return lambda: source.read(images, on_host=False)
-            with self._files:
-                block = source.read(images)
-            return staging.send(block).result
+            if comes_directly:
+                arriving.submit(partial(source.read, images, on_host=False))
+                return
+            send = staging.sender((len(images), layout.channels, *layout.space), layout.dtype)
+            arriving.submit(lambda: send(self._read(images)))
 
-        def write(result: Array) -> None:
-            with self._files:
-                self._out.write(result, held[0])
-            del held[0]
+        def start_leaving(result: Array, images: range) -> None:
+            fetch = (lambda: result) if goes_directly else staging.fetcher(result)
+            leaving.submit(lambda: self._write(fetch(), images))
 
-        leaving: Transfer | None = None
-        arriving = start_next()
-        while arriving:
-            f, images = arriving(), held[-1]
-            arriving = start_next()
-            result = self._solve(backend, f, images)
-            del f
-            if leaving:
-                write(leaving.result())
-            if direct:
-                write(result)
-            else:
-                leaving = staging.fetch(result)
-            del result
-        if leaving:
-            write(leaving.result())
+        def keep_leaving(most: int) -> None:
+            while len(leaving) > most:
+                leaving.take()
+                held.popleft()
+
+        with (
+            Stage[Array](threads(comes_directly, source.is_stored)) as arriving,
+            Stage[None](threads(goes_directly, out.is_stored)) as leaving,
+        ):
+            for _ in range(max(arriving.threads, 1)):
+                start_next()
+            while arriving:
+                f, images = arriving.take(), held[len(leaving)]
+                start_next()
+                result = self._solve(backend, f, images)
+                del f
+                keep_leaving(max(leaving.threads - 1, 0))
+                start_leaving(result, images)
+                del result
+                keep_leaving(leaving.threads)
+            keep_leaving(0)
 
     def _solve(self, backend: Backend, f: Array, images: range) -> Array:
         forward = self._tally and self._tally.part(len(images) / self._images)

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from gpu_tvden.arrays.layout import Axes
 from gpu_tvden.arrays.sampling import Samples, sample_boxes, sample_pixels
-from gpu_tvden.arrays.types import Box, HostArray
-from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.arrays.types import Array, Box
+from gpu_tvden.backends import MOST_COMPILED_AXES, open_backends
+from gpu_tvden.backends.protocol import Backend, Trial
 from gpu_tvden.models.parameters import Parameters
-from gpu_tvden.solvers.setup import NotFiniteError, Setup
+from gpu_tvden.solvers.setup import Setup
 from gpu_tvden.weights.chooser import Chooser
 
 
@@ -24,7 +23,9 @@ class Task:
     chooser: Chooser
     channel_axis: int | None
     batch_axis: Axes
+    #: It may be "auto", which is resolved where the pixels are met.
     backend: str
+    trial: Trial
     threads: int | None
     memory: float | None
     devices: tuple[int, ...] | None
@@ -37,11 +38,15 @@ class Task:
     def waits_for_shared(self) -> bool:
         return self.given.weight is None and self.chooser.rule == "shared"
 
+    def open_backends(self) -> list[Backend]:
+        name = self.backend if self.axes <= MOST_COMPILED_AXES else "numpy"
+        return open_backends(name, self.threads, self.devices, self.trial)
+
     def parameters(
         self,
         backend: Backend,
         shape: tuple[int, ...],
-        read: Callable[[Box], HostArray],
+        read: Callable[[Box], Array],
         images: range,
     ) -> Parameters:
         """Those of some images of shape (channel, *space). `read` fetches pixels if needed."""
@@ -54,6 +59,4 @@ class Task:
         channels, space = shape[0], shape[1:]
         boxes = sample_boxes(space, sample_pixels(channels))
         samples = Samples.of([read(box) for box in boxes], boxes, space)
-        if not np.isfinite(samples.values).all():
-            raise NotFiniteError
         return self.chooser.choose(backend, samples, given)

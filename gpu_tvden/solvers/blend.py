@@ -112,6 +112,10 @@ class Blending(Method):
     model: BlendModel
     choosing_arrays = 70  # every candidate, for the samples and their probed copy
 
+    @property
+    def trial_case(self) -> str:
+        return FusedDenoising(isotropic=True).trial_case
+
     def run(self, problem: Problem, result_size: int) -> Outcome:
         assert problem.extra is not None
         denoising = replace(problem, model=self.model.searched, extra=None)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from gpu_tvden.arrays.sampling import thinned
-from gpu_tvden.arrays.types import FLOAT64, Flags
+from gpu_tvden.arrays.types import FLOAT64, Flags, Native
+from gpu_tvden.backends import bulk
 from gpu_tvden.backends.helpers import copy, only
 from gpu_tvden.models.problem import Problem
 from gpu_tvden.solvers.outcome import Outcome
@@ -44,10 +45,11 @@ def flatten(problem: Problem, outcome: Outcome, flat: Flags) -> None:
     backend, image, indices = problem.backend, outcome.image, np.flatnonzero(flat)
     if not indices.size:
         return
-    part = backend.download(problem.subset(indices, FLOAT64).f)
-    means = part.mean(axis=tuple(range(2, part.ndim)), keepdims=True)
-    result = np.broadcast_to(means, part.shape).astype(image.dtype)
-    image[backend.upload(indices)] = backend.upload(result)
+    part: Native = problem.subset(indices, FLOAT64).f
+    rows = part.reshape(*part.shape[:2], -1)
+    means = (bulk.sums(rows) / rows.shape[-1]).astype(image.dtype)
+    means = means.reshape(*part.shape[:2], *[1] * len(problem.grid.shape))
+    image[backend.upload(indices)] = backend.upload(means)
     if outcome.error_bound is not None:
         peak = np.maximum(problem.high, -problem.low)[indices]
         outcome.error_bound[indices] = np.finfo(image.dtype).eps * peak

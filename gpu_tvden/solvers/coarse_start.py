@@ -32,10 +32,8 @@ def _is_large(grid: Grid) -> bool:
 
 def _stiffness(problem: Problem) -> Floats:
     """The weight over the mean step between neighbours, from a sample of them."""
-    rows = problem.f.reshape((problem.grid.images, -1))
-    stride = rows.shape[1] // 2048 | 1
-    left, right = (problem.backend.download(rows[:, i : i - 1 or None : stride]) for i in (0, 1))
-    step = np.abs(left.astype(np.float64) - right).mean(axis=1) * np.sqrt(problem.f.shape[1])
+    step = problem.backend.roughness(problem.grid, problem.f, stride=problem.values // 2048 | 1)
+    step *= np.sqrt(problem.f.shape[1])
     return problem.weight / problem.grid.spacing[-1] / step
 
 

@@ -24,6 +24,11 @@ class Method(ABC):
     def working_arrays(self, axes: int, overhead: float) -> float:
         """About how many arrays of the image's size it holds at once, with its result."""
 
+    @property
+    def trial_case(self) -> str:
+        """The case of the self-test that a GPU must pass first. It uses this method's kernels."""
+        return "combine"
+
     def search_tol(self, usual: float) -> float:
         """The `tol` at which a search can judge its results, from the model's own."""
         return usual

@@ -43,6 +43,8 @@ class Outcome:
     #: What an automatic weight assumed.
     noise_sigma: Floats | None = None
     advice: str = ""
+    #: The name of the back end, once the whole call is done.
+    backend: str = ""
 
     @classmethod
     def blank(cls, image: Array | None, weight: Floats) -> Outcome:

@@ -148,6 +148,10 @@ class FusedDenoising(CertifiedMethod):
     isotropic: bool
     from_coarse_grids: bool = False
 
+    @property
+    def trial_case(self) -> str:
+        return "bregman isotropic" if self.isotropic else "bregman anisotropic"
+
     def start(self, problem: Problem, scaled: Scaled) -> Iteration:
         if self.from_coarse_grids:
             return coarse_start.started(problem, self.isotropic)

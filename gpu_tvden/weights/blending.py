@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpu_tvden.arrays.sampling import per_image
-from gpu_tvden.arrays.types import Flags, Floats, HostArray
+from gpu_tvden.arrays.device import to_host
+from gpu_tvden.arrays.types import Flags, Floats, HostArray, Native
+from gpu_tvden.backends import bulk
 from gpu_tvden.noise.probe import Probe
 from gpu_tvden.solvers.blend import CANDIDATES, PLAIN, Shares
 from gpu_tvden.weights.scores import PROBE_SIZE
@@ -16,35 +17,19 @@ _RIDGE = 5e-4
 # The low frequencies of correlated noise are uncertain. A candidate that lets more of them through
 # than plain TV must pay for this much more than was fitted.
 _CAUTION = 0.2
-_RUN = 256
 _SUM_WEIGHT = 1e3
 
 
-def _ramp_ends(brightness: HostArray, probe: Probe) -> tuple[Floats, Floats]:
+def _ramp_ends(brightness: Native, probe: Probe) -> tuple[Floats, Floats]:
     step = brightness.shape[1] // 8192 | 1
     values = brightness[:, ::step].astype(np.float64)
     energy = np.square(probe.values.reshape(brightness.shape)[:, ::step])
     order = np.argsort(values, axis=1, kind="stable")
-    running = np.take_along_axis(energy, order, axis=1).cumsum(axis=1, dtype=np.float64)
-    ranks = [
-        (running < share * running[:, -1:]).sum(axis=1) for share in (_DARK_SHARE, _BRIGHT_SHARE)
-    ]
-    rows = np.arange(len(values))
-    start, end = (values[rows, order[rows, rank]] for rank in ranks)
+    running = bulk.running_sums(bulk.picked(energy, order))
+    shares = _DARK_SHARE, _BRIGHT_SHARE
+    ranks = np.hstack([bulk.counts(running < share * running[:, -1:]) for share in shares])
+    start, end = to_host(bulk.picked(values, bulk.picked(order, ranks))).T
     return start, np.maximum(end, start + probe.sigma)
-
-
-def _mean_products(a: HostArray, b: HostArray) -> HostArray:
-    """(image, i, j) from (image, i, value) and (image, j, value).
-
-    Short runs keep float32 accurate, and keep BLAS from starting threads.
-    """
-    length = a.shape[-1]
-    whole = length // _RUN * _RUN
-    a_runs, b_runs = (x[..., :whole].reshape(*x.shape[:2], -1, _RUN) for x in (a, b))
-    runs = a_runs.transpose(0, 2, 1, 3) @ b_runs.transpose(0, 2, 3, 1)
-    rest = a[..., whole:] @ b[..., whole:].swapaxes(1, 2)
-    return (runs.sum(axis=1, dtype=np.float64) + rest) / length
 
 
 def _on_two_simplices(curvature: HostArray, slope: HostArray) -> HostArray:
@@ -62,17 +47,17 @@ def _on_two_simplices(curvature: HostArray, slope: HostArray) -> HostArray:
     return halves / halves.sum(axis=1, keepdims=True)
 
 
-def best_shares(noisy: HostArray, results: HostArray, probe: Probe, correlated: Flags) -> Shares:
+def best_shares(noisy: Native, results: Native, probe: Probe, correlated: Flags) -> Shares:
     """`results` is (image, candidate, 2, value): for the samples, and for them plus the probe."""
     images = len(noisy)
     start, end = _ramp_ends(results[:, -1, 0], probe)
-    unit = per_image(probe.sigma, results).astype(results.dtype)
+    unit = bulk.each_image(probe.sigma, results)
     plain = results[:, PLAIN : PLAIN + 1]
-    above_start = results[:, -1:] - per_image(start, results).astype(results.dtype)
-    brightness = (above_start / per_image(end - start, results).astype(results.dtype)).clip(0, 1)
+    above_start = results[:, -1:] - bulk.each_image(start, results)
+    brightness = (above_start / bulk.each_image(end - start, results)).clip(0, 1)
 
     # How each candidate differs from plain TV, in the dark and in the bright.
-    moves = np.empty((images, 2 * CANDIDATES, *results.shape[2:]), np.float32)
+    moves = np.empty_like(results, np.float32, shape=(images, 2 * CANDIDATES, *results.shape[2:]))
     in_dark, in_bright = moves[:, :CANDIDATES], moves[:, CANDIDATES:]
     np.divide(results - plain, unit, out=in_dark, casting="same_kind")
     np.multiply(in_dark, brightness, out=in_bright, casting="same_kind")
@@ -81,9 +66,10 @@ def best_shares(noisy: HostArray, results: HostArray, probe: Probe, correlated: 
     response -= unprobed
 
     misfit = ((plain[:, :, 0] - noisy.reshape(images, 1, -1)) / unit[..., 0]).astype(np.float32)
-    curvature = _mean_products(unprobed, unprobed)
-    divergence = _mean_products(response, probe.values.reshape(images, 1, -1))[..., 0] / PROBE_SIZE
+    curvature = bulk.mean_products(unprobed, unprobed)
+    probed = probe.values.reshape(images, 1, -1)
+    divergence = bulk.mean_products(response, probed)[..., 0] / PROBE_SIZE
     divergence += _CAUTION * correlated[:, None] * np.maximum(divergence, 0)
-    slope = _mean_products(unprobed, misfit)[..., 0] + divergence
+    slope = bulk.mean_products(unprobed, misfit)[..., 0] + divergence
     halves = np.array(list(map(_on_two_simplices, curvature, slope)))
     return Shares(dark=halves[:, 0], bright=halves[:, 1], start=start, end=end)

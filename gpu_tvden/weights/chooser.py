@@ -8,17 +8,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpu_tvden.arrays.sampling import Extent, Samples
-from gpu_tvden.arrays.types import FLOAT64, Flags, Floats, HostArray
+from gpu_tvden.arrays.sampling import Samples
+from gpu_tvden.arrays.types import FLOAT64, Flags, Floats, Native
+from gpu_tvden.backends import bulk
 from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.models.base import Model, Scene
 from gpu_tvden.models.parameters import Parameters
+from gpu_tvden.noise.extent import Extent
 from gpu_tvden.noise.model import NoiseModel
 from gpu_tvden.noise.probe import draw_probe
 from gpu_tvden.noise.white import noise_levels
 from gpu_tvden.solvers.blend import Shares
 from gpu_tvden.solvers.catalogue import Solver, method_for
-from gpu_tvden.solvers.setup import Setup
+from gpu_tvden.solvers.setup import NotFiniteError, Setup
 from gpu_tvden.weights import scores, search
 from gpu_tvden.weights.blending import best_shares
 from gpu_tvden.weights.doubts import warn_at_the_top, warn_if_unsure
@@ -29,9 +31,7 @@ _MOST_STEPS = 10
 _TIMID = 0.15
 
 
-def _searches(
-    values: HostArray, extent: Extent, sigma: Floats
-) -> Iterator[tuple[Flags, HostArray]]:
+def _searches(values: Native, extent: Extent, sigma: Floats) -> Iterator[tuple[Flags, Native]]:
     """The images that have noise, with their tiles in a type that resolves it."""
     noisy = (extent.high > extent.low) & (sigma > 1e-12 * extent.spread)
     # The probe has to survive rounding beside the image's values.
@@ -39,7 +39,8 @@ def _searches(
     faint = sigma < 200 * np.finfo(values.dtype).eps * peak
     for chosen, dtype in (noisy & ~faint, values.dtype), (noisy & faint, FLOAT64):
         if chosen.any():
-            yield chosen, (values if chosen.all() else values[chosen]).astype(dtype, copy=False)
+            some = values if chosen.all() else values[np.flatnonzero(chosen)]
+            yield chosen, some.astype(dtype, copy=False)
 
 
 @dataclass(kw_only=True)
@@ -55,6 +56,9 @@ class Chooser:
 
     def choose(self, backend: Backend, samples: Samples, given: Parameters) -> Parameters:
         """Fill in what `given` leaves open, for each image of `samples`."""
+        samples = samples._replace(values=backend.adopt(samples.values))
+        if bulk.any_of(~np.isfinite(samples.values)):
+            raise NotFiniteError
         extent = Extent.of(samples.values)
         noise = self._assumed_noise(samples, extent, given)
         if given.knee is None:

@@ -1,175 +1,237 @@
 // One split Bregman step for a whole batch, in one launch.
 //
-// A block owns a tile. The three sweeps and the new t reach 3 pixels back and 4 ahead, so it loads
-// that halo into shared memory and repeats its neighbours' arithmetic there. It reads one set of
-// buffers and writes another, so no block sees what another writes. In 3-D it marches along z with
-// rings of planes, each stage one plane behind the last, because a cubic halo would swamp a tile.
+// A block repeats its neighbours' arithmetic in its halo. It reads one set of buffers and writes
+// another, so no block sees what another writes. In 3-D it marches along z, each stage one plane
+// behind the last, because a cubic halo would swamp a tile. Cells outside the image hold zeros.
+#include "cuda/tile.cuh"
 #include "math/bregman.cuh"
 
-constexpr int kBefore = 3, kAfter = 4;
-
-template <class T, int kAxes, int kHeight, int kWidth> struct Tile {
-  static constexpr int kRows = kAxes > 1 ? kHeight + kBefore + kAfter : 1;
-  static constexpr int kColumns = kWidth + kBefore + kAfter;
-  static constexpr int kPlanesOfE = kAxes == 3 ? 5 : 1, kPlanesOfRightSide = kAxes == 3 ? 4 : 1;
-  T e[kPlanesOfE][kRows][kColumns];
-  T right_side[kPlanesOfRightSide][kRows][kColumns];
-  T flux[kAxes][kRows][kColumns];  // along z it is the last plane's
+// One channel, from the tile's corner. `length` is t^2 summed over the channels, if there are many.
+template <class T> struct Buffers {
+  const T *f, *e_in, *t_in[3], *length_in[3];
+  T *e_out, *t_out[3], *length_out[3];
+  bool is_first;
 };
 
-// `length` holds t^2 summed over the channels, and is only used when there are several.
-template <class T, int kAxes, bool kIsotropic, int kDepth, int kHeight, int kWidth>
-__global__ void __launch_bounds__(256, 2)
-    bregman_step(Grid grid, const double* plans, const double* weight, int step_index,
-                 const T* __restrict__ f, const T* __restrict__ e_in, const T* __restrict__ t_in,
-                 const T* __restrict__ length_in, T* __restrict__ e_out, T* __restrict__ t_out,
-                 T* __restrict__ length_out) {
-  typedef Tile<T, kAxes, kHeight, kWidth> Shared;
+template <class T, class Cells, bool kIsotropic, bool kOneChannel> struct TileStep {
+  typedef typename Cells::Place Place;
   typedef BregmanStep<T> Step;
-  __shared__ Shared tile;
-  constexpr int kFirst = 3 - kAxes, kLag = kAxes == 3;
+  static constexpr int kAxes = Cells::kAxes, kFirst = Cells::kFirstAxis, kDepth = Cells::kDepth;
+  static constexpr int kRows = Cells::kRows, kColumns = Cells::kColumns;
+  static constexpr int kOwnRows = Cells::kOwnRows, kOwnColumns = Cells::kOwnColumns;
+  static constexpr int kLag = kAxes == 3, kPlanes = 1 + 4 * kLag;
 
-  const Index size[3] = {grid.size[0], grid.size[1], grid.size[2]};
-  const unsigned across = unsigned((size[2] + kWidth - 1) / kWidth);
-  const unsigned down = unsigned((size[1] + kHeight - 1) / kHeight);
-  const unsigned deep = unsigned((size[0] + kDepth - 1) / kDepth);
-  const Index image = blockIdx.x / across / down / deep;
-  const BregmanPlan plan = reinterpret_cast<const BregmanPlan*>(plans)[image];
+  // The rim is read but never written. Its values die out before they reach the core.
+  struct Shared {
+    T e[kPlanes][kRows + 2][kColumns + 2];
+    // A cell first holds the flux from its left neighbour, and then its own right side.
+    T right_side[1 + 3 * kLag][kRows][kColumns + 2];
+    T flux_y[Cells::kWarps + 1][kColumns];  // of each warp's last row
+  };
+
+  // For each axis: the flux of the right side, and the next t before the new e is added.
+  struct Split {
+    T flux[3], carried[3];
+  };
+
+  Shared& shared;
+  const Cells& tile;
+  const Step& step;
+  const Buffers<T>& buffers;
+  const T (&inverse_spacing)[3];
+  T own_flux[kOwnRows][kOwnColumns];  // the part of the right side that this thread knows
+  T flux_z[kOwnRows][kOwnColumns];    // of the last plane
+  T carried[kOwnRows][kOwnColumns][3];
+
+  TV_INLINE T& e(int z, int row, int column) const {
+    return shared.e[(z + 4 * kPlanes) % kPlanes][row + 1][column + 1];
+  }
+
+  TV_INLINE T& right_side(int z, int row, int column) const {
+    return shared.right_side[kLag ? z & 3 : 0][row][column];
+  }
+
+  // Isotropic TV has one norm for all axes, which is kept with the last.
+  static TV_INLINE bool has_norm(int axis) { return !kIsotropic || axis == 2; }
+
+  TV_INLINE bool has_plane(int z, int before, int after) const {
+    return z >= larger(-before, tile.low[0]) && z < smaller(kDepth + after, tile.high[0]);
+  }
+
+  TV_INLINE Split split(const Place& place, bool inside) const {
+    const Index i = tile.offset(place);
+    T t[3], length[3], pooled = 0;
+    TV_UNROLL for (int axis = kFirst; axis < 3; ++axis) {
+      t[axis] = inside ? buffers.t_in[axis][i] : 0;
+      if (kOneChannel) length[axis] = square(t[axis]);
+      else length[axis] = inside && has_norm(axis) ? buffers.length_in[axis][i] : 0;
+      pooled += length[axis];
+    }
+    const T here = inside ? buffers.f[i] : 0;
+    Split result;
+    TV_UNROLL for (int axis = kFirst; axis < 3; ++axis) {
+      const T next = inside && tile.has_next(place, axis) ? buffers.f[i + tile.stride[axis]] : here;
+      const T pull = (next - here) * (step.rho * inverse_spacing[axis]);
+      const auto shares = step.shares(step.kept(kIsotropic ? pooled : length[axis]));
+      result.flux[axis] = Step::flux(shares, t[axis], pull) * inverse_spacing[axis];
+      result.carried[axis] = Step::pulled(shares.carry * t[axis], pull);
+    }
+    return result;
+  }
+
+  TV_INLINE void load(int z) {
+    T flux_y[kOwnColumns] = {};
+    TV_UNROLL for (int i = 0; i < kOwnRows; ++i) {
+      TV_UNROLL for (int j = 0; j < kOwnColumns; ++j) {
+        const int row = Cells::row(i), column = Cells::column(j);
+        const Place place = Cells::place(z, row, column);
+        const bool inside = tile.holds(place);
+        e(z, row, column) = inside ? buffers.e_in[tile.offset(place)] : 0;
+        const Split parts = split(place, inside);
+        T sum = right_side(z, row, column + 1) = parts.flux[2];
+        if constexpr (kAxes > 1) {
+          sum += parts.flux[1] - flux_y[j];
+          flux_y[j] = parts.flux[1];
+          if (i == kOwnRows - 1) shared.flux_y[threadIdx.y + 1][column] = parts.flux[1];
+        }
+        if constexpr (kAxes > 2) {
+          sum += parts.flux[0] - flux_z[i][j];
+          flux_z[i][j] = parts.flux[0];
+        }
+        own_flux[i][j] = sum;
+        TV_UNROLL for (int axis = kFirst; axis < 3; ++axis) {
+          carried[i][j][axis] = parts.carried[axis];
+        }
+      }
+    }
+  }
+
+  TV_INLINE void complete_right_side(int z) {
+    TV_UNROLL for (int j = 0; j < kOwnColumns; ++j) {
+      const int column = Cells::column(j);
+      if (kAxes > 1) own_flux[0][j] -= shared.flux_y[threadIdx.y][column];
+      TV_UNROLL for (int i = 0; i < kOwnRows; ++i) {
+        T& side = right_side(z, Cells::row(i), column);
+        side = own_flux[i][j] - side;
+      }
+    }
+  }
+
+  TV_INLINE void relax_cell(int z, int row, int column) const {
+    const Place place = Cells::place(z, row, column);
+    T around = 0, degree = 0;
+    TV_UNROLL for (int axis = kFirst; axis < 3; ++axis) {
+      const bool has_previous = tile.has_previous(place, axis);
+      const bool has_next = tile.has_next(place, axis);
+      const int dz = axis == 0, dy = axis == 1, dx = axis == 2;
+      // Planes outside the image are never loaded, so they do not hold zeros.
+      const T previous = dz && !has_previous ? 0 : e(z - dz, row - dy, column - dx);
+      const T next = dz && !has_next ? 0 : e(z + dz, row + dy, column + dx);
+      const T link = square(inverse_spacing[axis]);
+      around += link * (previous + next);
+      degree += (has_previous ? link : 0) + (has_next ? link : 0);
+    }
+    const T inverse = step.inverse_diagonal(degree);
+    const T relaxed = Step::relax(right_side(z, row, column) * inverse, step.rho * around, inverse);
+    if (tile.holds(place)) e(z, row, column) = relaxed;
+  }
+
+  // Sweep 0, 1 or 2: red, black, red. Of each two rows a lane takes the cell of that colour. So
+  // the lanes still have consecutive columns, and with an even pitch each has a bank of its own.
+  template <int kSweep> TV_INLINE void relax(int front) const {
+    const int z = front - (kSweep + 1) * kLag;
+    if (!has_plane(z, 2 - kSweep, 3 - kSweep)) return;
+    const int lower = (int(threadIdx.x) + z + kSweep) & 1;
+    TV_UNROLL for (int i = 0; i < kOwnRows; i += 2) {
+      TV_UNROLL for (int j = 0; j < kOwnColumns; ++j) {
+        relax_cell(z, Cells::row(i) + lower, Cells::column(j));
+      }
+    }
+    __syncthreads();
+  }
+
+  TV_INLINE void store_cell(int z, int row, int column, const T (&kept)[3]) const {
+    const Place place = Cells::place(z, row, column);
+    if (!Cells::in_core(row, column) || !tile.holds(place)) return;
+    // Four planes of `carried` would not fit in registers, and their inputs are still in cache.
+    Split again;
+    if constexpr (kLag) again = split(place, true);
+    const Index i = tile.offset(place);
+    const T here = buffers.e_out[i] = e(z, row, column);
+    T squares = 0;
+    TV_UNROLL for (int axis = kFirst; axis < 3; ++axis) {
+      const bool has_next = tile.has_next(place, axis);
+      const T next = has_next ? e(z + (axis == 0), row + (axis == 1), column + (axis == 2)) : here;
+      const T pull = (next - here) * (step.rho * inverse_spacing[axis]);
+      const T t = Step::pulled(kLag ? again.carried[axis] : kept[axis], pull);
+      buffers.t_out[axis][i] = t;
+      squares = (kIsotropic ? squares : 0) + square(t);
+      if (!kOneChannel && has_norm(axis)) {  // the same thread adds every channel
+        T& length = buffers.length_out[axis][i];
+        length = (buffers.is_first ? 0 : length) + squares;
+      }
+    }
+  }
+
+  TV_INLINE void store(int z) const {
+    if (!has_plane(z, 0, 0)) return;
+    TV_UNROLL for (int i = 0; i < kOwnRows; ++i) {
+      TV_UNROLL for (int j = 0; j < kOwnColumns; ++j) {
+        store_cell(z, Cells::row(i), Cells::column(j), carried[i][j]);
+      }
+    }
+  }
+
+  TV_INLINE void run() {
+    const int first = kLag ? larger(-3, tile.low[0]) : 0;
+    const int last = kLag ? smaller(kDepth, tile.high[0]) + 3 : 0;
+    TV_ROLLED for (int front = first; front <= last; ++front) {
+      if (has_plane(front, 3, 4)) {
+        load(front);
+        __syncthreads();
+        complete_right_side(front);
+      }
+      relax<0>(front);
+      relax<1>(front);
+      relax<2>(front);
+      store(front - 4 * kLag);
+      if (kLag || !kOneChannel) __syncthreads();
+    }
+  }
+};
+
+// The block is 32 by kWarps, or has fewer warps if the image ends above their rows.
+template <class T, class Cells, bool kIsotropic, bool kOneChannel>
+TV_INLINE void bregman_step(Grid grid, const T* __restrict__ plans,
+                            const double* __restrict__ weight, int step_index,
+                            const T* __restrict__ f, const T* __restrict__ e_in,
+                            const T* __restrict__ t_in, const T* __restrict__ length_in,
+                            T* __restrict__ e_out, T* __restrict__ t_out,
+                            T* __restrict__ length_out) {
+  typedef TileStep<T, Cells, kIsotropic, kOneChannel> Work;
+  __shared__ typename Work::Shared shared;
+  const Cells tile(grid);
+  const auto plan = reinterpret_cast<const BregmanPlanOf<T>*>(plans)[tile.image];
   if (step_index >= plan.steps) return;  // this image has finished
 
-  const Step step(plan, step_index, weight[image]);
-  const Index origin[3] = {Index(blockIdx.x / across / down % deep) * kDepth,
-                           Index(blockIdx.x / across % down) * kHeight,
-                           Index(blockIdx.x % across) * kWidth};
-  const Index stride[3] = {size[1] * size[2], size[2], 1}, pixels = size[0] * stride[0];
-  const Index channels = grid.channels;
-  const Index corner = origin[0] * stride[0] + origin[1] * stride[1] + origin[2];
-  const int core[3] = {kDepth, kHeight, kWidth};
-  // The image's extent in the tile's coordinates, cut off beyond the halo.
-  int low[3], high[3];
-  T scale[3];
+  const BregmanStep<T> step(plan, step_index, T(weight[tile.image]));
+  T inverse_spacing[3];
   TV_UNROLL for (int axis = 0; axis < 3; ++axis) {
-    low[axis] = -int(smaller(origin[axis], Index(kBefore + 1)));
-    high[axis] = int(smaller(size[axis] - origin[axis], Index(core[axis] + kAfter + 1)));
-    scale[axis] = T(grid.inverse_spacing[axis]);
+    inverse_spacing[axis] = T(grid.inverse_spacing[axis]);
   }
-  const int parity = int((origin[0] + origin[1] + origin[2]) & 1);
-
-  // Calls body(y, x) on plane z of the tile, widened by the margins. A colour of -1 means both.
-  const auto each = [&](int z, int before, int after, int colour, auto body) {
-    if (z < larger(-before, low[0]) || z >= smaller(kDepth + after, high[0])) return;
-    const int left = larger(-before, low[2]), right = smaller(kWidth + after, high[2]);
-    const int bottom = smaller(kHeight + after, high[1]), skip = colour < 0 ? 1 : 2;
-    for (int y = larger(-before, low[1]) + int(threadIdx.y); y < bottom; y += blockDim.y) {
-      const int first = left + (colour < 0 ? 0 : (parity + z + y + left + colour) & 1);
-      for (int x = first + skip * int(threadIdx.x); x < right; x += skip * blockDim.x) body(y, x);
+  const int channels = kOneChannel ? 1 : int(grid.channels);
+  TV_ROLLED for (int c = 0; c < channels; ++c) {
+    Buffers<T> buffers;
+    const Index of_value = (tile.image * channels + c) * tile.pixels + tile.corner;
+    buffers.f = f + of_value, buffers.e_in = e_in + of_value, buffers.e_out = e_out + of_value;
+    TV_UNROLL for (int axis = Cells::kFirstAxis; axis < 3; ++axis) {
+      const Index plane = tile.image * Cells::kAxes + axis - Cells::kFirstAxis;
+      const Index of_face = (plane * channels + c) * tile.pixels + tile.corner;
+      const Index of_length = plane * tile.pixels + tile.corner;
+      buffers.t_in[axis] = t_in + of_face, buffers.length_in[axis] = length_in + of_length;
+      buffers.t_out[axis] = t_out + of_face, buffers.length_out[axis] = length_out + of_length;
     }
-  };
-  const auto cell = [](auto& plane, int y, int x) -> T& {
-    return plane[kAxes > 1 ? y + kBefore : 0][x + kBefore];
-  };
-  const auto e = [&](int z, int y, int x) -> T& {
-    return cell(tile.e[(z + 20) % Shared::kPlanesOfE], y, x);
-  };
-  const auto right_side = [&](int z, int y, int x) -> T& {
-    return cell(tile.right_side[(z + 20) % Shared::kPlanesOfRightSide], y, x);
-  };
-  const auto flux = [&](int axis, int y, int x) -> T& {
-    return cell(tile.flux[axis - kFirst], y, x);
-  };
-
-  for (Index c = 0; c < channels; ++c) {
-    const auto pixel = [&](int z, int y, int x) {
-      return corner + z * stride[0] + y * stride[1] + x;
-    };
-    const Index of_value = (image * channels + c) * pixels;
-    const auto of_face = [&](int axis) {
-      return ((image * kAxes + axis - kFirst) * channels + c) * pixels;
-    };
-    const auto of_length = [&](int axis) { return (image * kAxes + axis - kFirst) * pixels; };
-
-    // Calls body(axis, shares, t, rho Df). This runs twice per pixel: its loads are then in cache,
-    // and repeating a square root is cheaper than the shared memory that would keep its results.
-    const auto split = [&](int z, int y, int x, auto body) {
-      const Index i = pixel(z, y, x);
-      const int at[3] = {z, y, x};
-      T t[3], length[3], pooled = 0;
-      TV_UNROLL for (int axis = kFirst; axis < 3; ++axis) {
-        t[axis] = t_in[of_face(axis) + i];
-        pooled += length[axis] = channels > 1 ? length_in[of_length(axis) + i] : square(t[axis]);
-      }
-      const T here = f[of_value + i];
-      const auto together = step.shares(step.kept(pooled));
-      TV_UNROLL for (int axis = kFirst; axis < 3; ++axis) {
-        const T next = at[axis] + 1 < high[axis] ? f[of_value + i + stride[axis]] : here;
-        body(axis, kIsotropic ? together : step.shares(step.kept(length[axis])), t[axis],
-             (next - here) * (step.rho * scale[axis]));
-      }
-    };
-
-    const auto relax = [&](int z, int before, int colour) {
-      each(z, before, before + 1, colour, [&](int y, int x) {
-        const int at[3] = {z, y, x};
-        T around = 0, degree = 0;
-        TV_UNROLL for (int axis = kFirst; axis < 3; ++axis) {
-          TV_UNROLL for (int side = -1; side <= 1; side += 2) {
-            if (at[axis] + side < low[axis] || at[axis] + side >= high[axis]) continue;
-            const T link = square(scale[axis]);
-            around +=
-                link * e(z + side * (axis == 0), y + side * (axis == 1), x + side * (axis == 2));
-            degree += link;
-          }
-        }
-        const T inverse = step.inverse_diagonal(degree);
-        e(z, y, x) = Step::relax(right_side(z, y, x) * inverse, step.rho * around, inverse);
-      });
-      __syncthreads();
-    };
-
-    const int first_plane = larger(-kBefore, low[0]);
-    for (int z = first_plane; z < smaller(kDepth, high[0]) + kAfter * kLag; ++z) {
-      each(z, kBefore, kAfter, -1,
-           [&](int y, int x) { e(z, y, x) = e_in[of_value + pixel(z, y, x)]; });
-      each(z, kBefore, kBefore, -1, [&](int y, int x) {
-        split(z, y, x, [&](int axis, auto shares, T t, T pull) {
-          const T flow = Step::flux(shares, t, pull);
-          if (axis == 0)
-            right_side(z, y, x) = (flow - (z > first_plane ? flux(0, y, x) : 0)) * scale[0];
-          flux(axis, y, x) = flow;
-        });
-      });
-      __syncthreads();
-
-      each(z, 2, 3, -1, [&](int y, int x) {
-        T sum = kAxes == 3 ? right_side(z, y, x) : 0;
-        if constexpr (kAxes > 1)
-          sum += (flux(1, y, x) - (y > low[1] ? flux(1, y - 1, x) : 0)) * scale[1];
-        right_side(z, y, x) =
-            sum + (flux(2, y, x) - (x > low[2] ? flux(2, y, x - 1) : 0)) * scale[2];
-      });
-      __syncthreads();
-
-      relax(z - kLag, 2, 0);
-      relax(z - 2 * kLag, 1, 1);
-      relax(z - 3 * kLag, 0, 0);
-
-      const int done = z - kAfter * kLag;
-      each(done, 0, 0, -1, [&](int y, int x) {
-        const Index i = pixel(done, y, x);
-        const int at[3] = {done, y, x};
-        const T here = e_out[of_value + i] = e(done, y, x);
-        split(done, y, x, [&](int axis, auto shares, T t, T pull) {
-          const bool inner = at[axis] + 1 < high[axis];
-          const T next = inner ? e(done + (axis == 0), y + (axis == 1), x + (axis == 2)) : here;
-          const T updated = Step::pulled(Step::pulled(shares.carry * t, pull),
-                                         (next - here) * (step.rho * scale[axis]));
-          t_out[of_face(axis) + i] = updated;
-          if (channels == 1) return;
-          T& length = length_out[of_length(axis) + i];  // the same thread adds every channel
-          length = (c ? length : 0) + square(updated);
-        });
-      });
-      __syncthreads();
-    }
+    buffers.is_first = c == 0;
+    Work{shared, tile, step, buffers, inverse_spacing, {}, {}, {}}.run();
   }
 }

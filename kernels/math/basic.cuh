@@ -92,6 +92,16 @@ template <class T> struct Extent : Operation {
   }
 };
 
+// Total: the sum of |x[i + 1] - x[i]|. Pixel k of the grid stands for i = k stride.
+template <class T> struct Roughness : Operation {
+  static constexpr bool kFlat = true, kVectorise = false;
+  static constexpr int kTotals = 1;
+  template <class S> static TV_INLINE void apply(S& at, const T* x, Index length, Index stride) {
+    const T* const pair = x + at.image * length + at.pixel * stride;
+    at.total[0] += larger(pair[1] - pair[0], pair[0] - pair[1]);
+  }
+};
+
 // out = keep base + div faces
 template <class T> struct AddDivergence : Operation {
   template <class S>

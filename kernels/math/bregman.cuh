@@ -9,18 +9,32 @@
 constexpr double kOverRelaxation = 1.8;
 
 // One image's orders for a run of steps. Step i uses rho = first_rho + i rho_growth.
-struct BregmanPlan {
-  double steps, previous_rho, first_rho, rho_growth;
+template <class P> struct BregmanPlanOf {
+  P steps, previous_rho, first_rho, rho_growth;
 };
+typedef BregmanPlanOf<double> BregmanPlan;
+
+// A step may round roughly, because the duality gap projects t afresh and trusts nothing in it.
+template <class V> TV_INLINE V rough_shrinkage(V squared_length, V w) {
+  return shrinkage(squared_length, w);
+}
+template <class T, class V> TV_INLINE V rough_quotient(T a, V b) { return a / b; }
+#if defined(__CUDA_ARCH__)
+TV_INLINE float rough_shrinkage(float squared_length, float w) {
+  return smaller(w * rsqrtf(squared_length), 1.0f);
+}
+TV_INLINE float rough_quotient(float a, float b) { return __fdividef(a, b); }
+#endif
 
 template <class T> struct BregmanStep {
   T rho, rho_ratio, weight;
 
   BregmanStep() = default;
-  TV_INLINE BregmanStep(const BregmanPlan& plan, Index step, double w) : weight(T(w)) {
-    const double now = plan.first_rho + double(step) * plan.rho_growth;
+  template <class P>
+  TV_INLINE BregmanStep(const BregmanPlanOf<P>& plan, Index step, P w) : weight(T(w)) {
+    const P now = plan.first_rho + P(step) * plan.rho_growth;
     rho = T(now);
-    rho_ratio = T(now / (step == 0 ? plan.previous_rho : now - plan.rho_growth));
+    rho_ratio = T(rough_quotient(now, step == 0 ? plan.previous_rho : now - plan.rho_growth));
   }
 
   // Multiples of t: p - rho d, and the part of the next t that comes from this one.
@@ -30,7 +44,7 @@ template <class T> struct BregmanStep {
 
   // p over t.
   template <class V> TV_INLINE V kept(V squared_length) const {
-    return shrinkage(squared_length, V(weight));
+    return rough_shrinkage(squared_length, V(weight));
   }
 
   template <class V> TV_INLINE Shares<V> shares(V kept) const {
@@ -48,7 +62,7 @@ template <class T> struct BregmanStep {
 
   // `degree` is the sum of 1 / h^2 over the adjoining pixels.
   template <class V> TV_INLINE V inverse_diagonal(V degree) const {
-    return T(1) / (T(1) + rho * degree);
+    return rough_quotient(T(1), T(1) + rho * degree);
   }
 
   // Gauss-Seidel, from the right side over the diagonal and the neighbours' sum of rho e / h^2.

@@ -87,11 +87,12 @@ template <class T> struct Project : Operation {
   }
 };
 
-// lengths = t^2 for each axis, summed over the channels
+// lengths = t^2 for each axis, summed over the channels, and if isotropic over the axes too
 template <class T> struct SquaredLengths : Operation {
-  template <class S> static TV_INLINE void apply(S& at, const T* t, T* lengths) {
+  template <class S>
+  static TV_INLINE void apply(S& at, const T* t, int isotropic, T* lengths) {
     typename S::Value sums[3];
-    squared_lengths(at, t, 0, false, sums);
+    squared_lengths(at, t, 0, isotropic, sums);
     TV_EACH_AXIS(axis) at.store(lengths, at.link(axis), sums[axis]);
   }
 };

@@ -10,7 +10,7 @@
 
 #define TV_OPERATIONS(X)                                                                     \
   X(Combine) X(CombineEach) X(Rescale) X(Accelerate) X(Multiply) X(Fill) X(Products)         \
-  X(Extent) X(AddDivergence) X(AddGradient)                                                  \
+  X(Extent) X(Roughness) X(AddDivergence) X(AddGradient)                                     \
   X(Project) X(SquaredLengths) X(DualityGap) X(Midpoint) X(DualAscent)                       \
   X(Residual) X(Relax) X(NormalisedNorm) X(AddToLinks) X(SparseProduct) X(SparseRelax)       \
   X(Convolve) X(Resample)                                                                    \

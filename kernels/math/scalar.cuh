@@ -3,8 +3,9 @@
 #pragma once
 
 #if defined(__CUDACC__)
-#define TV_INLINE __host__ __device__ __forceinline__
+#define TV_INLINE __device__ __forceinline__
 #define TV_UNROLL _Pragma("unroll")
+#define TV_ROLLED _Pragma("unroll 1")
 #elif defined(_MSC_VER) && !defined(__clang__)
 #define TV_INLINE __forceinline
 #define TV_UNROLL
@@ -14,6 +15,9 @@
 #else
 #define TV_INLINE inline __attribute__((always_inline))
 #define TV_UNROLL _Pragma("GCC unroll 8")
+#endif
+#ifndef TV_ROLLED
+#define TV_ROLLED
 #endif
 
 typedef long long Index;

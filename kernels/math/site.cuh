@@ -13,7 +13,7 @@ struct Grid {
 
 #define TV_EACH_AXIS(axis) \
   TV_UNROLL for (int axis = 0; axis < 3; ++axis) if (at.spans(axis))
-#define TV_EACH_CHANNEL(c) for (Index c = 0; c < at.channels(); ++c)
+#define TV_EACH_CHANNEL(c) TV_ROLLED for (Index c = 0; c < at.channels(); ++c)
 
 constexpr int kMaxTotals = 5;
 

@@ -1,26 +1,23 @@
 """What only the cuda back end does."""
 
+import sys
+
+import cupy
 import numpy as np
 import pytest
-from support import noisy, rms
+from noises import blurred_noise
+from support import blocks, noisy, rms
 
 import gpu_tvden as tv
-from gpu_tvden.backends import cuda, first_working
+from gpu_tvden.backends import cuda, has_gpu
 from gpu_tvden.backends.compiled import pack_grid
-from gpu_tvden.backends.cuda import kernels
+from gpu_tvden.backends.cuda import kernels, launch, libraries
 from gpu_tvden.backends.protocol import Grid
-
-
-@pytest.fixture
-def cupy():
-    import cupy
-
-    return cupy
 
 
 @pytest.mark.parametrize("backend", ["cuda", "cpu"])
 @pytest.mark.parametrize("weight", [0.1, "auto"])
-def test_device_arrays_come_back_on_the_device(cupy, backend, weight):
+def test_device_arrays_come_back_on_the_device(backend, weight):
     f = noisy(9, 2, 10, 3, dtype=np.float32)
     options = {"batch_axis": 1, "channel_axis": -1, "backend": backend}
     u = tv.denoise(cupy.asarray(f), weight, **options)
@@ -28,7 +25,7 @@ def test_device_arrays_come_back_on_the_device(cupy, backend, weight):
     assert np.array_equal(u.get(), tv.denoise(f, weight, **options))
 
 
-def test_complex_values_out_and_errors_on_the_device(cupy):
+def test_complex_values_out_and_errors_on_the_device():
     f = (noisy(8, 9) + 1j * noisy(8, 9, seed=1)).astype(np.complex64)
     out = cupy.empty(f.shape, f.dtype)
     assert tv.denoise(cupy.asarray(f), 0.1, out=out, backend="cuda") is out
@@ -38,34 +35,6 @@ def test_complex_values_out_and_errors_on_the_device(cupy):
     f[2, 3] = np.nan
     with pytest.raises(ValueError, match=r"\(2, 3\)"):
         tv.denoise(cupy.asarray(f), 0.1, backend="cuda")
-
-
-def test_foreign_arrays_are_taken_without_a_copy(cupy):
-    from gpu_tvden.arrays.source import Source
-
-    array = cupy.asarray(noisy(8, 9))
-
-    class Tensor:
-        __dlpack__, __dlpack_device__ = array.__dlpack__, array.__dlpack_device__
-
-    assert np.may_share_memory(Source(Tensor(), None, None).read(range(1), on_host=False), array)
-    u = tv.denoise(Tensor(), 0.1, backend="cuda")
-    assert np.array_equal(u.get(), tv.denoise(array.get(), 0.1, backend="cuda"))
-
-
-def test_work_stays_on_the_arrays_device_and_the_callers_stream(emulated):
-    f = noisy(8, 9)
-    with emulated.Device(1):
-        array = emulated.asarray(f)
-    u = tv.denoise(array, 0.1, backend="cuda")
-    assert u.device.id == 1 and emulated.current().id == 0 and emulated.peak[0] == 0
-
-    emulated.log.clear()
-    with emulated.Stream() as stream:
-        late = emulated.empty(f.shape, f.dtype)
-        late.set(f, stream)  # only work that is queued on this stream sees these values
-        assert np.array_equal(tv.denoise(late, 0.1, backend="cuda").get(), u.get())
-    assert {detail for kind, detail in emulated.log if kind == "copy"} == {stream}
 
 
 @pytest.mark.slow
@@ -78,7 +47,7 @@ def test_more_images_than_a_grid_dimension_holds():
 
 
 def test_a_step_is_one_launch_with_rare_syncs_and_no_allocation(emulated):
-    f = emulated.asarray(noisy(3, 30, 60, dtype=np.float32))
+    f = cupy.asarray(noisy(3, 36, 60, dtype=np.float32))
     result = tv.solve(f, tv.TV([0.05, 0.1, 0.3]), batch_axis=0, backend="cuda")
     events = list(emulated.log)
     steps = [i for i, (kind, name) in enumerate(events) if kind == "launch" and "bregman" in name]
@@ -90,15 +59,13 @@ def test_a_step_is_one_launch_with_rare_syncs_and_no_allocation(emulated):
     assert loop.count("launch") == len(steps) + 2 * loop.count("sync")
 
 
-def test_the_launch_helper_checks_every_argument(cupy):
-    from gpu_tvden.backends.cuda.launch import launch
-
+def test_the_launch_helper_checks_every_argument():
     out = cupy.empty((8,), np.float32)
     mask, totals = cupy.empty((1,), np.uint8), cupy.empty((1,), np.float64)
     common = pack_grid(Grid(1, (8,), (1.0,)), 1), 1, 0, mask, totals
 
     def fill(*args):
-        launch(kernels.operation("Fill", 4), out.device.id, 1, (32,), *common, *args)
+        launch.launch(kernels.operation("Fill", 4), out.device.id, 1, (32,), *common, *args)
 
     fill(2.5, out)
     assert (out.get() == 2.5).all()
@@ -116,67 +83,68 @@ def test_the_launch_helper_checks_every_argument(cupy):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("const Step step", "const Stop step", "failed to compile"),
+        ("const Step& step", "const Stop& step", "failed to compile"),
         ("(next - here)", "next", "differ"),
     ],
 )
-def test_broken_kernels_warn_and_fall_back(emulated, monkeypatch, old, new, message):
-    from gpu_tvden.backends.cuda import launch
-
-    source = kernels.source
-    monkeypatch.setattr(kernels, "source", lambda file: source(file).replace(old, new))
+def test_broken_kernels_warn_once_and_fall_back(plant, monkeypatch, old, new, message):
     monkeypatch.delenv("GPU_TVDEN_BACKEND")
-    caches = launch._function, cuda._check_first_use, first_working
-    try:
-        for cache in caches:
-            cache.cache_clear()
-        with pytest.warns(RuntimeWarning, match=message):
-            assert tv.solve([0.0, 1.0], tv.TV(0.1)).backend == "cpu"
-        with pytest.raises(tv.BackendUnavailableError, match="selftest"):
-            tv.denoise([0.0, 1.0], 0.1, backend="cuda")
-    finally:
-        for cache in caches:
-            cache.cache_clear()
+    plant(old, new)
+    with pytest.warns(RuntimeWarning, match=message):
+        assert tv.solve([0.0, 1.0], tv.TV(0.1)).backend == "cpu"
+    assert tv.solve(np.eye(3), tv.TV(0.1)).backend == "cpu"
+    with pytest.raises(tv.BackendUnavailableError, match="selftest"):
+        tv.denoise([0.0, 1.0], 0.1, backend="cuda")
 
 
 def test_auto_takes_a_device_if_there_is_one(emulated, monkeypatch):
     monkeypatch.delenv("GPU_TVDEN_BACKEND")
     for emulated.settings.count, expected in (2, "cuda"), (0, "cpu"):
-        first_working.cache_clear()
+        has_gpu.cache_clear()
         assert tv.solve([0.0, 1.0], tv.TV(0.1)).backend == expected
     with pytest.raises(tv.BackendUnavailableError, match="no CUDA device"):
         tv.denoise([0.0, 1.0], 0.1, backend="cuda")
+
+
+@pytest.mark.parametrize("missing", ["CuPy", "NVRTC"])
+def test_a_gpu_that_cannot_be_used_is_named_once(emulated, monkeypatch, capsys, missing):
+    from gpu_tvden.cli import main
+
+    monkeypatch.delenv("GPU_TVDEN_BACKEND")
+    monkeypatch.setattr(libraries, "has_nvidia_driver", lambda: True)
+    if missing == "CuPy":
+        monkeypatch.setitem(sys.modules, "cupy", None)
+    else:
+        monkeypatch.setattr(libraries, "nvrtc_fault", lambda: "NVRTC is missing")
+    has_gpu.cache_clear()
+    with pytest.warns(RuntimeWarning, match=missing):
+        assert tv.solve([0.0, 1.0], tv.TV(0.1)).backend == "cpu"
+    assert tv.solve([0.0, 1.0], tv.TV(0.1)).backend == "cpu"
+    assert main(["info"]) == 0 and missing in capsys.readouterr().out
+
+
+def test_only_deblurring_needs_cufft(emulated, monkeypatch, capsys):
+    from gpu_tvden.cli import main
+
+    f = blurred_noise(blocks(60, 64), 0.7)[0]
+    expected = tv.solve(f, tv.TV(), backend="cuda").weight
+    monkeypatch.setattr(libraries, "cufft_fault", lambda: "cuFFT is missing")
+    assert tv.solve(f, tv.TV(), backend="cuda").weight == pytest.approx(expected, rel=1e-4)
+    with pytest.raises(tv.BackendUnavailableError, match="cuFFT"):
+        tv.deblur(f, np.ones((3, 3)) / 9, 0.01, backend="cuda")
+    assert main(["info"]) == 0 and "cuFFT is missing" in capsys.readouterr().out
+
+
+def test_amg_loads_no_other_library(emulated):
+    tv.solve(noisy(20, 22), tv.TV(0.1, beta=1e-3), tv.FixedPoint(linear=tv.AMG()), backend="cuda")
+    assert "SparseRelax_double" in {name for kind, name in emulated.log if kind == "launch"}
+    assert not {"cupyx.cusparse", "cupy_backends.cuda.libs.cusparse"} & set(sys.modules)
 
 
 def test_out_of_memory_states_the_bytes(emulated):
     emulated.settings.capacity = 50_000
     with pytest.raises(MemoryError, match=r"needs about [\d,]+ bytes"):
         tv.denoise_curvature(noisy(40, 40), 0.01, beta=0.01, backend="cuda")
-
-
-def test_a_batch_streams_over_two_devices(emulated):
-    f = noisy(12, 9, 10, dtype=np.float32)
-    expected = tv.denoise(f, 0.1, batch_axis=0, backend="cuda")
-    tv.denoise(
-        f[0], 0.1, backend="cuda", devices=1
-    )  # its first-use check is not part of the budget
-    emulated.peak.clear()
-    u = tv.denoise(f, 0.1, batch_axis=0, backend="cuda", devices=[0, 1], memory=12_000)
-    assert np.array_equal(u, expected)
-    assert all(0 < emulated.peak[device] <= 12_000 for device in (0, 1))
-    with pytest.raises(ValueError, match="only 2"):
-        tv.denoise(f, 0.1, batch_axis=0, backend="cuda", devices=[0, 2])
-
-
-def test_the_next_chunk_is_on_its_way_during_a_solve(emulated):
-    under_way = []
-
-    def look(fraction):
-        streams = {stream for kind, stream in emulated.log if kind == "copy"}
-        under_way.append(sum(bool(stream.pending) for stream in streams))
-
-    tv.denoise(noisy(4, 9, 10), 0.1, batch_axis=0, backend="cuda", memory=12_000, progress=look)
-    assert max(under_way) == 2  # one copy in, and one out
 
 
 def test_running_out_of_memory_halves_the_chunk(emulated):
@@ -199,11 +167,15 @@ def test_one_image_that_does_not_fit_goes_to_tiles(emulated):
 @pytest.mark.slow
 def test_selftest_reports_on_each_kernel(capsys, monkeypatch):
     from gpu_tvden.backends import selftest
-    from gpu_tvden.cli import main
+    from gpu_tvden.cli import gpu_checks, main
 
     monkeypatch.setattr(selftest, "SHAPES", ((5, 6),))
+    monkeypatch.setattr(gpu_checks, "CHECKED_SHAPE", (6, 30, 32))
+    monkeypatch.setattr(gpu_checks, "TIMED_SHAPE", (2, 30, 32))
     assert main(["selftest", "--backend", "cuda"]) == 0
-    assert "bregman isotropic" in capsys.readouterr().out
+    report = capsys.readouterr().out
+    assert all(part in report for part in ("bregman isotropic", "a stream", "copy's bandwidth"))
+    assert ("two devices" in report) == (cuda.device_count() > 1)
     monkeypatch.setitem(selftest.LIMITS, 4, 0.0)
     assert main(["selftest", "--backend", "cpu"]) == 1
 
@@ -214,4 +186,4 @@ def test_selftest_reaches_every_operation(emulated):
     for name in selftest.cases(2):
         selftest.difference(open_backend("cuda"), name, (3, 4), 2, np.dtype(np.float32))
     launched = {name for kind, name in emulated.log if kind == "launch"}
-    assert {kernels.operation(name, 4).expression for name in kernels.operations()} <= launched
+    assert {kernels.operation(name, 4, 2).name for name in kernels.operations()} <= launched

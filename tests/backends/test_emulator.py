@@ -1,93 +1,109 @@
-"""The emulator catches faults that are planted in the real kernels."""
+"""The emulator catches faults that are planted in the real kernels, and keeps CUDA's rules."""
 
+import cupy
+import cupyx
 import numpy as np
 import pytest
-from emulator.kernels import KernelFault, RawModule
+from emulator import KernelFault, launching
 
-from gpu_tvden.backends import open_backend, selftest
-from gpu_tvden.backends.cuda import kernels
+from gpu_tvden.backends import selftest
+from gpu_tvden.backends.cuda import open_unchecked
+from gpu_tvden.backends.protocol import MAIN_TRIAL
 
-SWEEP_BARRIER = "      });\n      __syncthreads();\n    };"
+SWEEP_BARRIER = "    }\n    __syncthreads();\n  }"
 PLANTED = {
-    "missing barrier": (SWEEP_BARRIER, "      });\n    };", "order of threads"),
-    "divergent barrier": (SWEEP_BARRIER, "});if (threadIdx.x) __syncthreads();};", "never reach"),
-    "global overrun": (
-        "t_out[of_face(axis) + i]",
-        "t_out[of_face(axis) + i + 1]",
-        "outside a buffer",
-    ),
-    "global underrun": ("e_out[of_value + i]", "e_out[of_value + i - 1]", "outside a buffer"),
-    "shared overrun": ("[x + kBefore];", "[x + kBefore + 5];", "outside a shared"),
-    "another block's output": ("= e_in[of_value", "= e_out[of_value", "order of threads or blocks"),
-    "wrong scalar type": ("int step_index", "float step_index", "compiled signature"),
+    "missing barrier": (SWEEP_BARRIER, "}}", "order of threads"),
+    "divergent barrier": (SWEEP_BARRIER, "} if (threadIdx.x) __syncthreads(); }", "never reach"),
+    "global overrun": ("t_out[axis][i] = t", "t_out[axis][i + 1] = t", "outside a buffer"),
+    "global underrun": ("e_out[i] =", "e_out[i - 1] =", "outside a buffer"),
+    "shared overrun": ("[row + 1][column + 1]", "[row + 1][column + 5]", "outside a shared"),
+    "another block's output": ("? buffers.e_in[", "? buffers.e_out[", "order of threads or blocks"),
 }
 
 
 @pytest.mark.parametrize(("old", "new", "message"), PLANTED.values(), ids=list(PLANTED))
-def test_a_planted_fault_is_caught(emulated, monkeypatch, old, new, message):
-    from gpu_tvden.backends.cuda import launch
+def test_a_planted_fault_is_caught(plant, old, new, message):
+    plant(old, new)
+    with pytest.raises(KernelFault, match=message):
+        selftest.difference(
+            open_unchecked(0), "bregman isotropic, warm", (26, 58), 1, np.dtype("f")
+        )
 
-    backend, source = open_backend("cuda"), kernels.source
-    assert old in source("bregman.cu")
-    monkeypatch.setattr(kernels, "source", lambda file: source(file).replace(old, new))
-    launch._function.cache_clear()
-    try:
-        with pytest.raises(KernelFault, match=message):
-            selftest.quick_difference(backend)
-    finally:
-        launch._function.cache_clear()
+
+def passes_per_request(trial):
+    launching.bank_conflicts()
+    assert selftest.quick_difference(open_unchecked(0), trial) < 1e-5
+    requests, passes = launching.bank_conflicts()
+    return passes / requests
+
+
+@pytest.mark.parametrize("dtype", [np.dtype("f"), np.dtype("d")], ids=str)
+@pytest.mark.parametrize("axes", [1, 2, 3])
+def test_the_fused_step_has_no_bank_conflicts(emulated, plant, axes, dtype):
+    emulated.settings.traces_banks = True
+    plant("TileStep", "TracedStep")
+    assert passes_per_request(MAIN_TRIAL._replace(axes=axes, dtype=dtype)) == 1
+
+
+def test_an_odd_pitch_would_have_them(emulated, plant):
+    emulated.settings.traces_banks = True
+    plant("[kColumns + 2]", "[kColumns + 3]")
+    assert passes_per_request(MAIN_TRIAL) > 1.3
 
 
 @pytest.fixture
 def probe(emulated):
-    code = """__global__ void probe(float scale, float* out) {
+    code = """extern "C" __global__ void probe(float scale, float* out) {
         __shared__ float unset[4];
         unset[threadIdx.x] = scale;
         __syncthreads();
         out[0] = unset[0], out[1] = unset[1];
     }"""
-    return RawModule(code, name_expressions=["probe"]).get_function("probe")
+    return cupy.RawModule(code=code).get_function("probe")
 
 
-def test_fresh_memory_is_poisoned(emulated, probe):
-    out = emulated.empty((3,), np.float32)
+def test_fresh_memory_is_poisoned(probe):
+    out = cupy.empty(3, np.float32)
     probe((1,), (1,), (np.float32(2), out))
     assert out.get()[0] == 2 and np.isnan(out.get()[1:]).all()
 
 
-def test_bad_launches_are_refused(emulated, probe):
-    out, two = emulated.empty((3,), np.float32), np.float32(2)
+def test_arguments_are_packed_by_cupy_which_checks_none(probe):
+    out = cupy.empty(3, np.float32)
+    probe((1,), (1,), (2.0, out))
+    assert out.get()[0] == 0  # the low half of a double
+
+
+def test_bad_launches_are_refused(probe):
+    out, two = cupy.empty(3, np.float32), np.float32(2)
     for grid, block, args in [
-        ((1,), (1,), (2.0, out)),
-        ((1,), (1,), (two,)),
-        ((1,), (1,), (two, np.zeros(3, np.float32))),
-        ((1,), (1,), (two, emulated.empty((3,), np.float64))),
+        ((1,), (1,), (two, np.uint64(np.zeros(3, np.float32).ctypes.data))),
         ((1, 65536), (1,), (two, out)),
         ((1,), (33, 32), (two, out)),
-        ((0,), (1,), (two, out)),
     ]:
         with pytest.raises(KernelFault):
             probe(grid, block, args)
 
 
-def test_host_and_device_arrays_do_not_mix(emulated):
-    host = np.ones(3)
-    array = emulated.asarray(host)
-    for mix in (
-        lambda: np.asarray(array),
-        lambda: array * host,
-        lambda: host * array,
-        lambda: array[[0]],
-    ):
-        with pytest.raises(TypeError):
-            mix()
-    with emulated.Device(1), pytest.raises(ValueError, match="device 0"):
-        array.fill(0)
-
-
-def test_a_copy_completes_only_when_synchronised(emulated):
-    array, stream = emulated.asarray(np.zeros(3)), emulated.Stream(non_blocking=True)
-    array.set(np.ones(3), stream)
+def test_a_copy_from_pinned_memory_happens_as_late_as_it_may(emulated):
+    array, stream = cupy.zeros(3), cupy.cuda.Stream(non_blocking=True)
+    pinned = cupyx.zeros_pinned(3)
+    array.set(pinned, stream)
+    pinned[...] = 1
     assert not array.get().any()
-    stream.synchronize()
+    cupy.cuda.get_current_stream().wait_event(stream.record())
     assert array.get().all()
+
+
+def test_the_default_stream_waits_for_a_blocking_one(emulated):
+    array = cupy.zeros(3)
+    with cupy.cuda.Stream():
+        array += 1
+    assert array.get().all()
+
+
+def test_transfers_launches_and_waits_are_counted(emulated):
+    (cupy.asarray(np.zeros(5)) + 1)[:2].get()
+    counts = emulated.counts
+    assert (counts["upload bytes"], counts["download bytes"]) == (40, 16)
+    assert (counts["launch"], counts["sync"]) == (1, 1)

@@ -6,7 +6,7 @@ from support import differences, noisy, run_python
 
 import gpu_tvden as tv
 from gpu_tvden.backends import open_backend, selftest
-from gpu_tvden.backends.cuda.kernels import TILES
+from gpu_tvden.backends.cuda.kernels import tile
 
 COMPILED = ["cpu", "cuda"]
 TYPES = [np.dtype(np.float32), np.dtype(np.float64)]
@@ -28,8 +28,9 @@ def test_primitive_matches_numpy(backend, name):
 @pytest.mark.parametrize("axes", [1, 2, 3])
 @pytest.mark.parametrize("excess", [-1, 0, 1, 9])
 def test_fused_step_around_the_tile_size(backend, dtype, axes, excess):
-    shape = tuple(side + excess for side in TILES[axes, dtype.itemsize][-axes:])
-    name, channels = ("bregman isotropic", 1) if excess % 2 else ("bregman anisotropic", 2)
+    shape = tuple(side + excess for side in tile(axes, dtype.itemsize).core)
+    norm, channels = ("isotropic", 1) if excess % 2 else ("anisotropic", 2)
+    name = f"bregman {norm}, warm"
     found = selftest.difference(open_backend(backend), name, shape, channels, dtype)
     assert found <= selftest.LIMITS[dtype.itemsize]
 

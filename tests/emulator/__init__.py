@@ -1,83 +1,58 @@
-"""A CUDA emulator for the tests. It is never a back end of the product.
+"""A fake CUDA driver, on which the real CuPy runs. It is never a back end of the product.
 
-`MODULES` is all of CuPy that the product may use: any other name fails here, and
-``test_cuda_real_library.py`` checks each of these against the real CuPy.
+CuPy keeps its own arrays, argument packing, pools, streams, device checks, disk cache and DLPack.
+Below it, device memory is host memory, g++ takes NVRTC's place, and NumPy takes those of cuFFT
+and Thrust. Any other call into CUDA fails, as it does on a machine with no driver.
 """
 
+import os
 import sys
-from types import ModuleType, SimpleNamespace
+from contextlib import contextmanager
 
-import scipy.fft
+from emulator import compiler, driver, hooks, libraries, streams
+from emulator.launching import KernelFault
+from emulator.memory import peak, used
+from emulator.state import counts, log, settings
 
-from emulator import device, kernels
-
-
-def _free_and_total():
-    settings = device.settings
-    free = settings.claimed_free or settings.capacity - device.used[device.current().id]
-    return free, settings.capacity
+__all__ = ["KernelFault", "counts", "install", "log", "peak", "pooled", "reset", "settings", "used"]
 
 
-def _cosine_transform(name):
-    def transform(x, axes=None, norm=None):
-        return device.asarray(getattr(scipy.fft, name)(device.operand(x), axes=axes, norm=norm))
+def install(cache=None):
+    """Call this before CuPy is imported. `cache` is the folder of CuPy's compiled kernels."""
+    assert "cupy" not in sys.modules
+    os.environ["CUPY_CACHE_DIR"] = str(cache or compiler.default_cache())
+    os.environ["CUPY_ACCELERATORS"] = ""  # CUB comes compiled, and calls the driver directly
+    from cupy_backends.cuda.api import driver as real_driver
+    from cupy_backends.cuda.api import runtime as real_runtime
 
-    return transform
+    hooks.redirect({real_runtime: driver.Runtime, real_driver: driver.Driver})
+    compiler.install()
+    import cupy
 
-
-def _fourier_transform(name):
-    def transform(x, s=None, axes=None):
-        return device.asarray(getattr(scipy.fft, name)(device.operand(x), s=s, axes=axes))
-
-    return transform
-
-
-class csr_matrix:
-    def __init__(self, arg1):
-        self.shape = arg1.shape
-        self.data, self.indices, self.indptr = map(
-            device.asarray, (arg1.data, arg1.indices, arg1.indptr)
-        )
+    libraries.install()
+    # Without the pool each array ends at a guard page, and starts poisoned.
+    cupy.cuda.set_allocator(None)
 
 
-MODULES = {
-    "cupy": {
-        "ndarray": device.ndarray,
-        "empty": device.empty,
-        "asarray": device.asarray,
-        "from_dlpack": device.from_dlpack,
-        "RawModule": kernels.RawModule,
-        "get_default_memory_pool": lambda: SimpleNamespace(free_bytes=lambda: 0),
-        "__version__": "emulated",
-    },
-    "cupy.cuda": {
-        "Device": device.Device,
-        "Stream": device.Stream,
-        "get_current_stream": device.get_current_stream,
-    },
-    "cupy.cuda.memory": {"OutOfMemoryError": device.OutOfMemoryError},
-    "cupy.cuda.runtime": {
-        "getDeviceCount": lambda: device.settings.count,
-        "getDevice": lambda: device.current().id,
-        "getDeviceProperties": lambda device: {"name": b"emulator", "major": 0, "minor": 0},
-        "driverGetVersion": lambda: 0,
-        "memGetInfo": _free_and_total,
-    },
-    "cupyx": {"empty_pinned": device.empty_pinned},
-    "cupyx.scipy": {},
-    "cupyx.scipy.sparse": {"csr_matrix": csr_matrix},
-    "cupyx.scipy.fft": {
-        **{name: _cosine_transform(name) for name in ("dctn", "idctn")},
-        **{name: _fourier_transform(name) for name in ("rfftn", "irfftn")},
-    },
-}
+def reset():
+    """Forget what has been counted."""
+    for record in log, counts, peak:
+        record.clear()
 
 
-def install():
-    """Stand in for CuPy in this process."""
-    for name, members in MODULES.items():
-        module = sys.modules[name] = ModuleType(name)
-        module.__dict__.update(members)
-        parent, _, child = name.rpartition(".")
-        if parent:
-            setattr(sys.modules[parent], child, module)
+@contextmanager
+def pooled():
+    """Use CuPy's memory pool, as users do. It hands out memory that queued work still uses."""
+    import cupy
+
+    pool = cupy.get_default_memory_pool()
+    cupy.cuda.set_allocator(pool.malloc)
+    try:
+        yield pool
+    finally:
+        cupy.cuda.set_allocator(None)
+        streams.finish_all()
+        for device in range(settings.count):
+            with cupy.cuda.Device(device):
+                pool.set_limit(0)
+                pool.free_all_blocks()

@@ -1,6 +1,6 @@
-// Included before an unmodified .cu file, this lets g++ compile it for the emulator.
-#pragma once
+// Included before an unmodified CUDA source, this lets g++ compile it for the emulator.
 #include <math.h>
+#include <string.h>
 
 struct Dim3 { unsigned x, y, z; };
 extern "C" {
@@ -16,32 +16,24 @@ double __shfl_down_sync(unsigned mask, double value, int distance);
 // These are the only variables of a kernel's library, so its .bss is exactly its shared memory.
 #define __shared__ static
 
-// Describes a kernel's parameters, and calls it with an array of pointers to them.
 namespace emulator {
 
-template <class T> struct Code { static constexpr char kValue = 's'; };  // a struct
-template <> struct Code<float> { static constexpr char kValue = 'f'; };
-template <> struct Code<double> { static constexpr char kValue = 'd'; };
-template <> struct Code<int> { static constexpr char kValue = 'i'; };
-template <> struct Code<long long> { static constexpr char kValue = 'q'; };
-template <> struct Code<unsigned char> { static constexpr char kValue = 'B'; };
+// CUDA allows its approximate instructions an error of 2 units in the last place. These use it up.
+inline float roughly(float exact) {
+  int bits;
+  memcpy(&bits, &exact, 4);
+  if (isnormal(exact)) bits += bits & 1 ? 2 : -2;
+  memcpy(&exact, &bits, 4);
+  return exact;
+}
 
-struct Parameter { int code, size, pointer, writable; };
-template <class T>
-struct Described {
-  static constexpr Parameter kValue{Code<T>::kValue, sizeof(T), 0, 0};
-};
-template <class T>
-struct Described<T*> {
-  static constexpr Parameter kValue{Code<T>::kValue, 8, 1, 1};
-};
-template <class T>
-struct Described<const T*> {
-  static constexpr Parameter kValue{Code<T>::kValue, 8, 1, 0};
-};
+struct Parameter { int size, pointer, writable; };
+template <class T> constexpr Parameter kDescribed{sizeof(T), 0, 0};
+template <class T> constexpr Parameter kDescribed<T*>{8, 1, 1};
+template <class T> constexpr Parameter kDescribed<const T*>{8, 1, 0};
 
 template <class... A> int describe(void (*)(A...), Parameter* out) {
-  ((*out++ = Described<A>::kValue), ...);
+  ((*out++ = kDescribed<A>), ...);
   return sizeof...(A);
 }
 
@@ -52,12 +44,14 @@ template <class... A> void call(void (*kernel)(A...), void** arguments) {
 
 }  // namespace emulator
 
+inline float rsqrtf(float x) { return emulator::roughly(float(1 / sqrt(double(x)))); }
+inline float __fdividef(float a, float b) { return emulator::roughly(a / b); }
+
 extern "C" __attribute__((visibility("hidden"))) char __bss_start[], _end[];
 
-#define EMULATE(...)                                                                        \
-  extern "C" int describe(emulator::Parameter* out) {                                       \
-    return emulator::describe(&__VA_ARGS__, out);                                           \
-  }                                                                                         \
-  extern "C" void run_thread(void** arguments) { emulator::call(&__VA_ARGS__, arguments); } \
-  extern "C" char* shared_begin() { return __bss_start; }                                   \
+#define EMULATE(name)                                                                            \
+  extern "C" int describe_##name(emulator::Parameter* out) { return describe(&name, out); }      \
+  extern "C" void run_##name(void** arguments) { emulator::call(&name, arguments); }
+#define EXPORT_SHARED                                     \
+  extern "C" char* shared_begin() { return __bss_start; } \
   extern "C" char* shared_end() { return _end; }

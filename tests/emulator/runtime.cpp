@@ -46,6 +46,9 @@ void (*kernel)(void**);
 void** kernel_arguments;
 sigjmp_buf escape;
 const char* failure;
+char *shared_from, *shared_to;
+
+void count_requests();  // in banks.cpp
 
 [[noreturn]] void fail(const char* why) {
   failure = why;
@@ -99,6 +102,7 @@ void run_block() {
       threadIdx = indices[current];
       switch_stack(&scheduler, &contexts[current]);
     }
+    count_requests();
   } while (release_waiters());
 }
 
@@ -123,6 +127,7 @@ void __ubsan_handle_out_of_bounds(void*, void*) {
 const char* launch(void (*run_thread)(void**), void** arguments, const Dim3* shape, int order,
                    char* shared_begin, char* shared_end) {
   kernel = run_thread, kernel_arguments = arguments, direction = order, failure = nullptr;
+  shared_from = shared_begin, shared_to = shared_end;
   gridDim = shape[0], blockDim = shape[1];
   threads = blockDim.x * blockDim.y * blockDim.z;
   for (unsigned i = 0; i < unsigned(threads); ++i)

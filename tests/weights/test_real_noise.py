@@ -10,7 +10,7 @@ from noises import terraces
 from PIL import Image
 from scipy import ndimage
 from skimage import data
-from support import blocks, camera, noisy, psnr, rms
+from support import blocks, camera, noisy, placed, psnr, rms
 
 import gpu_tvden as tv
 from gpu_tvden.cli import main
@@ -65,7 +65,9 @@ def test_back_ends_agree_and_the_noise_is_reported(backend):
     f, clean = noises.blurred_noise(blocks(60, 64), 0.7)
     here, there = (tv.solve(f, tv.TV(), backend=name) for name in (backend, "numpy"))
     assert here.weight == pytest.approx(there.weight, rel=1e-3)
-    assert here.noise_sigma == tv.fit_noise(f).sigma == pytest.approx(rms(f - clean), rel=0.2)
+    assert here.noise_sigma == pytest.approx(there.noise_sigma, rel=1e-6)
+    assert here.noise_sigma == tv.fit_noise(placed(f, backend)).sigma
+    assert here.noise_sigma == pytest.approx(rms(f - clean), rel=0.2)
     assert tv.solve(f, tv.TV(), noise_sigma=0.07).noise_sigma == 0.07
     assert tv.solve(f, tv.TV(0.1), noise_sigma=0.07).noise_sigma is None
 
@@ -195,7 +197,7 @@ def test_a_shared_weight_is_one_for_the_batch(backend, model):
     f = np.float32([noisy(16, 16, seed=seed) for seed in (0, 1)])
     result = tv.solve(f, model("shared"), batch_axis=0, backend=backend, tol=0.05)
     assert np.ptp(result.weight) == 0 < result.weight[0]
-    assert (result.noise_sigma == tv.fit_noise(f, batch_axis=0).sigma).all()
+    assert (result.noise_sigma == tv.fit_noise(placed(f, backend), batch_axis=0).sigma).all()
 
 
 def test_a_shared_weight_is_good_and_searched_once(monkeypatch):

@@ -3,9 +3,20 @@
 from __future__ import annotations
 
 from functools import cache
+from typing import TYPE_CHECKING
 
+from gpu_tvden.backends.cuda import libraries
 from gpu_tvden.backends.errors import BackendBrokenError, BackendUnavailableError
-from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.protocol import Trial
+
+if TYPE_CHECKING:
+    from gpu_tvden.backends.cuda.backend import CudaBackend
+
+_NO_DEVICE = 100  # cudaErrorNoDevice
+
+
+def _unusable(message: str, has_gpu: bool) -> BackendUnavailableError:
+    return BackendBrokenError(message) if has_gpu else BackendUnavailableError(message)
 
 
 def device_count() -> int:
@@ -13,52 +24,52 @@ def device_count() -> int:
     try:
         import cupy
     except Exception as error:  # a broken installation raises more than ImportError
-        raise BackendUnavailableError(
-            "the cuda back end needs CuPy: install gpu_tvden's cuda12 or cuda13 extra, to match "
-            f"your driver. Importing it failed with: {error}"
-        ) from error
+        message = f"the cuda back end needs CuPy: {libraries.INSTALL}. Importing it failed with: "
+        raise _unusable(message + str(error), libraries.has_nvidia_driver()) from error
     try:
         count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
-        raise BackendUnavailableError(
-            f"CuPy is installed, but it found no NVIDIA driver or GPU that it can use: {error}"
-        ) from error
+        message = f"CuPy is installed, but found no NVIDIA driver or GPU that it can use: {error}"
+        has_gpu = libraries.has_nvidia_driver() and getattr(error, "status", 0) != _NO_DEVICE
+        raise _unusable(message, has_gpu) from error
     if count == 0:
         raise BackendUnavailableError("CuPy is installed, but there is no CUDA device")
     return count
 
 
-def open_unchecked(device: int | None) -> Backend:
+def open_unchecked(device: int | None) -> CudaBackend:
     count = device_count()
+    if device is not None and device >= count:
+        raise ValueError(f"devices names GPU {device}, but there are only {count}")
+    if fault := libraries.nvrtc_fault():
+        raise BackendBrokenError(fault)
     import cupy
 
     from gpu_tvden.backends.cuda.backend import CudaBackend
 
-    if device is not None and device >= count:
-        raise ValueError(f"devices names GPU {device}, but there are only {count}")
     return CudaBackend(cupy.cuda.runtime.getDevice() if device is None else device)
 
 
 @cache
-def _check_first_use(device: int) -> None:
+def _first_use_fault(device: int, trial: Trial) -> str | None:
+    """A lack of memory may pass, so it is raised and not remembered."""
     from gpu_tvden.backends import selftest
 
-    advice = "Run `gpu-tvden selftest`, and report its output"
+    backend = open_unchecked(device)
     try:
-        difference = selftest.quick_difference(open_unchecked(device))
+        difference = selftest.quick_difference(backend, trial)
     except MemoryError:
         raise
     except Exception as error:
-        raise BackendBrokenError(
-            f"the CUDA kernels failed to compile or run: {error}. {advice}"
-        ) from error
-    if not difference <= selftest.LIMITS[4]:
-        raise BackendBrokenError(
-            f"the CUDA kernels differ from NumPy by {difference:.2g}. {advice}"
-        )
+        cause = libraries.header_fault() or error
+        return f"the CUDA kernels failed to compile or run on GPU {device}: {cause}"
+    if not difference <= selftest.LIMITS[trial.dtype.itemsize]:
+        return f"the CUDA kernels on GPU {device} differ from NumPy by {difference:.2g}"
+    return None
 
 
-def open_cuda(device: int | None) -> Backend:
+def open_cuda(device: int | None, trial: Trial) -> CudaBackend:
     backend = open_unchecked(device)
-    _check_first_use(backend.device)  # type: ignore[attr-defined]
+    if fault := _first_use_fault(backend.device, trial):
+        raise BackendBrokenError(f"{fault}. Run `gpu-tvden selftest`, and report its output")
     return backend

@@ -11,28 +11,24 @@ import cupyx
 import numpy as np
 
 from gpu_tvden.arrays.types import FLOAT64, Box, Floats, Native, inside
-from gpu_tvden.backends.compiled import CompiledOperations, pack_grid
+from gpu_tvden.backends.compiled import CompiledOperations, channels_in, pack_grid
 from gpu_tvden.backends.cuda import kernels
-from gpu_tvden.backends.cuda.launch import launch
+from gpu_tvden.backends.cuda.kernels import THREADS, WARP
+from gpu_tvden.backends.cuda.launch import launch, whole_warps
 from gpu_tvden.backends.cuda.memory import DeviceMemory
 from gpu_tvden.backends.helpers import scale_each
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.backends.totals import GapSums, Plan
 
-_WARP, _THREADS = 32, 256
-_PIXELS_PER_THREAD, _MOST_BLOCKS_PER_IMAGE = 4, 4096
+_PIXELS_PER_THREAD, _MOST_BLOCKS_PER_IMAGE = 8, 4096
 _UINT8 = np.dtype(np.uint8)
-
-
-def _whole_warps(threads: int) -> int:
-    return min(_THREADS, -(-threads // _WARP) * _WARP)
 
 
 def _blocks_and_threads(grid: Grid) -> tuple[int, int]:
     """These depend on the image's shape alone, so its totals do not depend on its batch."""
     pixels = math.prod([s.stop - s.start for s in grid.box] if grid.box else grid.shape)
-    blocks = min(-(-pixels // (_THREADS * _PIXELS_PER_THREAD)), _MOST_BLOCKS_PER_IMAGE)
-    return blocks, _whole_warps(pixels)
+    blocks = min(-(-pixels // (THREADS * _PIXELS_PER_THREAD)), _MOST_BLOCKS_PER_IMAGE)
+    return blocks, whole_warps(pixels)
 
 
 class CudaBackend(DeviceMemory, CompiledOperations):
@@ -60,7 +56,8 @@ class CudaBackend(DeviceMemory, CompiledOperations):
         blocks, threads = _blocks_and_threads(grid)
         partial, merged = self.reserve_totals(grid, totals)
         mask = (0, self._unused_mask) if grid.active is None else (1, grid.active)
-        kernel, common = kernels.operation(name, dtype.itemsize), (packed, blocks, *mask, partial)
+        kernel = kernels.operation(name, dtype.itemsize, len(grid.shape), channels_in(packed) == 1)
+        common = packed, blocks, *mask, partial
         launch(kernel, self.device, grid.images * blocks, (threads,), *common, *args)
         if not totals:
             return np.empty((0, 0))
@@ -68,7 +65,7 @@ class CudaBackend(DeviceMemory, CompiledOperations):
             merged = partial[: merged.size]
         else:
             kernel = kernels.merge_totals(name == "Extent")
-            launch(kernel, self.device, grid.images, (_WARP,), partial, blocks, totals, merged)
+            launch(kernel, self.device, grid.images, (WARP,), partial, blocks, totals, merged)
         return merged.get().reshape(grid.images, totals)
 
     def bregman(
@@ -96,15 +93,14 @@ class _Bregman:
         shapes = f.shape, grid.faces(channels), grid.links() if channels > 1 else (grid.images,)
         self._buffers = [[backend.zeros(shape, f.dtype) for shape in shapes] for _ in range(2)]
 
-        self._kernel = kernels.bregman_step(f.dtype.itemsize, axes, isotropic)
-        tile = kernels.TILES[axes, f.dtype.itemsize][-axes:]
-        tiles = math.prod(-(-n // side) for n, side in zip(grid.shape, tile, strict=True))
-        self._blocks, self._packed = grid.images * tiles, pack_grid(grid, channels)
-        rows = min(_THREADS // _WARP, grid.shape[-2]) if axes > 1 else 1
-        self._threads = (_WARP if axes > 1 else _whole_warps(grid.shape[0]), rows)
+        self._kernel = kernels.bregman_step(f.dtype.itemsize, axes, isotropic, channels == 1)
+        tile = kernels.tile(axes, f.dtype.itemsize)
+        tiles = math.prod(-(-n // side) for n, side in zip(grid.shape, tile.core, strict=True))
+        self._blocks, self._threads = grid.images * tiles, (WARP, tile.warps_for(grid.shape))
+        self._packed = pack_grid(grid, channels)
 
         # Orders go through pinned memory, so that sending them neither allocates nor waits.
-        tables = ((grid.images, len(Plan)), FLOAT64), ((grid.images,), _UINT8)
+        tables = ((grid.images, len(Plan)), f.dtype), ((grid.images,), _UINT8)
         self._host = [cupyx.empty_pinned(shape, dtype) for shape, dtype in tables]
         self._plans, self._active = (backend.empty(shape, dtype) for shape, dtype in tables)
         backend.reserve_totals(grid, len(GapSums._fields))
@@ -122,7 +118,8 @@ class _Bregman:
     def _measure(self) -> None:
         _, t, lengths = self._buffers[0]
         if self._f.shape[1] > 1:
-            self._backend.launch("SquaredLengths", t.dtype, self._grid, self._packed, 0, t, lengths)
+            arguments = t, int(self._isotropic), lengths
+            self._backend.launch("SquaredLengths", t.dtype, self._grid, self._packed, 0, *arguments)
 
     def advance(self, plans: Floats) -> Floats:
         backend, steps = self._backend, plans[:, Plan.STEPS]

@@ -1,33 +1,63 @@
-"""Which CUDA kernels exist, what they take, and how they are compiled. This needs no CuPy."""
+"""Which CUDA kernels exist, what they take, and the source of each. This needs no CuPy."""
 
 from __future__ import annotations
 
-import hashlib
 import re
 from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
+OPTIONS = ("--std=c++17",)
 C_TYPES = {4: "float", 8: "double"}
-#: A block's (depth, height, width), by axes and value size. With its halo a row fills whole
-#: warps, and shared memory stays within 48 KiB.
-TILES = {
-    (1, 4): (1, 1, 1016),
-    (1, 8): (1, 1, 1016),
-    (2, 4): (1, 24, 56),
-    (2, 8): (1, 16, 56),
-    (3, 4): (32, 24, 24),
-    (3, 8): (32, 8, 24),
-}
+WARP, THREADS = 32, 256
+_HALO = 4
+#: These are on the main path, so they are compiled for each number of axes, and for one channel.
+_SPECIALISED = ("DualityGap", "Midpoint")
+
+
+class Tile(NamedTuple):
+    """The cells of a block of the fused step, as in ``tile.cuh``."""
+
+    axes: int
+    depth: int
+    rows: int
+    columns: int
+    warps: int
+
+    @property
+    def core(self) -> tuple[int, ...]:
+        """The pixels that it writes, along each axis."""
+        height, width = self.rows - 2 * _HALO, self.columns - 2 * _HALO
+        if self.axes == 1:
+            return (self.rows * (width - 1),)
+        return (self.depth, height, width)[-self.axes :]
+
+    def warps_for(self, shape: tuple[int, ...]) -> int:
+        """A small image needs no warps below its last row and the zeros under it."""
+        rows = _HALO + shape[-2] + 1 if self.axes > 1 else shape[0] * self.rows // self.core[0] + 1
+        return min(self.warps, -(-rows * self.warps // self.rows))
+
+
+@cache
+def tile(axes: int, value_size: int) -> Tile:
+    """Shared memory stays within 48 KiB. More cells for each thread would spill registers."""
+    if axes < 3:
+        return Tile(axes, depth=1, rows=32, columns=64, warps=16)
+    return Tile(axes, depth=32, rows=32 if value_size == 4 else 16, columns=32, warps=8)
 
 
 class Kernel(NamedTuple):
-    file: str
-    #: The C++ expression that names the instantiation.
+    #: Of its entry point, as a profiler shows it.
+    name: str
+    files: tuple[str, ...]
+    #: The C++ expression that names the function it runs.
     expression: str
     #: The C++ type of each parameter.
     parameters: tuple[str, ...]
+    #: A multiprocessor must have registers for this many blocks, of at most this many threads.
+    blocks: int = 2
+    threads: int = THREADS
 
 
 @cache
@@ -38,63 +68,136 @@ def source_folder() -> Path:
     return installed if (installed / "cuda").is_dir() else package.parent / "kernels"
 
 
-def source(file: str) -> str:
-    # The #line makes compiler errors point at the real file.
-    return f'#line 1 "{file}"\n' + (source_folder() / "cuda" / file).read_text("utf-8")
-
-
 @cache
-def _headers() -> str:
-    return "".join(path.read_text("utf-8") for path in sorted(source_folder().glob("math/*.cuh")))
+def text(file: str) -> str:
+    return (source_folder() / file).read_text("utf-8")
 
 
-@cache
-def options() -> tuple[str, ...]:
-    # CuPy's cache does not see included files, so their hash has to be in its key.
-    digest = hashlib.sha256(_headers().encode()).hexdigest()[:16]
-    return "--std=c++17", f"-I{source_folder()}", f"-DTV_HEADERS=0x{digest}"
+def _with_includes(file: str, seen: set[str]) -> list[str]:
+    """The lines of a file. Each #line makes compiler errors point at the real one."""
+    if file in seen:
+        return []
+    seen.add(file)
+    lines = [f'#line 1 "{file}"']
+    for number, line in enumerate(text(file).splitlines(), start=1):
+        if found := re.fullmatch(r'#include "(.+)"', line):
+            beside = f"{file.partition('/')[0]}/{found[1]}"
+            lines += _with_includes(found[1] if "/" in found[1] else beside, seen)
+            lines.append(f'#line {number + 1} "{file}"')
+        else:
+            lines.append("" if line == "#pragma once" else line)
+    return lines
 
 
-def _types(declaration: str, value_size: int) -> tuple[str, ...]:
+def source(kernel: Kernel) -> str:
+    """One text that includes nothing, with a plain C entry point.
+
+    CuPy's disk cache does not see included files. Up to 14.0 it also skips kernels that are named
+    by a C++ expression.
+    """
+    seen: set[str] = set()
+    lines = [line for file in kernel.files for line in _with_includes(file, seen)]
+    names = [f"p{place}" for place in range(len(kernel.parameters))]
+    declared = ", ".join(map(" ".join, zip(kernel.parameters, names, strict=True)))
+    lines += [
+        f'extern "C" __global__ void __launch_bounds__({kernel.threads}, {kernel.blocks})',
+        f"{kernel.name}({declared}) {{ {kernel.expression}({', '.join(names)}); }}\n",
+    ]
+    return "\n".join(lines)
+
+
+def _types(declaration: str, value: str) -> tuple[str, ...]:
     """The types in a C++ parameter list."""
-    text = re.sub(r"\bT\b", C_TYPES[value_size], declaration.replace("__restrict__", ""))
-    return tuple(" ".join(parameter.split()[:-1]) for parameter in text.split(","))
+    parameters = re.sub(r"\bT\b", value, declaration).split(",")
+    return tuple(" ".join(parameter.split()[:-1]) for parameter in parameters)
 
 
-def _declared(file: str, function: str, value_size: int) -> tuple[str, ...]:
-    (declaration,) = re.findall(rf"\s{function}\(([^)]*)\) {{", source(file))
-    return _types(declaration, value_size)
+def _declared(file: str, function: str, value: str = "double") -> tuple[str, ...]:
+    (declaration,) = re.findall(rf"void {function}\(([^)]*)\) {{", text(file))
+    return _types(declaration, value)
+
+
+def _instance(template: str, *arguments: object) -> str:
+    words = (str(word).lower() if isinstance(word, bool) else str(word) for word in arguments)
+    return f"{template}<{', '.join(words)}>"
+
+
+class _Operation(NamedTuple):
+    file: str
+    declaration: str
+    #: Whether it sees each image as one line of one channel.
+    is_flat: bool
 
 
 @cache
-def operations() -> dict[str, str]:
-    """Each operation's parameter list, read from its header so that the two cannot differ."""
-    pattern = r"struct (\w+) : Operation \{.*?void apply\(S& at,([^)]*)\)"
-    return dict(re.findall(pattern, _headers(), re.DOTALL))
+def operations() -> dict[str, _Operation]:
+    """Read from the headers, so that the two cannot differ."""
+    pattern = r"struct (\w+) : Operation \{(.*?)void apply\(S& at,([^)]*)\)"
+    files = (f"math/{path.name}" for path in sorted(source_folder().glob("math/*.cuh")))
+    return {
+        name: _Operation(file, declaration, is_flat="kFlat = true" in settings)
+        for file in files
+        for name, settings, declaration in re.findall(pattern, text(file), re.DOTALL)
+    }
 
 
 @cache
-def operation(name: str, value_size: int) -> Kernel:
-    value, own = C_TYPES[value_size], _types(operations()[name], value_size)
-    common = _declared("launch.cu", "for_each_pixel", value_size)[:-1]
-    expression = f"for_each_pixel<{value}, {name}<{value}>, {', '.join(own)}>"
-    return Kernel("launch.cu", expression, common + own)
+def operation(name: str, value_size: int, axes: int = 0, one_channel: bool = False) -> Kernel:
+    found, value = operations()[name], C_TYPES[value_size]
+    label = f"{name}_{value}"
+    if found.is_flat:
+        axes, one_channel = 1, True
+    elif name in _SPECIALISED:
+        label += f"_{axes}d" + ("" if one_channel else "_channels")
+    else:
+        axes, one_channel = 0, False
+    own = _types(found.declaration, value)
+    common = _declared("cuda/launch.cu", "for_each_pixel")[:-1]
+    expression = _instance("for_each_pixel", value, f"{name}<{value}>", axes, one_channel)
+    return Kernel(label, ("cuda/launch.cu", found.file), expression, common + own)
 
 
 @cache
 def merge_totals(maxima: bool) -> Kernel:
-    parameters = _declared("launch.cu", "merge_totals", 8)
-    return Kernel("launch.cu", f"merge_totals<{str(maxima).lower()}>", parameters)
+    file, name = "cuda/launch.cu", "merge_maxima" if maxima else "merge_sums"
+    return Kernel(name, (file,), _instance("merge_totals", maxima), _declared(file, "merge_totals"))
 
 
 @cache
-def bregman_step(value_size: int, axes: int, isotropic: bool) -> Kernel:
-    settings = C_TYPES[value_size], axes, str(isotropic or axes == 1).lower()
-    expression = f"bregman_step<{', '.join(map(str, settings + TILES[axes, value_size]))}>"
-    return Kernel("bregman.cu", expression, _declared("bregman.cu", "bregman_step", value_size))
+def bregman_step(value_size: int, axes: int, isotropic: bool, one_channel: bool) -> Kernel:
+    file, value, isotropic = "cuda/bregman.cu", C_TYPES[value_size], isotropic or axes == 1
+    name = f"bregman_step_{value}_{axes}d"
+    name += ("" if isotropic else "_anisotropic") + ("" if one_channel else "_channels")
+    cells = tile(axes, value_size)
+    expression = _instance("bregman_step", value, _instance("Tile", *cells), isotropic, one_channel)
+    is_lean = value_size == 4 and one_channel
+    return Kernel(
+        name=name,
+        files=(file,),
+        expression=expression,
+        parameters=_declared(file, "bregman_step", value),
+        blocks=2 if is_lean or axes == 3 else 1,
+        threads=WARP * cells.warps,
+    )
+
+
+@cache
+def bulk(function: str, dtype: str, *maxima: bool) -> Kernel:
+    """One of ``bulk.cu``, for values of a NumPy type."""
+    file, value = "cuda/bulk.cu", {"bool": "bool", "float32": "float", "float64": "double"}[dtype]
+    name = f"{function}_{value}" + ("_maxima" if any(maxima) else "")
+    parameters = _declared(file, function, value)
+    return Kernel(name, (file,), _instance(function, value, *maxima), parameters)
 
 
 def every_kernel() -> list[Kernel]:
-    kernels = [bregman_step(*choice) for choice in product(C_TYPES, (1, 2, 3), (True, False))]
-    kernels += [operation(*choice) for choice in product(operations(), C_TYPES)]
-    return list(dict.fromkeys([*kernels, merge_totals(False), merge_totals(True)]))
+    both, axes = (True, False), (1, 2, 3)
+    kernels = [bregman_step(*choice) for choice in product(C_TYPES, axes, both, both)]
+    kernels += [operation(*choice) for choice in product(operations(), C_TYPES, axes, both)]
+    kernels += map(merge_totals, both)
+    for dtype in "bool", "float32", "float64":
+        kernels += [bulk(f"reduce_{how}", dtype, m) for how in ("rows", "axis") for m in both]
+        kernels.append(bulk("sum_slots", dtype))
+    others = "running_sums", "multiply_matrices", "interpolate"
+    kernels += [bulk(*choice) for choice in product(others, ("float32", "float64"))]
+    return list(dict.fromkeys(kernels))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -12,78 +13,100 @@ import cupyx
 import numpy as np
 
 from gpu_tvden.arrays.types import HostArray, Native
+from gpu_tvden.backends.cuda import libraries
+from gpu_tvden.backends.errors import BackendUnavailableError
+
+_OUT_OF_MEMORY = 2  # the status of the runtime, and of the driver
 
 
-class _Copy(NamedTuple):
-    stream: Any
-    destination: Native
-    #: Kept alive until the copy is done.
-    origin: Native
+class _Lane(threading.local):
+    """Each thread's copies have a stream and a pinned buffer of their own."""
 
-    def result(self) -> Native:
-        self.stream.synchronize()
-        return self.destination
+    stream: Any = None
+    _buffer: HostArray | None = None
 
-
-class _Lane:
-    """Copies in one direction, on a stream of their own, through two pinned buffers in turn."""
-
-    def __init__(self) -> None:
-        self.stream = cupy.cuda.Stream(non_blocking=True)
-        self._buffers: list[HostArray | None] = [None, None]
-        self.last: _Copy | None = None
-
-    def buffer(self, like: Native) -> HostArray:
-        self._buffers.reverse()
-        if self._buffers[0] is None or self._buffers[0].size < like.nbytes:
-            self._buffers[0] = cupyx.empty_pinned((like.nbytes,), np.uint8)
-        # The pool hands out memory that kernels on the current stream may still be using.
-        cupy.cuda.get_current_stream().synchronize()
-        return self._buffers[0][: like.nbytes].view(like.dtype).reshape(like.shape)  # type: ignore[index]
-
-    def __del__(self) -> None:
-        # After an error a copy may be under way, and its memory must outlive it.
-        if self.__dict__.get("last"):
-            self.stream.synchronize()
+    def prepare(self, like: Native, ready: Any) -> HostArray:
+        """The buffer for a copy that may start once the event is `ready`."""
+        if self.stream is None:
+            self.stream = cupy.cuda.Stream(non_blocking=True)
+        if self._buffer is None or self._buffer.size < like.nbytes:
+            self._buffer = cupyx.empty_pinned((like.nbytes,), np.uint8)
+        self.stream.wait_event(ready)
+        return self._buffer[: like.nbytes].view(like.dtype).reshape(like.shape)
 
 
 class _Staging:
-    def __init__(self) -> None:
-        self._in, self._out = _Lane(), _Lane()
+    def __init__(self, memory: DeviceMemory) -> None:
+        self.device: int | None = memory.device
+        self._memory, self._lane = memory, _Lane()
 
-    def send(self, host: HostArray) -> _Copy:
-        device = cupy.empty(host.shape, host.dtype)
-        pinned = self._in.buffer(host)
-        pinned[...] = host
-        device.set(pinned, stream=self._in.stream)
-        self._in.last = _Copy(self._in.stream, device, pinned)
-        return self._in.last
+    def sender(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Callable[[HostArray], Native]:
+        array, lane = self._memory.empty(shape, dtype), self._lane
+        # The pool hands out memory that kernels on the current stream may still be using.
+        unused = cupy.cuda.get_current_stream().record()
 
-    def fetch(self, array: Native) -> _Copy:
-        pinned = self._out.buffer(array)
-        array.get(stream=self._out.stream, out=pinned, blocking=False)
-        self._out.last = _Copy(self._out.stream, pinned, array)
-        return self._out.last
+        def send(host: HostArray) -> Native:
+            with self._memory.activate():
+                pinned = lane.prepare(array, unused)
+                pinned[...] = host
+                array.set(pinned, stream=lane.stream)
+                lane.stream.synchronize()
+            return array
+
+        return send
+
+    def fetcher(self, array: Native) -> Callable[[], HostArray]:
+        computed, lane = cupy.cuda.get_current_stream().record(), self._lane
+
+        def fetch() -> HostArray:
+            with self._memory.activate():
+                return array.get(stream=lane.stream, out=lane.prepare(array, computed))
+
+        return fetch
+
+
+class _Csr(NamedTuple):
+    """CuPy's own would load cuSPARSE, which no kernel here needs."""
+
+    shape: tuple[int, int]
+    indptr: Native
+    indices: Native
+    data: Native
+
+
+def fft_module() -> Any:
+    if fault := libraries.cufft_fault():
+        raise BackendUnavailableError(fault)
+    from cupyx.scipy import fft
+
+    return fft
 
 
 class DeviceMemory:
     # Enough blocks to fill any GPU, while still leaving chunks to overlap with their transfer.
     chunk_values = 1 << 26
+    # One chunk is read or written, while another crosses the bus.
+    lanes = 2
 
     def __init__(self, device: int) -> None:
         self.device = device
 
     @contextmanager
     def activate(self) -> Iterator[None]:
-        with cupy.cuda.Device(self.device), np.errstate(all="ignore"):
-            yield
+        try:
+            with cupy.cuda.Device(self.device), np.errstate(all="ignore"):
+                yield
+        except RuntimeError as error:  # a full GPU has no room for a context or a module either
+            if getattr(error, "status", None) != _OUT_OF_MEMORY:
+                raise
+            raise MemoryError(f"GPU {self.device} is out of memory") from None
 
     def free_bytes(self) -> int:
         with self.activate():
             return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
 
     def staging(self) -> _Staging:
-        return _Staging()
+        return _Staging(self)
 
     def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Native:
         try:
@@ -94,7 +117,7 @@ class DeviceMemory:
 
     def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Native:
         array = self.empty(shape, dtype)
-        array.fill(0)
+        array.data.memset_async(0, array.nbytes)
         return array
 
     def upload(self, host: HostArray) -> Native:
@@ -103,21 +126,20 @@ class DeviceMemory:
     def download(self, array: Native) -> HostArray:
         return array.get()
 
-    def upload_sparse(self, matrix: Any) -> Any:
-        from cupyx.scipy import sparse
+    def adopt(self, array: Native) -> Native:
+        return cupy.asarray(array)
 
-        return sparse.csr_matrix(matrix)
+    def upload_sparse(self, matrix: Any) -> Any:
+        return _Csr(matrix.shape, *map(self.upload, (matrix.indptr, matrix.indices, matrix.data)))
 
     def dct(self, u: Native, inverse: bool = False) -> Native:
-        from cupyx.scipy import fft
-
+        fft = fft_module()
         transform = fft.idctn if inverse else fft.dctn
         result = transform(u, axes=tuple(range(2, u.ndim)), norm="ortho")
         return result.astype(u.dtype, order="C", copy=False)
 
     def fft_filter(self, u: Native, spectrum: Native) -> Native:
-        from cupyx.scipy import fft
-
+        fft = fft_module()
         axes = tuple(range(2, u.ndim))
         result = fft.irfftn(fft.rfftn(u, axes=axes) * spectrum, s=u.shape[2:], axes=axes)
         return result.astype(u.dtype, order="C", copy=False)

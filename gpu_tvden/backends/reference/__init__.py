@@ -62,6 +62,10 @@ class NumpyBackend(HostMemory, DualOperations, LinearOperations, CoefficientOper
         high, low = rows.max(axis=1), rows.min(axis=1)
         return np.stack([high, -low, ~(np.isfinite(high) & np.isfinite(low))], 1, dtype=np.float64)
 
+    def roughness(self, grid: Grid, x: Native, stride: int) -> Floats:
+        rows = x.reshape(len(x), -1)
+        return np.abs(rows[:, 1::stride] - rows[:, :-1:stride]).mean(axis=1, dtype=np.float64)
+
     def multiply(self, grid: Grid, factor: Native, x: Native) -> None:
         store(grid, x, x * factor[:, None])
 

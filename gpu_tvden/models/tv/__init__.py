@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpu_tvden.arrays import checks
+from gpu_tvden.arrays.device import host_argument
 from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.models.base import Model, ModelSettings, Weight, checked_weight
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 
 def _checked_psf(value: Any) -> Any:
-    psf = np.array(value.get() if hasattr(value, "__cuda_array_interface__") else value)
+    psf = np.array(host_argument(value, "psf"))
     if psf.dtype.kind not in "biuf":
         raise TypeError(f"psf must hold real numbers, but its dtype is {psf.dtype}")
     psf = psf.astype(np.float64)

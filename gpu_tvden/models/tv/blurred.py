@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_tvden.arrays.sampling import Extent, Samples
+from gpu_tvden.arrays.sampling import Samples
 from gpu_tvden.arrays.source import Source
 from gpu_tvden.arrays.types import Array, Floats, HostArray
 from gpu_tvden.backends.protocol import Grid, System
@@ -21,6 +21,7 @@ from gpu_tvden.models.problem import Problem
 from gpu_tvden.models.stabilizer import Stabilizer, stabilizer_for
 from gpu_tvden.models.tv.common import TotalVariation
 from gpu_tvden.models.tv.smoothed import TvEquation
+from gpu_tvden.noise.extent import Extent
 from gpu_tvden.noise.model import NoiseModel
 from gpu_tvden.noise.white import noise_levels
 

@@ -1,0 +1,41 @@
+"""The range of each image's values."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_tvden.arrays.device import to_host
+from gpu_tvden.arrays.sampling import thinned
+from gpu_tvden.arrays.types import Floats, Native
+from gpu_tvden.backends import bulk
+
+_QUANTILES = np.array([0.05, 0.95])
+
+
+def spreads(images: Native, ranges: Floats) -> Floats:
+    """The range of each image without its outliers. Where that is 0: its full range, or else 1."""
+    ordered = np.sort(thinned(images), axis=1)
+    last = ordered.shape[1] - 1
+    share, place = np.modf(_QUANTILES * last)
+    places = np.concatenate([place, np.minimum(place + 1, last)]).astype(np.intp)
+    below, above = np.split(to_host(bulk.picked(ordered, places)).astype(np.float64), 2, axis=1)
+    bottom, top = (below + share * (above - below)).T
+    inner = top - bottom
+    return np.where(inner > 1e-9 * np.abs(top), inner, np.where(ranges > 0, ranges, 1))
+
+
+class Extent(NamedTuple):
+    """Each image's least and greatest value, and its range without outliers."""
+
+    low: Floats
+    high: Floats
+    spread: Floats
+
+    @classmethod
+    def of(cls, values: Native) -> Extent:
+        rows = values.reshape(len(values), -1)
+        low = bulk.minima(rows)[:, 0].astype(np.float64)
+        high = bulk.maxima(rows)[:, 0].astype(np.float64)
+        return cls(low, high, spreads(values, high - low))
