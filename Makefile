@@ -42,6 +42,7 @@ notebooks: $(VENV)/.tools
 
 install-test: $(VENV)/.tools
 	$(BIN)/python tests/installation.py
+	$(BIN)/python tests/installation_on_gpu.py
 
 # The cpu back end's tests under AddressSanitizer and UndefinedBehaviorSanitizer. Needs GCC.
 sanitize:

@@ -18,7 +18,8 @@ import emulator
 
 
 def photon_counts(images):
-    clean = np.stack([np.roll(data.camera() / 255, 8 * shift, 1) for shift in range(images)])
+    photo = data.camera() / 255
+    clean = np.stack([np.roll(photo, 8 * shift, 1) for shift in range(images)])
     return np.float32(np.random.default_rng(0).poisson(40 * clean) / 40)
 
 

@@ -106,7 +106,7 @@ class Case(NamedTuple):
     def kernel(self):
         if self.is_step:
             return kernels.bregman_step(self.size, self.axes, True, self.channels == 1)
-        return kernels.operation("DualityGap", self.size, self.axes, self.channels == 1)
+        return kernels.operation("DualityGap", self.size, self.axes, True, self.channels == 1)
 
     def instructions_per_value(self, sass):
         if not self.is_step:
@@ -158,14 +158,8 @@ def print_table():
         figures, cubin = compile_kernel(case.kernel, "sm_89")
         count = case.instructions_per_value(disassembled(cubin))
         share = occupancy(figures, case.kernel.threads)
-        cells = (
-            f"{count:.0f}",
-            figures["registers"],
-            figures["spilled"],
-            f"{share:.0%}",
-            f"{bank:.2f}",
-        )
-        print(f"| {case} | {' | '.join(map(str, cells))} |")
+        used = f"{figures['registers']} | {figures['spilled']} | {share:.0%}"
+        print(f"| {case} | {count:.0f} | {used} | {bank:.2f} |")
 
 
 def main():

@@ -109,7 +109,7 @@ def medians(values: Native, count: HostArray) -> HostArray:
 def slot_sums(values: Native, slots: Native, slots_per_row: int) -> HostArray:
     """Row r of `slots` numbers its values from ``r * slots_per_row``. The sums are (..., slot)."""
     if not _on_host(values):
-        return to_host(_cuda().slot_sums(values, slots, slots_per_row))
+        return to_host(_cuda().slot_sums(values, slots, slots_per_row)).astype(np.float64)
     total = values.size // values.shape[-1] * slots_per_row
     return np.bincount(slots.ravel(), values.ravel(), total).reshape(*values.shape[:-1], -1)
 

@@ -57,7 +57,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--tol", type=float, help="default: 0.01 for TV denoising, and 1e-4 otherwise")
     add("--max-iter", type=int)
     add("--backend", choices=("auto", "cuda", "cpu", "numpy"), default="auto")
-    add("--threads", type=int)
+    add("--threads", type=int, help="for the solver, and for decoding and encoding files")
     add("--memory", type=size, metavar="BYTES", help="the working memory, such as 500M or 8G")
     add("--devices", type=integers, metavar="0,1", help="the GPUs to use")
 

@@ -26,10 +26,18 @@ class Setup:
     tol: float
     max_iter: int | None = None
 
-    def problem(self, backend: Backend, f: Array, parameters: Parameters) -> Problem:
+    def problem(
+        self, backend: Backend, f: Array, parameters: Parameters, tiles: int = 1
+    ) -> Problem:
+        """So many `tiles` in a row are parts of one image, and take its range for theirs."""
         assert parameters.weight is not None and parameters.knee is not None
         grid = Grid(f.shape[0], f.shape[2:], self.model.spacing)
-        extremes = Extremes._make(backend.extent(grid, f).T)
+        if tiles == 1:
+            extremes = Extremes._make(backend.extent(grid, f).T)
+        else:
+            images = grid.images // tiles
+            of_images = backend.extent(grid._replace(images=images), f.reshape((images, -1)))
+            extremes = Extremes._make(of_images.repeat(tiles, axis=0).T)
         if np.count_nonzero(extremes.not_finite):
             raise NotFiniteError
         return Problem(

@@ -22,7 +22,7 @@ class Trials:
         f = f if f.flags.c_contiguous else f.copy()
         image_of_tile = np.arange(len(tiles)).repeat(tiles.shape[1])
         parameters = Parameters(weight=weights, knee=knees).take(image_of_tile)
-        return self._setup.problem(self._backend, f, parameters)
+        return self._setup.problem(self._backend, f, parameters, tiles.shape[1])
 
     def denoise(self, tiles: Native, indices: HostArray, weights: Floats) -> Native:
         """A `scores.Denoiser`."""

@@ -72,16 +72,17 @@ TV_INLINE void for_each_pixel(Grid grid, int blocks_per_image, int masked,
     store_block_totals<Op::kMaxima>(total, partial + Index(blockIdx.x) * kSlots);
 }
 
-// One warp per image merges its blocks' totals.
-template <bool kMaxima>
-TV_INLINE void merge_totals(const double* partial, int blocks_per_image, int count,
-                            double* totals) {
-  const double* const mine = partial + Index(blockIdx.x) * blocks_per_image * count;
+// One warp per image merges its blocks' totals. With `listed`, only for some `images`.
+template <class T, bool kMaxima>
+TV_INLINE void merge_totals(const double* partial, int blocks_per_image, int count, int listed,
+                            const int* images, T* totals) {
+  const Index image = listed ? images[blockIdx.x] : blockIdx.x;
+  const double* const mine = partial + image * blocks_per_image * count;
   TV_ROLLED for (int k = 0; k < count; ++k) {
     double sum = identity<kMaxima>();
     TV_ROLLED for (int block = threadIdx.x; block < blocks_per_image; block += kWarpSize)
       sum = merge<kMaxima>(sum, mine[block * count + k]);
     sum = over_warp<kMaxima>(sum);
-    if (threadIdx.x == 0) totals[Index(blockIdx.x) * count + k] = sum;
+    if (threadIdx.x == 0) totals[Index(blockIdx.x) * count + k] = T(sum);
   }
 }

@@ -82,6 +82,14 @@ def test_only_a_few_numbers_come_to_the_host(emulated, name):
     assert rms(u.get() - CALLS[name](f, backend="numpy")) < 2e-3
 
 
+@pytest.mark.slow
+def test_a_large_image_downloads_a_fiftieth_of_its_size(emulated):
+    emulated.settings.finds_races = False
+    f = np.float32(noises.counts(camera(), 40)[0])
+    tv.denoise(cupy.asarray(f), backend="cuda")
+    assert emulated.counts["download bytes"] <= 0.02 * f.nbytes
+
+
 def test_the_images_of_a_chunk_search_in_step(emulated):
     emulated.settings.finds_races = False
     clean = np.stack([np.roll(camera(32), shift) for shift in range(64)])

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -199,3 +200,29 @@ def test_info_lists_the_back_ends(capsys):
     assert main(["info"]) == 0
     printed = capsys.readouterr().out
     assert all(word in printed for word in ("cuda", "instruction set", "threads", "numpy"))
+
+
+def test_files_are_decoded_and_encoded_side_by_side_and_reported_in_order(tmp_path, monkeypatch):
+    names = [f"{number}.npy" for number in range(7)]
+    for name in names:
+        np.save(tmp_path / name, noisy(8, 9))
+
+    def meeting(function):
+        """Files 1 and 2 can only pass through together."""
+        barrier = threading.Barrier(2, timeout=20)
+
+        def wait(path, *arguments):
+            if path.name in names[1:3]:
+                barrier.wait()
+            return function(path, *arguments)
+
+        return wait
+
+    for name in "read", "staged":
+        monkeypatch.setattr(formats, name, meeting(getattr(formats, name)))
+    report = tmp_path / "out" / "report.jsonl"
+    flags = "-o", tmp_path / "out", "-w", 0.1, "--threads", 3, "--report", report
+    assert main(["denoise", *map(str, (tmp_path, *flags))]) == 0
+    assert [
+        Path(json.loads(line)["file"]).name for line in report.read_text().splitlines()
+    ] == names

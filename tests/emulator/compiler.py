@@ -15,7 +15,8 @@ _BARE = ("-fno-gnu-unique", "-fno-exceptions", "-nostartfiles", "-nodefaultlibs"
 
 @cache
 def _headers():
-    return {name: (building.HERE / name).read_text() for name in ("cuda.hpp", "cupy.hpp")}
+    names = "cuda.hpp", "cupy.hpp", "include/cuda_fp16.h"
+    return {name: (building.HERE / name).read_text() for name in names}
 
 
 def default_cache():
@@ -35,11 +36,13 @@ def _precompiled(text, flags):
 
 def build(source, options):
     if "cupy/carray.cuh" in source or "#include <cupy" in source:
-        from cupy._core import core
+        import cupy
 
         own = [option for option in options if re.search(r"^-I.*cupy/_core/include", option)]
-        text = f"// {core.CUPY_CACHE_KEY}\n" + "".join(_headers().values())
-        flags = _precompiled(text, (*_BARE, "-w", "-fpermissive", *own))
+        text = f"// {cupy.__version__} {building.digest(_headers())}\n"
+        text += _headers()["cuda.hpp"] + _headers()["cupy.hpp"]
+        ours = f"-I{building.HERE / 'include'}"
+        flags = _precompiled(text, (*_BARE, "-w", "-fpermissive", ours, *own))
     else:
         checks = ("-fsanitize=thread",) if settings.traces_banks else _CHECKED
         flags = _precompiled(_headers()["cuda.hpp"], (*_BARE, *checks, "-D__CUDA_ARCH__=890"))
@@ -59,10 +62,16 @@ def install():
         getattr(nvrtc, f"{verb}Program") for verb in ("create", "compile", "destroy")
     )
 
+    read_log = nvrtc.getProgramLog
+
     def time_nvrtc(source, options):
         start, program = time.process_time(), create(source, "kernel.cu", (), ())
-        compile_really(program, options)
+        try:
+            compile_really(program, options)
+        except nvrtc.NVRTCError:
+            raise AssertionError(read_log(program)) from None
         destroy(program)
+        record("options", options)
         counts["nvrtc seconds"] += time.process_time() - start
 
     def compile_program(program, options):

@@ -5,6 +5,7 @@
 
 #include <type_traits>
 
+#define __CUDACC_VER_MAJOR__ 12
 #define __host__
 #define __constant__ const
 
@@ -25,12 +26,6 @@ inline int __ffs(int x) { return __builtin_ffs(x); }
 inline int __ffsll(long long x) { return __builtin_ffsll(x); }
 inline int __popc(unsigned x) { return __builtin_popcount(x); }
 inline int __popcll(unsigned long long x) { return __builtin_popcountll(x); }
-
-// With these CuPy builds its own half type.
-inline unsigned short __float2half_rn(float x) { return with_bits_of<unsigned short>(_Float16(x)); }
-inline float __half2float(unsigned short bits) { return with_bits_of<_Float16>(bits); }
-#define __half_as_ushort(value) __half_raw(value).x
-#define __ushort_as_half(bits) half(__half_raw{bits})
 
 // CuPy's kernels all include its atomics, though none that we use calls them.
 template <class... A> int atomicAdd(A...) { abort(); }

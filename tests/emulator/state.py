@@ -24,7 +24,8 @@ class Settings:
 
 
 settings = Settings()
-#: (kind, detail), oldest first: "launch", "sync", "alloc", "upload", "download" and "compile".
+#: (kind, detail), oldest first. The kinds are "launch", "sync", "alloc", "upload", "download",
+#: "compile", and the "options" of the real NVRTC.
 log = deque(maxlen=100_000)
 #: The events of each kind, and the sums of "upload bytes", "download bytes" and "nvrtc seconds".
 counts = Counter()

@@ -39,8 +39,9 @@ class CudaBackend(DeviceMemory, CompiledOperations):
         return 2.0  # the fused step has two sets of buffers
 
     @cached_property
-    def _unused_mask(self) -> Native:
-        return self.zeros((1,), _UINT8)
+    def _unused(self) -> Native:
+        """For a pointer that a kernel is told not to read."""
+        return self.zeros((4,), _UINT8)
 
     def reserve_totals(self, grid: Grid, count: int) -> tuple[Native, Native]:
         """Room for the blocks' totals and the images', allocated only when it has to grow."""
@@ -50,23 +51,43 @@ class CudaBackend(DeviceMemory, CompiledOperations):
             self._totals = self.empty((partial + merged + 1,), FLOAT64)
         return self._totals[merged:], self._totals[:merged]
 
+    def _start(
+        self, name: str, dtype: np.dtype[Any], grid: Grid, packed: bytes, totals: int, *args: Any
+    ) -> tuple[Native, Native]:
+        """Queue an operation. Returns the blocks' totals, and room for the images'."""
+        blocks, threads = _blocks_and_threads(grid)
+        partial, merged = self.reserve_totals(grid, totals)
+        mask = (0, self._unused) if grid.active is None else (1, grid.active)
+        variant = len(grid.shape), kernels.is_isotropic(name, args), channels_in(packed) == 1
+        kernel = kernels.operation(name, dtype.itemsize, *variant)
+        common = packed, blocks, *mask, partial
+        launch(kernel, self.device, grid.images * blocks, (threads,), *common, *args)
+        return partial, merged
+
     def launch(
         self, name: str, dtype: np.dtype[Any], grid: Grid, packed: bytes, totals: int, *args: Any
     ) -> Floats:
-        blocks, threads = _blocks_and_threads(grid)
-        partial, merged = self.reserve_totals(grid, totals)
-        mask = (0, self._unused_mask) if grid.active is None else (1, grid.active)
-        kernel = kernels.operation(name, dtype.itemsize, len(grid.shape), channels_in(packed) == 1)
-        common = packed, blocks, *mask, partial
-        launch(kernel, self.device, grid.images * blocks, (threads,), *common, *args)
+        partial, merged = self._start(name, dtype, grid, packed, totals, *args)
         if not totals:
             return np.empty((0, 0))
+        blocks = _blocks_and_threads(grid)[0]
         if blocks == 1:
             merged = partial[: merged.size]
         else:
-            kernel = kernels.merge_totals(name == "Extent")
-            launch(kernel, self.device, grid.images, (WARP,), partial, blocks, totals, merged)
+            kernel, every = kernels.merge_totals(8, name == "Extent"), self._unused.view(np.int32)
+            sizes = blocks, totals, 0, every
+            launch(kernel, self.device, grid.images, (WARP,), partial, *sizes, merged)
         return merged.get().reshape(grid.images, totals)
+
+    def gap_of(self, images: Native, name: str, grid: Grid, f: Native, *args: Any) -> Floats:
+        """The `GapSums` of some images, in the working type. A search downloads many of these."""
+        count, packed = len(GapSums._fields), pack_grid(grid, f.shape[1])
+        partial, room = self._start(name, f.dtype, grid, packed, count, f, *args)
+        merged = room.view(f.dtype)[: images.size * count]
+        sizes = _blocks_and_threads(grid)[0], count, 1, images
+        kernel = kernels.merge_totals(f.dtype.itemsize, False)
+        launch(kernel, self.device, images.size, (WARP,), partial, *sizes, merged)
+        return merged.get().reshape(-1, count)
 
     def bregman(
         self, grid: Grid, f: Native, scale: Floats, weight: Floats, isotropic: bool
@@ -100,9 +121,10 @@ class _Bregman:
         self._packed = pack_grid(grid, channels)
 
         # Orders go through pinned memory, so that sending them neither allocates nor waits.
-        tables = ((grid.images, len(Plan)), f.dtype), ((grid.images,), _UINT8)
+        each = (grid.images,)
+        tables = ((*each, len(Plan)), f.dtype), (each, _UINT8), (each, np.dtype(np.int32))
         self._host = [cupyx.empty_pinned(shape, dtype) for shape, dtype in tables]
-        self._plans, self._active = (backend.empty(shape, dtype) for shape, dtype in tables)
+        self._orders = [backend.empty(shape, dtype) for shape, dtype in tables]
         backend.reserve_totals(grid, len(GapSums._fields))
 
     def start(self, rho: float) -> None:
@@ -123,11 +145,14 @@ class _Bregman:
 
     def advance(self, plans: Floats) -> Floats:
         backend, steps = self._backend, plans[:, Plan.STEPS]
-        self._host[0][...], self._host[1][...] = plans, steps > 0
-        for table, host in zip((self._plans, self._active), self._host, strict=True):
+        live_first = np.argsort(steps == 0, kind="stable")
+        orders = plans, steps > 0, live_first
+        for table, host, values in zip(self._orders, self._host, orders, strict=True):
+            host[...] = values
             table.set(host, stream=cupy.cuda.get_current_stream())
+        plan_table, active, listed = self._orders
         for step in range(int(steps.max())):
-            inputs = self._packed, self._plans, self._weight, step, self._f
+            inputs = self._packed, plan_table, self._weight, step, self._f
             buffers = *self._buffers[step % 2], *self._buffers[1 - step % 2]
             launch(self._kernel, backend.device, self._blocks, self._threads, *inputs, *buffers)
         if (odd := steps % 2).any():  # only an odd max_iter leads here
@@ -135,8 +160,11 @@ class _Bregman:
             for first, second in zip(*self._buffers, strict=True):
                 backend.combine(grid, 1.0, second, 0.0, second, first)
         e, t, _ = self._buffers[0]
-        grid = self._grid.only(self._active)
-        return backend.duality_gap(grid, self._f, e, t, self._weight, self._isotropic)
+        totals, live = np.zeros((len(plans), len(GapSums._fields))), np.count_nonzero(steps)
+        state = self._f, e, t, self._weight, int(self._isotropic)
+        grid = self._grid.only(active)
+        totals[live_first[:live]] = backend.gap_of(listed[:live], "DualityGap", grid, *state)
+        return totals
 
     def pair(self, box: Box) -> tuple[Native, Native]:
         e, t, _ = self._buffers[0]

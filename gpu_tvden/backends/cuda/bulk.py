@@ -46,7 +46,8 @@ def slot_sums(values: Native, slots: Native, slots_per_row: int) -> Native:
     *rows, length = values.shape
     out, slots = cupy.empty((*rows, slots_per_row)), cupy.ascontiguousarray(slots)
     _run("sum_slots", values, out.size, _threads_for(length), slots, length, slots_per_row, out)
-    return out
+    # These are most of what a noise fit downloads, and they need no more digits than the values.
+    return out if values.dtype == np.float64 else out.astype(np.float32)
 
 
 def running_sums(values: Native) -> Native:

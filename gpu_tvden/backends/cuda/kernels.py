@@ -6,13 +6,13 @@ import re
 from functools import cache
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 OPTIONS = ("--std=c++17",)
 C_TYPES = {4: "float", 8: "double"}
 WARP, THREADS = 32, 256
 _HALO = 4
-#: These are on the main path, so they are compiled for each number of axes, and for one channel.
+#: These are on the main path, so they are compiled for each norm, number of axes, and one channel.
 _SPECIALISED = ("DualityGap", "Midpoint")
 
 
@@ -58,6 +58,8 @@ class Kernel(NamedTuple):
     #: A multiprocessor must have registers for this many blocks, of at most this many threads.
     blocks: int = 2
     threads: int = THREADS
+    #: The places of parameters that it ignores, and the constants that it uses for them.
+    constants: tuple[tuple[int, int], ...] = ()
 
 
 @cache
@@ -99,6 +101,8 @@ def source(kernel: Kernel) -> str:
     lines = [line for file in kernel.files for line in _with_includes(file, seen)]
     names = [f"p{place}" for place in range(len(kernel.parameters))]
     declared = ", ".join(map(" ".join, zip(kernel.parameters, names, strict=True)))
+    for place, constant in kernel.constants:
+        names[place] = str(constant)
     lines += [
         f'extern "C" __global__ void __launch_bounds__({kernel.threads}, {kernel.blocks})',
         f"{kernel.name}({declared}) {{ {kernel.expression}({', '.join(names)}); }}\n",
@@ -128,6 +132,10 @@ class _Operation(NamedTuple):
     #: Whether it sees each image as one line of one channel.
     is_flat: bool
 
+    @property
+    def place_of_norm(self) -> int:
+        return re.findall(r"(\w+)\s*(?:,|$)", self.declaration).index("isotropic")
+
 
 @cache
 def operations() -> dict[str, _Operation]:
@@ -141,33 +149,51 @@ def operations() -> dict[str, _Operation]:
     }
 
 
+def _variant(axes: int, isotropic: bool, one_channel: bool) -> str:
+    return f"{axes}d" + ("" if isotropic else "_anisotropic") + ("" if one_channel else "_channels")
+
+
 @cache
-def operation(name: str, value_size: int, axes: int = 0, one_channel: bool = False) -> Kernel:
+def operation(
+    name: str, value_size: int, axes: int = 0, isotropic: bool = True, one_channel: bool = False
+) -> Kernel:
     found, value = operations()[name], C_TYPES[value_size]
-    label = f"{name}_{value}"
+    common = _declared("cuda/launch.cu", "for_each_pixel")[:-1]
+    label, constants = f"{name}_{value}", []
     if found.is_flat:
         axes, one_channel = 1, True
     elif name in _SPECIALISED:
-        label += f"_{axes}d" + ("" if one_channel else "_channels")
+        isotropic = isotropic or axes == 1
+        label += "_" + _variant(axes, isotropic, one_channel)
+        constants.append((len(common) + found.place_of_norm, int(isotropic)))
     else:
         axes, one_channel = 0, False
-    own = _types(found.declaration, value)
-    common = _declared("cuda/launch.cu", "for_each_pixel")[:-1]
-    expression = _instance("for_each_pixel", value, f"{name}<{value}>", axes, one_channel)
-    return Kernel(label, ("cuda/launch.cu", found.file), expression, common + own)
+    return Kernel(
+        name=label,
+        files=("cuda/launch.cu", found.file),
+        expression=_instance("for_each_pixel", value, f"{name}<{value}>", axes, one_channel),
+        parameters=common + _types(found.declaration, value),
+        constants=tuple(constants),
+    )
+
+
+def is_isotropic(name: str, arguments: tuple[Any, ...]) -> bool:
+    """Whether a call of an operation needs its isotropic kernel, or has only one."""
+    return name not in _SPECIALISED or bool(arguments[operations()[name].place_of_norm])
 
 
 @cache
-def merge_totals(maxima: bool) -> Kernel:
-    file, name = "cuda/launch.cu", "merge_maxima" if maxima else "merge_sums"
-    return Kernel(name, (file,), _instance("merge_totals", maxima), _declared(file, "merge_totals"))
+def merge_totals(value_size: int, maxima: bool) -> Kernel:
+    file, value = "cuda/launch.cu", C_TYPES[value_size]
+    name = f"merge_{'maxima' if maxima else 'sums'}_{value}"
+    expression = _instance("merge_totals", value, maxima)
+    return Kernel(name, (file,), expression, _declared(file, "merge_totals", value))
 
 
 @cache
 def bregman_step(value_size: int, axes: int, isotropic: bool, one_channel: bool) -> Kernel:
     file, value, isotropic = "cuda/bregman.cu", C_TYPES[value_size], isotropic or axes == 1
-    name = f"bregman_step_{value}_{axes}d"
-    name += ("" if isotropic else "_anisotropic") + ("" if one_channel else "_channels")
+    name = f"bregman_step_{value}_{_variant(axes, isotropic, one_channel)}"
     cells = tile(axes, value_size)
     expression = _instance("bregman_step", value, _instance("Tile", *cells), isotropic, one_channel)
     is_lean = value_size == 4 and one_channel
@@ -193,8 +219,8 @@ def bulk(function: str, dtype: str, *maxima: bool) -> Kernel:
 def every_kernel() -> list[Kernel]:
     both, axes = (True, False), (1, 2, 3)
     kernels = [bregman_step(*choice) for choice in product(C_TYPES, axes, both, both)]
-    kernels += [operation(*choice) for choice in product(operations(), C_TYPES, axes, both)]
-    kernels += map(merge_totals, both)
+    kernels += [operation(*choice) for choice in product(operations(), C_TYPES, axes, both, both)]
+    kernels += [merge_totals(8, True), *(merge_totals(size, False) for size in C_TYPES)]
     for dtype in "bool", "float32", "float64":
         kernels += [bulk(f"reduce_{how}", dtype, m) for how in ("rows", "axis") for m in both]
         kernels.append(bulk("sum_slots", dtype))
