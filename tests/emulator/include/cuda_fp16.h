@@ -18,3 +18,5 @@ typedef half __half;
 
 inline unsigned short __half_as_ushort(half x) { return __half_raw(x).x; }
 inline half __ushort_as_half(unsigned short bits) { return __half_raw{bits}; }
+inline half __float2half_rn(float x) { return x; }
+inline float __half2float(half x) { return x; }
