@@ -85,8 +85,29 @@ def blur_matrix(shape, psf):
     return np.array([ndimage.convolve(u, psf, mode="reflect").ravel() for u in impulses]).T
 
 
-def convex_tv(f, weight, isotropic=True, spacing=None, beta=0.0, psf=None):
+def convex_tv(f, weight, isotropic=True, spacing=None, beta=0.0, psf=None, **terms):
     """The TV minimiser of (channel, *space), from an interior-point solver."""
+    problem, u = convex_problem(f, weight, isotropic, spacing, beta, psf, **terms)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it warns when it ends just short of these tolerances
+        problem.solve("CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-10)
+    return u.value.reshape(f.shape)
+
+
+def convex_problem(
+    f,
+    weight,
+    isotropic=True,
+    spacing=None,
+    beta=0.0,
+    psf=None,
+    *,
+    missing=None,
+    bounds=None,
+    loss="squared",
+    weight_map=1.0,
+):
+    """A CVXPY problem and its variable. NaN in `f` is missing."""
     import cvxpy as cp
 
     data = np.asarray(f, float).reshape(len(f), -1)
@@ -94,13 +115,26 @@ def convex_tv(f, weight, isotropic=True, spacing=None, beta=0.0, psf=None):
     slopes = [u @ D.T for D in differences(f.shape[1:], spacing)]
     softening = [np.full((1, data.shape[1]), np.sqrt(beta))] * bool(beta)
     groups = [slopes] if isotropic else [[slope] for slope in slopes]
-    variation = sum(cp.sum(cp.norm(cp.vstack(group + softening), axis=0)) for group in groups)
+    local = np.broadcast_to(weight_map, f.shape[1:]).ravel()
+    variation = sum(local @ cp.norm(cp.vstack(group + softening), axis=0) for group in groups)
     seen = u if psf is None else u @ blur_matrix(f.shape[1:], psf).T
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(seen - data) / 2 + weight * variation))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # it warns when it ends just short of these tolerances
-        problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-10)
-    return u.value.reshape(f.shape)
+    low, high = bounds or (None, None)
+    limits = ([] if low is None else [u >= low]) + ([] if high is None else [u <= high])
+    if loss == "poisson":
+        limits.append(u >= 0)
+    energy = convex_loss(seen, data, loss) + weight * variation
+    return cp.Problem(cp.Minimize(energy), limits), u
+
+
+def convex_loss(seen, data, loss):
+    import cvxpy as cp
+
+    known = np.isfinite(data)
+    if loss == "squared":
+        return cp.sum_squares(seen[known] - data[known]) / 2
+    if loss == "absolute":
+        return cp.sum(cp.abs(seen[known] - data[known]))
+    return cp.sum(cp.kl_div(data[known], seen[known]))
 
 
 def problem_of(f, model, backend, tol=1e-4, max_iter=None):

@@ -9,19 +9,22 @@ from typing import Any, NamedTuple
 from gpu_tvden.api.noise import checked_noise
 from gpu_tvden.api.result import Result, result_of
 from gpu_tvden.arrays import checks
+from gpu_tvden.arrays.destination import Destination
 from gpu_tvden.arrays.layout import Axes, Layout
 from gpu_tvden.arrays.sampling import Samples
-from gpu_tvden.arrays.source import Destination, Source, is_dask
+from gpu_tvden.arrays.source import Source
+from gpu_tvden.arrays.units import in_unit, unit_of
+from gpu_tvden.arrays.unwrapping import is_dask
 from gpu_tvden.backends import best_on_host, has_gpu, requested_name
 from gpu_tvden.backends.protocol import Trial
-from gpu_tvden.models.base import ModelSettings
+from gpu_tvden.models.base import ModelSettings, checked_weight
 from gpu_tvden.models.parameters import Parameters
-from gpu_tvden.scale.execute import execute, warn_if_unconverged
+from gpu_tvden.scale.execute import execute, warn_if_empty, warn_if_unconverged
 from gpu_tvden.scale.progress import Progress, watching
 from gpu_tvden.scale.task import Task
 from gpu_tvden.solvers.blend import Blending
 from gpu_tvden.solvers.catalogue import Solver, method_for
-from gpu_tvden.solvers.outcome import Outcome
+from gpu_tvden.solvers.outcome import Outcome, Status
 from gpu_tvden.solvers.setup import Setup
 from gpu_tvden.weights.chooser import Chooser
 
@@ -41,8 +44,8 @@ class Options(NamedTuple):
     devices: int | Sequence[int] | None
 
 
-def open_source(image: Any, channel_axis: int | None, batch_axis: Axes) -> Source:
-    source = Source(image, channel_axis, batch_axis)
+def open_source(image: Any, channel_axis: int | None, batch_axis: Axes, **reading: Any) -> Source:
+    source = Source(image, channel_axis, batch_axis, **reading)
     shape = source.layout.shape
     unlabelled = channel_axis is None and batch_axis is None
     if unlabelled and shape[2:] in ((3,), (4,)) and min(shape[:2]) > 1:
@@ -51,6 +54,28 @@ def open_source(image: Any, channel_axis: int | None, batch_axis: Axes) -> Sourc
             "channel_axis=-1; if not, batch_axis=() silences this warning"
         )
     return source
+
+
+def _source_for(image: Any, settings: ModelSettings, options: Options) -> Source:
+    if not isinstance(settings, ModelSettings):
+        raise TypeError(f"model must be TV() or Curvature() or Diffusion(), not {settings!r}")
+    return open_source(
+        image,
+        options.channel_axis,
+        options.batch_axis,
+        allows_missing=settings.missing != "raise",
+        weight_map=settings.weight_map,
+    )
+
+
+def _in_units_of(source: Source, name: str, value: Any, power: int) -> Any:
+    if unit_of(value) is None:
+        return value
+    if source.unit is not None:
+        return in_unit(name, value, source.unit, power)
+    if power:
+        checks.warn(f"{name} is in {unit_of(value)}, but the image has no unit to convert it to")
+    return value
 
 
 def _devices(options: Options, backend: str, source: Source) -> tuple[int, ...] | None:
@@ -84,13 +109,15 @@ def make_task(
     settings: ModelSettings, solver: Solver | None, source: Source, options: Options, backend: str
 ) -> Task:
     """Check every argument, before any work."""
-    if not isinstance(settings, ModelSettings):
-        raise TypeError(f"model must be TV() or Curvature() or Diffusion(), not {settings!r}")
     progress = options.progress
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise TypeError(f"progress must be True or a function, not {progress!r}")
     layout, weight = source.layout, settings.weight
     model = settings._resolve(layout)
+    if settings._quantity is not None:
+        quantity = _in_units_of(source, "weight", settings._quantity, model.weight_power)
+        weight = checked_weight(quantity)
+    noise_sigma = _in_units_of(source, "noise_sigma", options.noise_sigma, 1)
     method = method_for(model, solver)
     setup = Setup(
         model=model,
@@ -107,7 +134,7 @@ def make_task(
     )
     task = Task(
         setup=setup,
-        given=_given(weight, model.knee, options.noise_sigma, layout),
+        given=_given(weight, model.knee, noise_sigma, layout),
         chooser=chooser,
         channel_axis=options.channel_axis,
         batch_axis=options.batch_axis,
@@ -128,14 +155,23 @@ def _run(task: Task, source: Source, options: Options, history: bool) -> tuple[A
             outcome = execute(task, source, out, tally, history)
     else:
         outcome = execute(task, source, out, None, history)
+    if source.allows_missing:
+        if not source.layout.batch_axes and Status.EMPTY in outcome.status:
+            what = (
+                "a channel with no known value" if source.layout.channels > 1 else "no known value"
+            )
+            raise ValueError(f"image has {what}: all are NaN, infinite or masked")
+        warn_if_empty(outcome)
+        if task.setup.model.term.missing == "keep":
+            out.mask_missing()
     warn_if_unconverged(outcome, task.setup.tol)
     return out.array, outcome
 
 
 def restore(image: Any, model: ModelSettings, options: Options) -> Any:
     """The image alone, which can be lazy."""
-    source = open_source(image, options.channel_axis, options.batch_axis)
-    if is_dask(source.array) and options.out is None:
+    source = _source_for(image, model, options)
+    if is_dask(image) and options.out is None:
         from gpu_tvden.scale.lazy import lazy_result
 
         # Each worker resolves "auto" for itself, since it may have a GPU that the client lacks.
@@ -154,7 +190,7 @@ def full_result(
     shared: Parameters | None = None,
 ) -> Result:
     """`shared` holds parameters that were chosen on more data than this."""
-    source = open_source(image, options.channel_axis, options.batch_axis)
+    source = _source_for(image, model, options)
     task = make_task(model, solver, source, options, requested_name(options.backend))
     if shared:
         task = replace(task, given=shared.repeated(source.layout.images))

@@ -12,14 +12,17 @@ import numpy as np
 from gpu_tvden.api.call import open_source
 from gpu_tvden.api.noise import Noise, checked_noise
 from gpu_tvden.arrays import checks
+from gpu_tvden.arrays.destination import Destination
 from gpu_tvden.arrays.device import is_on_gpu
 from gpu_tvden.arrays.layout import Axes
 from gpu_tvden.arrays.sampling import Samples, sample_boxes
-from gpu_tvden.arrays.source import Destination, Source
+from gpu_tvden.arrays.source import Source
 from gpu_tvden.arrays.types import Floats, HostArray, Native
 from gpu_tvden.backends import MOST_COMPILED_AXES, bulk, has_gpu
+from gpu_tvden.models.data_term import MISSING
 from gpu_tvden.noise.extent import Extent
 from gpu_tvden.noise.fit import fit_noise_model
+from gpu_tvden.noise.holes import without_holes
 from gpu_tvden.noise.model import NoiseModel, white_noise
 from gpu_tvden.noise.probe import draw_probe
 from gpu_tvden.noise.white import noise_levels
@@ -90,10 +93,20 @@ def estimate_noise(image: Any, *, channel_axis: int | None = None, batch_axis: A
 def _fitted(source: Source) -> NoiseModel:
     with _working_on(source):
         samples = source.read_pooled(on_host=not _stays(source))
+        if source.allows_missing:
+            samples = without_holes(samples)
+            if samples.known is not None and not bulk.any_of(samples.known):
+                raise ValueError("image has no known value: all are NaN, infinite or masked")
         return fit_noise_model(samples, Extent.of(_finite(source, samples.values)))
 
 
-def fit_noise(image: Any, *, channel_axis: int | None = None, batch_axis: Axes = None) -> Noise:
+def fit_noise(
+    image: Any,
+    *,
+    channel_axis: int | None = None,
+    batch_axis: Axes = None,
+    missing: Literal["raise", "keep", "fill"] = "raise",
+) -> Noise:
     """Measure an instrument's noise, from the noisy data alone.
 
     In ``image = clean + sqrt(level(clean) * field(place)) * pattern``, it finds the level at each
@@ -106,6 +119,8 @@ def fit_noise(image: Any, *, channel_axis: int | None = None, batch_axis: Axes =
         A signal, image or volume, real or complex, or a batch of them.
     channel_axis, batch_axis
         As in `solve`. The images of a batch are pooled into one fit.
+    missing : "raise", "keep" or "fill"
+        As in `denoise`. With the last two, NaN, infinite and masked values are ignored.
 
     Returns
     -------
@@ -118,7 +133,8 @@ def fit_noise(image: Any, *, channel_axis: int | None = None, batch_axis: Axes =
     It is white: neighbouring pixels are independent.
     >>> smooth = tv.denoise(noisy[:20, :20], noise=noise)
     """
-    source = open_source(image, channel_axis, batch_axis)
+    checks.choice("missing", missing, MISSING)
+    source = open_source(image, channel_axis, batch_axis, allows_missing=missing != "raise")
     if source.layout.images * source.layout.values == 0:
         raise ValueError("image is empty")
     return Noise(_fitted(source))

@@ -58,14 +58,16 @@ class Result:
     iterations : int
     error_bound : float or None
         For TV denoising with ``beta=0``, a proven limit on ``rms(image - exact)``, in the image's
-        units. None for other models.
+        units. None for other models and losses, and with missing values. In a batch where only
+        some images have those, theirs is NaN.
     weight : float
         The weight that was given, or chosen.
     history : History
     backend : str
         "cuda", "cpu" or "numpy".
     noise_sigma : float or None
-        The RMS noise that an automatic weight assumed. None if the weight was given.
+        The RMS noise that an automatic weight assumed. None if the weight was given, or if the
+        loss is absolute.
 
     Examples
     --------
@@ -98,7 +100,7 @@ class Result:
             parts.append(f"weight {span(self.weight, '.3g')}")
             parts.append(f"{state} in {span(self.iterations, 'd')} iterations")
             if self.error_bound is not None:
-                parts.append(f"error <= {np.max(self.error_bound):.2g}")
+                parts.append(f"error <= {np.nanmax(self.error_bound):.2g}")
         return f"Result({', '.join(parts)})"
 
     def plot(self) -> Any:
@@ -124,7 +126,7 @@ class Result:
             slice(n // 2, n // 2 + 1) if axis < outer else slice(0, n)
             for axis, n in enumerate(layout.space)
         )
-        source = Source(self.image, layout.channel_axis, layout.batch_axes)
+        source = Source(self.image, layout.channel_axis, layout.batch_axes, allows_missing=True)
         shown = source.read(range(1), box).reshape(layout.channels, *layout.space[-2:])
         steps, residuals = (
             np.reshape(values, (layout.images, -1))
@@ -139,6 +141,9 @@ def result_of(image: Any, outcome: Outcome, layout: Layout, backend: str) -> Res
             return None
         return values.reshape(layout.batch_shape) if layout.batch_axes else values[0].item()
 
+    bound = outcome.error_bound
+    if bound is not None and bound.size and np.isnan(bound).all():
+        bound = None
     table = outcome.history.reshape(*layout.batch_shape, *outcome.history.shape[1:])
     factor = table[..., Column.LINEAR_FACTOR]
     history = History(
@@ -151,7 +156,7 @@ def result_of(image: Any, outcome: Outcome, layout: Layout, backend: str) -> Res
         image=image,
         converged=per_image(outcome.status == Status.CONVERGED),
         iterations=per_image(outcome.iterations),
-        error_bound=per_image(outcome.error_bound),
+        error_bound=per_image(bound),
         weight=per_image(outcome.weight),
         noise_sigma=per_image(outcome.noise_sigma),
         history=history,

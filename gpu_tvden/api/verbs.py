@@ -32,6 +32,10 @@ def denoise(
     *,
     isotropic: bool = True,
     spacing: float | Sequence[float] | None = None,
+    missing: Literal["raise", "keep", "fill"] = "raise",
+    bounds: tuple[float | None, float | None] | None = None,
+    loss: Literal["squared", "absolute", "poisson"] = "squared",
+    weight_map: Any = None,
     channel_axis: int | None = None,
     batch_axis: Axes = None,
     noise: Noise | None = None,
@@ -48,7 +52,8 @@ def denoise(
     """Remove noise and keep edges, by total variation.
 
     Minimises ``|u - image|**2 / 2 + weight * sum(|Du|)``, and stops once the duality gap proves
-    ``rms(u - exact) <= tol * rms(u - image)``.
+    ``rms(u - exact) <= tol * rms(u - image)``. With missing values or another loss there is no such
+    proof, and it stops once the image has come to rest within about that distance.
 
     Parameters
     ----------
@@ -62,6 +67,16 @@ def denoise(
         If false, each axis has its own norm, which favours edges along the axes.
     spacing : float or sequence of float, optional
         The distance between pixels along each spatial axis.
+    missing : "raise", "keep" or "fill"
+        With the last two, NaN, infinite and masked values have no data term. "keep" marks them
+        again in the result, by NaN or by a masked array's mask. "fill" returns what was inpainted.
+    bounds : (low, high), optional
+        Limits on the result, as a constraint of the problem. Either may be None.
+    loss : "squared", "absolute" or "poisson"
+        "absolute" is ``sum(|u - image|)``, for impulse noise. "poisson" is
+        ``sum(u - image * log(u))``, for counts. With these two the weight is a pure number.
+    weight_map : array, optional
+        It multiplies the weight at each pixel, and broadcasts to the image without its channels.
     channel_axis, batch_axis, noise, noise_sigma, tol, max_iter, backend, threads, progress, \
 out, memory, devices
         As in `solve`.
@@ -75,11 +90,22 @@ out, memory, devices
     --------
     >>> tv.denoise([0.0, 0.0, 1.0, 1.0], 0.2, tol=1e-4).round(3)
     array([0.1, 0.1, 0.9, 0.9])
+    >>> tv.denoise([1.0, np.nan, 1.0, 9.0, 1.0, 1.0], 0.8, missing="fill", loss="absolute").round(1)
+    array([1., 1., 1., 1., 1., 1.])
     >>> bool(np.std(tv.denoise(noisy) - clean) < 0.5 * np.std(noisy - clean))
     True
     """
     options = _options(locals())
-    return restore(image, TV(weight, isotropic=isotropic, spacing=spacing), options)
+    model = TV(
+        weight,
+        isotropic=isotropic,
+        spacing=spacing,
+        missing=missing,
+        bounds=bounds,
+        loss=loss,
+        weight_map=weight_map,
+    )
+    return restore(image, model, options)
 
 
 def deblur(

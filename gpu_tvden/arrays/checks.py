@@ -14,6 +14,7 @@ import numpy as np
 
 from gpu_tvden.arrays.device import host_argument
 from gpu_tvden.arrays.types import Floats
+from gpu_tvden.arrays.units import magnitude, unit_of
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -27,7 +28,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def _unwrapped(value: Any, name: str) -> Any:
     """The number in an array or tensor with no axes."""
-    if getattr(value, "shape", None) == () and not isinstance(value, np.generic):
+    has_no_axes = getattr(value, "shape", None) == () and not isinstance(value, np.generic)
+    if has_no_axes and unit_of(value) is None:
         return np.asarray(host_argument(value, name)).item()
     return value
 
@@ -44,9 +46,19 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
     return float(value)
 
 
+def real(name: str, value: Any) -> float:
+    """Any number but NaN."""
+    value = _unwrapped(value, name)
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if math.isnan(value):
+        raise ValueError(f"{name} must not be NaN")
+    return float(value)
+
+
 def numbers(name: str, value: Any, *, positive: bool = False) -> Floats:
     """A copy of an array of finite numbers that are not negative."""
-    array = np.asarray(host_argument(value, name))
+    array = np.asarray(host_argument(magnitude(value), name))
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a number or an array of numbers, not {value!r}")
     if array.size:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -84,15 +83,3 @@ class Placement:
             target[...] = cupy.asarray(values)
             if is_foreign:
                 self.stream.synchronize()
-
-
-def footprint(array: Native) -> HostArray:
-    """A NumPy array at the addresses of a CuPy array, to compare with others but never to read."""
-    interface = {
-        "version": 3,
-        "data": (array.data.ptr, True),
-        "shape": array.shape,
-        "strides": array.strides,
-        "typestr": array.dtype.str,
-    }
-    return np.asarray(SimpleNamespace(__array_interface__=interface))

@@ -126,6 +126,11 @@ class Layout:
             packed = parts.transpose(0, 2, 1).astype(self.dtype, order="C", copy=False)
         return packed.reshape(-1, self.channels, *space)
 
+    def pack_plane(self, block: Native) -> Native:
+        """The same for real values that have a single channel."""
+        packed = block.transpose(self._order).astype(self.dtype, order="C", copy=False)
+        return packed.reshape(-1, 1, *(block.shape[axis] for axis in self.kept_axes))
+
     def unpack(self, packed: Native, selection: Box) -> Native:
         """The inverse of `pack`, as a view where it can be."""
         if self.is_complex:

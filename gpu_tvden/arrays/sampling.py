@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -22,6 +22,10 @@ _STRIDES = [math.sqrt(prime) % 1 for prime in (2, 3, 5, 7, 11, 13)]
 Place: TypeAlias = tuple[range, Box]
 
 
+def _corners(boxes: Sequence[Box]) -> HostArray:
+    return np.array([[part.start for part in box] for box in boxes])
+
+
 class Samples(NamedTuple):
     """Tiles of one shape, on the host or on a GPU."""
 
@@ -31,12 +35,16 @@ class Samples(NamedTuple):
     corners: HostArray
     #: The shape of a whole image, or None if the tiles come from images of several shapes.
     space: tuple[int, ...] | None
+    #: Of the shape of `values`. Where it is false, they only stand in for missing ones.
+    known: Native | None = None
+    #: (image, tile, 1, *space)
+    weight_map: Native | None = None
 
     @classmethod
     def of(cls, tiles: Sequence[Native], boxes: Sequence[Box], space: tuple[int, ...]) -> Samples:
         """From one (image, channel, *space) for each box."""
         values = tiles[0][:, None] if len(tiles) == 1 else np.stack(tiles, axis=1)
-        return cls(values, np.array([[part.start for part in box] for box in boxes]), space)
+        return cls(values, _corners(boxes), space)
 
     @classmethod
     def of_places(
@@ -53,10 +61,23 @@ class Samples(NamedTuple):
         if tiles * math.prod(shape) <= 1.5 * pixels:
             return self
         if tiles > 1:
-            return Samples(self.values[:, ::2].copy(), self.corners[::2], self.space)
+            return self.changed(lambda array: array[:, ::2].copy())._replace(
+                corners=self.corners[::2]
+            )
         boxes = sample_boxes(tuple(shape), pixels)
-        parts = Samples.of([self.values[:, 0][inside(box)] for box in boxes], boxes, tuple(shape))
-        return Samples(parts.values, parts.corners + self.corners, self.space)
+        cut = self.changed(lambda array: np.stack([array[:, 0][inside(box)] for box in boxes], 1))
+        return cut._replace(corners=_corners(boxes) + self.corners)
+
+    def changed(self, change: Callable[[Native], Native]) -> Samples:
+        """With the same change to each array of pixels."""
+        arrays = {name: getattr(self, name) for name in ("values", "known", "weight_map")}
+        return self._replace(**{name: change(x) for name, x in arrays.items() if x is not None})
+
+    def with_map_apart(self) -> Samples:
+        """From tiles whose last channel is the weight map."""
+        return self._replace(
+            values=self.values[:, :, :-1].copy(), weight_map=self.values[:, :, -1:]
+        )
 
     @property
     def channels(self) -> int:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpu_tvden.arrays.types import Floats, HostArray, Native
-from gpu_tvden.backends.protocol import AxisMap, Filter, Grid, System, Taps
+from gpu_tvden.backends.protocol import AxisMap, Filter, Grid, System, Taps, Terms
 
 _GRID_STRUCT = struct.Struct("=13q3d")
 
@@ -86,6 +86,14 @@ class CompiledOperations(ABC):
     def extent(self, grid: Grid, x: Native) -> Floats:
         return self._run_flat("Extent", grid, x, x, totals=3)
 
+    def clamp(self, grid: Grid, scale: Native, low: Native, high: Native, x: Native) -> None:
+        self._run_flat("Clamp", grid, x, scale, low, high, x)
+
+    def split_known(
+        self, grid: Grid, x: Native, fill: Native, known: Native, out: Native
+    ) -> Floats:
+        return self._run_flat("SplitKnown", grid, x, x, fill, known, out, totals=2)
+
     def roughness(self, grid: Grid, x: Native, stride: int) -> Floats:
         length = x.size // grid.images
         line = Grid(grid.images, (len(range(0, length - 1, stride)),), (1.0,))
@@ -123,6 +131,31 @@ class CompiledOperations(ABC):
         out: Native,
     ) -> None:
         self._run("Midpoint", grid, f, f, e, t, weight, int(isotropic), out)
+
+    def general_gap(
+        self,
+        grid: Grid,
+        f: Native,
+        e: Native,
+        t: Native,
+        weight: Native,
+        isotropic: bool,
+        terms: Terms,
+    ) -> Floats:
+        return self._run("GeneralGap", grid, f, f, e, t, weight, int(isotropic), *terms, totals=5)
+
+    def general_midpoint(
+        self,
+        grid: Grid,
+        f: Native,
+        e: Native,
+        t: Native,
+        weight: Native,
+        isotropic: bool,
+        terms: Terms,
+        out: Native,
+    ) -> None:
+        self._run("GeneralMidpoint", grid, f, f, e, t, weight, int(isotropic), *terms, out)
 
     def dual_ascent(
         self,

@@ -13,7 +13,7 @@ from gpu_tvden.arrays.types import Box, Floats, Native
 from gpu_tvden.backends.compiled import CompiledOperations, pack_grid
 from gpu_tvden.backends.errors import BackendUnavailableError
 from gpu_tvden.backends.host import HostMemory
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.protocol import Grid, Terms
 from gpu_tvden.backends.totals import GapSums
 
 INSTRUCTION_SETS = ("avx512", "avx2", "baseline")
@@ -65,9 +65,15 @@ class CpuBackend(HostMemory, CompiledOperations):
         return results
 
     def bregman(
-        self, grid: Grid, f: Native, scale: Floats, weight: Floats, isotropic: bool
+        self,
+        grid: Grid,
+        f: Native,
+        scale: Floats,
+        weight: Floats,
+        isotropic: bool,
+        terms: Terms | None = None,
     ) -> _Bregman:
-        return _Bregman(self, grid, f, scale, weight, isotropic)
+        return _Bregman(self, grid, f, scale, weight, isotropic, terms)
 
 
 class _Bregman:
@@ -79,12 +85,18 @@ class _Bregman:
         scale: Floats,
         weight: Floats,
         isotropic: bool,
+        terms: Terms | None,
     ) -> None:
         self._grid, self._f, self._scale, self._weight = grid, f, scale, weight
         self._kernels, self._packed = backend.kernels, pack_grid(grid, f.shape[1])
-        storage = np.empty(self._kernels.storage_size(f.itemsize, self._packed), f.dtype)
-        self._state = int(isotropic), backend.threads, storage
+        is_general = int(terms is not None)
+        storage = np.empty(
+            self._kernels.storage_size(f.itemsize, self._packed, is_general), f.dtype
+        )
+        self._state = int(isotropic), is_general, backend.threads, storage
         self._run("load", self._packed, f, scale)
+        if terms:
+            self._run("load_terms", self._packed, *terms)
 
     def _run(self, name: str, packed: bytes, *args: Any) -> None:
         self._kernels.run_on_state(self._f.itemsize, name, packed, *self._state, *args)
@@ -100,15 +112,20 @@ class _Bregman:
         self._run("advance", self._packed, plans, self._weight, totals)
         return totals
 
+    def change(self) -> Native:
+        e = np.empty(self._f.shape, self._f.dtype)
+        self._run("read", self._packed, 0, e, e)
+        return e
+
     def pair(self, box: Box) -> tuple[Native, Native]:
         images, channels = self._f.shape[:2]
         size = tuple(part.stop - part.start for part in box)
         e = np.empty((images, channels, *size), self._f.dtype)
         t = np.empty((images, len(size), channels, *size), self._f.dtype)
-        self._run("read", pack_grid(self._grid._replace(box=box), channels), e, t)
+        self._run("read", pack_grid(self._grid._replace(box=box), channels), len(size), e, t)
         return e, t
 
-    def finish(self) -> Native:
+    def finish(self, low: Floats, high: Floats) -> Native:
         out = np.empty(self._f.shape, self._f.dtype)
-        self._run("finish", self._packed, self._weight, self._scale, out)
+        self._run("finish", self._packed, self._weight, self._scale, low.copy(), high.copy(), out)
         return out

@@ -71,6 +71,9 @@ class HostMemory:
     def staging(self) -> _NoCopies:
         return _NoCopies()
 
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Native:
+        return np.empty(shape, dtype)
+
     def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Native:
         return np.zeros(shape, dtype)
 

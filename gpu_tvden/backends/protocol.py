@@ -16,6 +16,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
 from numpy import dtype as DType
@@ -54,6 +55,23 @@ class System(NamedTuple):
     shift: float
 
 
+class Loss(IntEnum):
+    SQUARED = 0
+    ABSOLUTE = 1
+    POISSON = 2
+
+
+class Terms(NamedTuple):
+    """The data term ``strength known loss(u, f)`` for ``low <= u <= high``, and a weight map."""
+
+    #: Values from 0 to 1.
+    known: Array
+    #: Shared. It multiplies the weight.
+    weight_map: Array
+    #: A row for each image, in the working type: the `Loss`, strength, and finite low and high.
+    table: Array
+
+
 class Taps(NamedTuple):
     """A filter: the sum of ``weights[k] * u[x + shifts[k]]``."""
 
@@ -87,11 +105,14 @@ class BregmanState(Protocol):
         The columns of `plans` are those of `totals.Plan`.
         """
 
+    def change(self) -> Array:
+        """Return a copy of the scaled ``e``."""
+
     def pair(self, box: Box) -> tuple[Array, Array]:
         """Return copies of the scaled ``e`` and ``t`` inside `box`."""
 
-    def finish(self) -> Array:
-        """Return the `Backend.midpoint` in the units of ``f``. The state is then spent."""
+    def finish(self, low: Floats, high: Floats) -> Array:
+        """The `Backend.midpoint` in the units of ``f``, within limits. The state is then spent."""
 
 
 class Staging(Protocol):
@@ -130,6 +151,7 @@ class Memory(Protocol):
 
     def free_bytes(self) -> int: ...
     def staging(self) -> Staging: ...
+    def empty(self, shape: tuple[int, ...], dtype: DType[Any]) -> Array: ...
     def zeros(self, shape: tuple[int, ...], dtype: DType[Any]) -> Array: ...
     def upload(self, host: HostArray) -> Array: ...
     def download(self, array: Array) -> HostArray: ...
@@ -177,7 +199,13 @@ class Backend(Memory, Protocol):
         """Per image, as `totals.Products`: the sums of ``x y``, ``x`` and ``(x - y)**2``."""
 
     def extent(self, grid: Grid, x: Array) -> Floats:
-        """Per image, as `totals.Extremes`: ``max(x)``, ``max(-x)``, and 1 if any is not finite."""
+        """Per image, as `totals.Extremes`. With no finite value, the first two are far below 0."""
+
+    def clamp(self, grid: Grid, scale: Array, low: Array, high: Array, x: Array) -> None:
+        """``x = clip(scale x, low, high)``."""
+
+    def split_known(self, grid: Grid, x: Array, fill: Array, known: Array, out: Array) -> Floats:
+        """Mark the finite values by 1, and fill the others. Per image: their count and sum."""
 
     def roughness(self, grid: Grid, x: Array, stride: int) -> Floats:
         """Per image: the mean of ``|x[i + 1] - x[i]|``, for every `stride`-th i in memory."""
@@ -208,6 +236,24 @@ class Backend(Memory, Protocol):
     ) -> None:
         """``out = f + (e + div project(t)) / 2``."""
 
+    def general_gap(
+        self, grid: Grid, f: Array, e: Array, t: Array, weight: Array, isotropic: bool, terms: Terms
+    ) -> Floats:
+        """`duality_gap` for any data term, as ``terms.cuh`` defines it."""
+
+    def general_midpoint(
+        self,
+        grid: Grid,
+        f: Array,
+        e: Array,
+        t: Array,
+        weight: Array,
+        isotropic: bool,
+        terms: Terms,
+        out: Array,
+    ) -> None:
+        """The image that `general_gap` vouches for."""
+
     def dual_ascent(
         self,
         grid: Grid,
@@ -223,9 +269,15 @@ class Backend(Memory, Protocol):
         """``p = project(lead + step D(f + e))``, and `lead` goes on past it by `momentum`."""
 
     def bregman(
-        self, grid: Grid, f: Array, scale: Floats, weight: Floats, isotropic: bool
+        self,
+        grid: Grid,
+        f: Array,
+        scale: Floats,
+        weight: Floats,
+        isotropic: bool,
+        terms: Terms | None = None,
     ) -> BregmanState:
-        """`scale` is a power of two, and `weight` is already scaled."""
+        """`scale` is a power of two. `weight` and `terms` are already scaled."""
 
     # Linear systems.
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpu_tvden.arrays.types import FLOAT32, FLOAT64, HostArray, Native
-from gpu_tvden.backends.protocol import AxisMap, Backend, Grid, System, Taps, Trial
+from gpu_tvden.backends.protocol import AxisMap, Backend, Grid, Loss, System, Taps, Terms, Trial
 from gpu_tvden.backends.reference import NumpyBackend
 
 #: The largest difference allowed, relative to the largest value, by the size of a value.
@@ -52,8 +52,20 @@ class Inputs:
     def system(self) -> System:
         return System(self.links(), 0.7)
 
+    def counts(self) -> Native:
+        return self.keep(self.rng.poisson(2, (2, self.channels, *self.grid.shape)))
+
+    def terms(self, loss: Loss = Loss.SQUARED) -> Terms:
+        """With missing pixels, and pixels whose weight is 0."""
+        known = self.keep(self.rng.random((2, self.channels, *self.grid.shape)) > 0.2)
+        weights = self.keep(self.rng.uniform(-0.2, 1.5, (2, *self.grid.shape)).clip(0))
+        return Terms(known, weights, self.keep(np.array([[loss, 1, 0.5, 7], [loss, 2, 0.25, 2]])))
+
     def each(self) -> Native:
         return self.backend.upload(self.rng.uniform(0.5, 1.5, 2))
+
+    def ceiling(self) -> Native:
+        return self.backend.upload(np.array([1.5, 2.0]))
 
     def make(self, word: Any) -> Any:
         return getattr(self, word)() if isinstance(word, str) else word
@@ -67,10 +79,11 @@ def _call(primitive: str, *words: Any) -> Case:
     return lambda x: getattr(x.backend, primitive)(x.grid, *map(x.make, words))
 
 
-def _bregman(isotropic: bool, warm: bool = False) -> Case:
+def _bregman(isotropic: bool, warm: bool = False, loss: Loss | None = None) -> Case:
     def case(x: Inputs) -> Any:
         scale, weight = np.array([2.0, 0.5]), np.array([0.6, 0.9])
-        state = x.backend.bregman(x.grid, x.values(), scale, weight, isotropic)
+        f, terms = (x.values(), None) if loss is None else (x.counts(), x.terms(loss))
+        state = x.backend.bregman(x.grid, f, scale, weight, isotropic, terms)
         state.start(0.5)
         if warm:
             state.put(0, x.values())
@@ -79,7 +92,8 @@ def _bregman(isotropic: bool, warm: bool = False) -> Case:
         totals = state.advance(np.array([[2, 1.5, 2, 0.25], [0, 1, 1, 0]]))
         if warm:
             x.arrays += state.pair(tuple(slice(n // 3, n) for n in x.grid.shape))
-        x.arrays.append(state.finish())
+        x.arrays.append(state.change())
+        x.arrays.append(state.finish(np.array([-1.0, -9.0]), np.array([9.0, 1.0])))
         return totals[:1]
 
     return case
@@ -115,6 +129,14 @@ def _transforms(x: Inputs) -> None:
     x.arrays += [x.backend.dct(x.values(), inverse) for inverse in (False, True)]
 
 
+def _not_finite(x: Inputs) -> Any:
+    host = x.rng.standard_normal((2, x.channels, *x.grid.shape)).astype(x.dtype)
+    host.flat[::4], host.flat[6::8] = np.nan, np.inf
+    values = x.backend.upload(host)
+    totals = x.backend.split_known(x.grid, values, x.each(), x.values(), x.values())
+    return np.hstack([totals, x.backend.extent(x.grid, values)])
+
+
 def _masked(x: Inputs) -> None:
     grid = x.grid.only(x.backend.upload(np.array([0, 1], np.uint8)))
     x.backend.add_divergence(grid, 1.0, x.values(), x.faces(), x.values())
@@ -135,6 +157,7 @@ def cases(axes: int) -> dict[str, Case]:
         "accelerate": (V, 0.7, V, V),
         "products": (S, S),
         "extent": (V,),
+        "clamp": (E, E, "ceiling", V),
         "roughness": (V, 3),
         "multiply": (S, V),
         "add_divergence": (0.5, V, F, V),
@@ -150,6 +173,10 @@ def cases(axes: int) -> dict[str, Case]:
     for label, flag in ("isotropic", True), ("anisotropic", False):
         found[f"bregman {label}"] = _bregman(flag)
         found[f"bregman {label}, warm"] = _bregman(flag, warm=True)
+        for loss in Loss:
+            found[f"{loss.name.lower()} loss {label}"] = _bregman(flag, loss=loss)
+        calls[f"general_gap {label}"] = V, V, F, E, flag, "terms"
+        calls[f"general_midpoint {label}"] = V, V, F, E, flag, "terms", V
         calls[f"project {label}"] = F, E, flag, F
         calls[f"duality_gap {label}"] = V, V, F, E, flag
         calls[f"midpoint {label}"] = V, V, F, E, flag, V
@@ -162,7 +189,7 @@ def cases(axes: int) -> dict[str, Case]:
             calls[f"curvature_field {label}"] = V, E, flag, V, S
             calls[f"curvature_flux {label}"] = V, V, S, E, E, E, flag, F, F, L
     found |= {name: _call(name.split()[0], *words) for name, words in calls.items()}
-    others = _convolve, _resample, _sparse, _transforms, _masked, _boxed_gap
+    others = _convolve, _resample, _sparse, _transforms, _not_finite, _masked, _boxed_gap
     return found | {case.__name__[1:]: case for case in others}
 
 

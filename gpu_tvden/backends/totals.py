@@ -19,7 +19,7 @@ class Products(NamedTuple):
 
 
 class Extremes(NamedTuple):
-    """The maxima of `Backend.extent`."""
+    """The maxima of `Backend.extent`: over the finite values, and 1 if there are others."""
 
     high: Floats
     negated_low: Floats

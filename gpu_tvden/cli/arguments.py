@@ -21,6 +21,10 @@ def numbers(text: str) -> tuple[float, ...]:
     return tuple(map(float, text.split(",")))
 
 
+def bounds(text: str) -> tuple[float | None, ...]:
+    return tuple(None if end in ("", "none") else float(end) for end in text.split(","))
+
+
 def size(text: str) -> float:
     text = text.lower().removesuffix("b")
     return (
@@ -48,6 +52,20 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         metavar="Z,Y,X",
         help="the voxel size for TV (default: the file's)",
     )
+
+    add = parser.add_argument_group("the data term of TV").add_argument
+    add(
+        "--missing",
+        choices=("raise", "keep", "fill"),
+        help="what to do with NaN and infinite values (default: raise)",
+    )
+    add("--bounds", type=bounds, metavar="LOW,HIGH", help="limits on the result, such as 0,none")
+    add(
+        "--loss",
+        choices=("squared", "absolute", "poisson"),
+        help="absolute is for impulse noise, and poisson for counts (default: squared)",
+    )
+    add("--weight-map", metavar="FILE", help="an image or NPY file that multiplies the weight")
 
     add = parser.add_argument_group("axes (default: from the file)").add_argument
     add("--channel-axis", type=integers, metavar="AXIS", help="a colour axis, or 'none'")

@@ -184,9 +184,11 @@ class Pipeline:
         """Encode image `i` of a result. It is reported once the file `before` it has been."""
         job, picture = file
         columns = {key: getattr(result, name) for key, name in _FIGURES.items()}
-        figures = {key: None if x is None else x[i].tolist() for key, x in columns.items()}
-        error = None
-        if not result.converged[i].all():
+        figures = {key: None if x is None else _for_json(x[i]) for key, x in columns.items()}
+        error, failed = None, ~result.converged[i]
+        if failed.any() and not result.iterations[i][failed].any():
+            error = "it has an image or channel with no known value, which was written as NaN"
+        elif failed.any():
             error = (
                 f"it did not converge in {result.iterations[i].max()} steps, and the best "
                 "result so far was written; raise --max-iter or --tol"
@@ -205,9 +207,15 @@ class Pipeline:
             report(f"{job.target} cannot be written: {failure}")
 
 
+def _for_json(figures: HostArray) -> Any:
+    """JSON has no NaN, which marks an image with no proven bound."""
+    return None if np.isnan(figures).any() else figures.tolist()
+
+
 def _in_terms_of_the_file(message: str) -> str:
     """Drop the axis that stacks the files, and name flags rather than arguments."""
     message = message.replace("at index (0, ", "at index (").replace("memory=", "--memory")
     message = message.replace(", noise_sigma=, or noise= from fit_noise", " or --noise-sigma")
+    message = message.replace("missing='fill' or 'keep'", "--missing fill or keep")
     message = message.replace("weight='shared'", "--weight shared").replace("weight=", "--weight")
     return message.replace("batch_axis", "--batch-axis").replace("channel_axis", "--channel-axis")

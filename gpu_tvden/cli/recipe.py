@@ -59,6 +59,16 @@ def _psf(text: str, limits: Limits) -> HostArray:
     return psf / (psf.sum() or 1) if psf.dtype.kind in "biu" else psf
 
 
+def _weight_map(name: str, limits: Limits) -> HostArray:
+    try:
+        picture = formats.read(Path(name), limits)
+    except FileError as error:
+        raise UsageError(f"--weight-map {name}: {error}") from None
+    if picture.channel_axis is not None:
+        raise UsageError(f"--weight-map {name} is in colour, but must have a single channel")
+    return picture.pixels
+
+
 def _total_variation(flags: Namespace, limits: Limits) -> ModelSettings:
     return tv.TV(
         flags.weight,
@@ -66,6 +76,10 @@ def _total_variation(flags: Namespace, limits: Limits) -> ModelSettings:
         beta=flags.beta or 0.0,
         spacing=flags.spacing,
         psf=_psf(flags.psf, limits) if flags.command == "deblur" else None,
+        missing=flags.missing or "raise",
+        bounds=flags.bounds,
+        loss=flags.loss or "squared",
+        weight_map=flags.weight_map and _weight_map(flags.weight_map, limits),
     )
 
 
@@ -81,7 +95,10 @@ class _Offer(NamedTuple):
 
 
 _MODELS = {
-    "tv": _Offer(("anisotropic", "spacing", "beta"), _total_variation),
+    "tv": _Offer(
+        ("anisotropic", "spacing", "beta", "missing", "bounds", "loss", "weight_map"),
+        _total_variation,
+    ),
     "curvature": _Offer(("beta",), lambda flags, _: tv.Curvature(flags.weight, beta=flags.beta)),
     "diffusion": _Offer(("contrast", "smoothing"), _diffusion),
     "blend": _Offer((), lambda flags, _: Blend(flags.weight)),
@@ -92,7 +109,7 @@ def _model(flags: Namespace, limits: Limits) -> Any:
     every_flag = {flag for offer in _MODELS.values() for flag in offer.flags}
     for flag in sorted(every_flag - set(_MODELS[flags.model].flags)):
         if (value := getattr(flags, flag)) is not None and value is not False:
-            raise UsageError(f"--{flag} does not apply to --model {flags.model}")
+            raise UsageError(f"--{flag.replace('_', '-')} does not apply to --model {flags.model}")
     return _MODELS[flags.model].make(flags, limits)
 
 
@@ -154,7 +171,7 @@ class Recipe:
         )
         shared = None
         if self._flags.weight == "shared":
-            source = Source(stack, options.channel_axis, options.batch_axis)
+            source = self._source(stack, options.channel_axis, options.batch_axis)
             kind = roles.kind(source)
             if kind not in self._shared:
                 pooled = self._pool.samples(kind)
@@ -162,10 +179,17 @@ class Recipe:
             shared = self._shared[kind]
         return full_result(stack, model, None, options, shared)
 
+    def _source(self, pixels: HostArray, channel_axis: int | None, batch_axis: Any) -> Source:
+        reading = {
+            "allows_missing": self._model.missing != "raise",
+            "weight_map": self._model.weight_map,
+        }
+        return Source(pixels, channel_axis, batch_axis, **reading)
+
     def _load(self, file: Path) -> tuple[Hashable, Source]:
         picture = formats.read(file, self._limits)
         roles = self.roles(picture)
-        source = Source(picture.pixels, roles.channel_axis, roles.batch_axes)
+        source = self._source(picture.pixels, roles.channel_axis, roles.batch_axes)
         return roles.kind(source), source
 
     def looks_like_colour(self, picture: Picture) -> bool:

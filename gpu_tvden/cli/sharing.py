@@ -34,7 +34,7 @@ class FilePool:
         try:
             kind, source = self._load(file)
             is_empty = source.layout.images * source.layout.values == 0
-            if not is_empty and np.isfinite(source.read_pooled().values).all():
+            if not is_empty and source.is_sound(source.read_pooled().values[0]):
                 return kind, source.layout.space
         except (FileError, ValueError, TypeError):
             pass
@@ -63,7 +63,7 @@ class FilePool:
                 continue
             places = batch_places(source.layout.images, space, pixels, sides, start=len(parts))
             part = Samples.of_places([source.read(*place) for place in places], places, space)
-            if np.isfinite(part.values).all():
+            if source.is_sound(part.values[0]):
                 parts.append(part)
         if not parts:
             return None

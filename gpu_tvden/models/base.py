@@ -15,6 +15,9 @@ from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.sampling import Samples
 from gpu_tvden.arrays.source import Source
 from gpu_tvden.arrays.types import Array, Flags, Floats, HostArray
+from gpu_tvden.arrays.units import unit_of
+from gpu_tvden.backends import bulk
+from gpu_tvden.models.data_term import PLAIN, DataTerm, Survey, Surveyed
 from gpu_tvden.noise.extent import Extent
 from gpu_tvden.noise.fit import fit_noise_model
 from gpu_tvden.noise.model import NoiseModel, white_noise
@@ -65,6 +68,9 @@ class Scene(NamedTuple):
     #: The range of the values, without outliers.
     spread: Floats
     channels: int
+    #: The mean value, and the mean of the weight map.
+    mean: Floats | float = 1.0
+    map_mean: Floats | float = 1.0
 
 
 class Guess(NamedTuple):
@@ -77,6 +83,16 @@ class ModelSettings(ABC):
     """A model as a user names it: a validated record of parameters."""
 
     weight: Weight
+    # Only some models offer these.
+    missing: str = "raise"
+    weight_map: Any = None
+    #: The weight as it was given, if that was with a unit.
+    _quantity: Any = None
+
+    def _check_weight(self) -> None:
+        if unit_of(self.weight) is not None:
+            self.__dict__["_quantity"] = self.weight
+        self.__dict__["weight"] = checked_weight(self.weight)
 
     @abstractmethod
     def _resolve(self, layout: Layout) -> Model:
@@ -97,17 +113,27 @@ class Model(ABC):
     search_tol: ClassVar[float] = 0.01
     #: A search ends once a step gains less than this share of the noise's variance.
     negligible_gain: ClassVar[float] = 2e-4
+    #: Whether the exact answer lies within `limits`.
+    keeps_range: ClassVar[bool] = False
 
     #: Over the spatial axes that are longer than 1, as is the PSF.
     spacing: tuple[float, ...]
     psf: HostArray | None = None
     #: What separates edges from the rest. None lets it follow the noise.
     knee: float | None = 0.0
+    term: DataTerm = PLAIN
 
     def check_weight(self, weight: Weight, source: Source) -> None:  # noqa: B027
         """Warn of a weight that looks like a mistake for this image."""
 
     # Solving.
+
+    def paced(self, found: Surveyed) -> Survey:
+        """The survey, with the pace that this model takes on those pixels."""
+        return found.survey
+
+    def limits(self, problem: Problem) -> tuple[Floats, Floats]:
+        return problem.low, problem.high
 
     def equation(self, problem: Problem, options: EquationOptions) -> Equation:
         """For the solvers that relax a nonlinear equation."""
@@ -116,6 +142,10 @@ class Model(ABC):
     def working_arrays(self, of_solver: float) -> float:
         """How many arrays of the image's size a solve holds, from those of the solver alone."""
         return of_solver
+
+    def growth(self, space: tuple[int, ...]) -> float:
+        """How much larger than an image of this shape its solver's arrays are."""
+        return 1.0
 
     def needs_float64(self, scales: Scales) -> Figure:
         """Where float32 would overflow, underflow, or lose a small term beside a large one."""
@@ -131,6 +161,11 @@ class Model(ABC):
         """How far a chunk may move as its halo grows, and the `tol` of its solves."""
         return 0.01, tol
 
+    @property
+    def first_halo(self) -> int:
+        """For tiles that are solved on their own."""
+        return 16
+
     # Closed forms.
 
     def is_negligible(self, weight: Figure, peak: Figure) -> Figure:
@@ -139,8 +174,13 @@ class Model(ABC):
         return weight ** (1 / self.weight_power) <= _NEGLIGIBLE * peak
 
     def is_flattened(self, problem: Problem, scales: Scales) -> Figure:
-        """Where the answer is known to be the mean."""
+        """Where the answer is known to be constant."""
         return False
+
+    def flat_values(self, problem: Problem) -> HostArray:
+        """(image, channel, 1): the answer there."""
+        rows = problem.f.reshape((*problem.f.shape[:2], -1))
+        return bulk.sums(rows) / rows.shape[-1]
 
     def is_faint(self, scales: Scales) -> Figure:
         """Where only the dual iteration in float64 resolves the weight."""
@@ -160,6 +200,11 @@ class Model(ABC):
     @abstractmethod
     def first_guess(self, scene: Scene) -> Guess:
         """A typical best weight."""
+
+    @property
+    def lone_pixel_weight(self) -> float:
+        """The weight at which the absolute loss just removes a single pixel."""
+        raise NotImplementedError(f"{self.description} has no absolute loss")
 
     def default_knee(self, sigma: Floats, spread: Floats) -> Floats:
         raise NotImplementedError(f"{self.description} has no default knee")

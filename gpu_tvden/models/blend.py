@@ -34,6 +34,7 @@ class BlendModel(Model):
     description = "a blend"
     weight_power, knee_power = 1, 2
     default_tol = 0.04
+    keeps_range = True
 
     @property
     def searched(self) -> ExactTV:

@@ -18,7 +18,6 @@ from gpu_tvden.models.base import (
     ModelSettings,
     Scene,
     Weight,
-    checked_weight,
     edge_level,
     require_two_axes,
 )
@@ -54,7 +53,7 @@ class Curvature(ModelSettings):
     stencil: Literal["central", "minmod"] = "central"
 
     def __post_init__(self) -> None:
-        self.__dict__["weight"] = checked_weight(self.weight)
+        self._check_weight()
         if self.beta is not None:
             self.__dict__["beta"] = checks.number("beta", self.beta, positive=True)
         checks.choice("stencil", self.stencil, ("central", "minmod"))

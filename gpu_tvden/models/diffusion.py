@@ -19,7 +19,6 @@ from gpu_tvden.models.base import (
     ModelSettings,
     Scene,
     Weight,
-    checked_weight,
     edge_level,
     require_two_axes,
 )
@@ -55,7 +54,7 @@ class Diffusion(ModelSettings):
     smoothing: float = 1.5
 
     def __post_init__(self) -> None:
-        self.__dict__["weight"] = checked_weight(self.weight)
+        self._check_weight()
         if self.contrast is not None:
             self.__dict__["contrast"] = checks.number("contrast", self.contrast, positive=True)
         self.__dict__["smoothing"] = checks.number("smoothing", self.smoothing)
@@ -70,6 +69,7 @@ class Diffusion(ModelSettings):
 class DiffusionModel(Model):
     description = "Diffusion"
     weight_power, knee_power = 0, 1
+    keeps_range = True
 
     smoothing: float
 

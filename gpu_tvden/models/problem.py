@@ -13,12 +13,14 @@ from gpu_tvden.arrays.types import Array, Floats, HostArray
 from gpu_tvden.backends.helpers import products
 from gpu_tvden.backends.protocol import Backend, Grid
 from gpu_tvden.models.base import Model
+from gpu_tvden.models.data_term import Survey
 from gpu_tvden.noise.extent import spreads
 
 
 class Scales(NamedTuple):
     """What decides the precision that an image needs."""
 
+    #: `Problem.pull`
     weight: Figure
     knee: Figure
     #: The largest magnitude, and the range.
@@ -47,15 +49,24 @@ class Problem:
     report: Callable[[float], None] | None = None
     #: As in `Parameters`.
     extra: HostArray | None = None
+    #: None with the plain data term.
+    survey: Survey | None = None
+    #: The type that the user will get. `f` may have been widened.
+    result_type: np.dtype[Any]
 
     @property
     def values(self) -> int:
         """How many numbers one image has."""
         return self.f.size // self.grid.images
 
+    @property
+    def pull(self) -> Floats:
+        """The weight of the plain problem that is most like this one."""
+        return self.survey.pull(self.weight) if self.survey else self.weight
+
     def scales(self) -> Scales:
         high, low = plain_figure(self.high), plain_figure(self.low)
-        weight, knee = plain_figure(self.weight), plain_figure(self.knee)
+        weight, knee = plain_figure(self.pull), plain_figure(self.knee)
         return Scales(weight, knee, peak=greater(high, -low), span=high - low)
 
     def spreads(self) -> Floats:
@@ -82,10 +93,19 @@ class Problem:
             weight=self.weight[indices],
             knee=self.knee[indices],
             extra=None if self.extra is None else self.extra[indices],
+            survey=self.survey and self.survey.subset(indices, pick),
             low=self.low[indices],
             high=self.high[indices],
             start=None if self.start is None else pick(self.start),
         )
+
+
+def keep_in_range(problem: Problem, u: Array) -> None:
+    """Clamp a result where the exact answer is known to lie. That can only bring it closer."""
+    if problem.model.keeps_range:
+        tables = np.ones(problem.grid.images), *problem.model.limits(problem)
+        one, low, high = map(problem.backend.upload, tables)
+        problem.backend.clamp(problem.grid, one, low, high, u)
 
 
 class Normalised:

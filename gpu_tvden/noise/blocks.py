@@ -24,6 +24,7 @@ MOST_REPEATS, _FLAT_REPEATS, _FEW_REPEATS = 0.6, 0.9, 0.03
 _MOST_LOW_SHARE_OF_COUNTS, _FEWEST_WITH_COUNTS = 0.56, 8
 _LEAST_VARIED_PER_STEPPED = 0.15
 _SPIKE_CONTRAST, _SPIKE_SHARE = 30.0, 0.24
+_LEAST_KNOWN, _PLENTY_WHOLE = 0.25, 0.4
 # Outliers are cut off here, so that float32 holds their squares.
 _LARGEST_VALUE = 1e9
 
@@ -75,6 +76,8 @@ class Blocks:
     repeats: Native
     #: Whether a block can hold noise.
     usable: Native
+    #: The share of a block's pixels that are not missing, or None if none is.
+    known: Native | None = None
 
     @cached_property
     def _neighbours(self) -> Native:
@@ -167,6 +170,13 @@ def _has_spike(centred: Native, energies: Native, repeats: Native) -> Native:
     return bulk.refined(is_high, is_concentrated, centred.reshape(energies.shape), total)
 
 
+def _is_known_enough(known: Native) -> Native:
+    """Blocks with no holes, or where those are rare, blocks that are mostly known."""
+    whole, mostly = known == 1, known >= _LEAST_KNOWN
+    are_plenty = bulk.counts(whole) >= _PLENTY_WHOLE * bulk.counts(mostly)
+    return np.where(bulk.beside(known, are_plenty), whole, mostly)
+
+
 def cut_blocks(samples: Samples, extent: Extent) -> Blocks:
     values = samples.values
     basis, rows = basis_for(values.shape[3:]), (len(values), values.shape[2], -1)
@@ -191,7 +201,12 @@ def cut_blocks(samples: Samples, extent: Extent) -> Blocks:
     energies = np.square(coefficients)
     usable = _usable(basis, lattice, energies, repeats) & ~_has_spike(centred, energies, repeats)
     usable &= bulk.each_image(~is_smooth(values), usable)
+    known = None
+    if samples.known is not None:
+        known = bulk.summed(block_pixels(samples.known)[0]).reshape(rows) / basis.size
+        usable &= _is_known_enough(known)
     return Blocks(
+        known=known,
         basis=basis,
         lattice=lattice,
         centres=[

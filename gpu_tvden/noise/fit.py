@@ -135,7 +135,10 @@ def fit_noise_model(samples: Samples, extent: Extent) -> NoiseModel:
     # Noise is absent from flat blocks. The rest count with the level at their brightness.
     highest = bulk.peaks(fit.level * blocks.usable)[..., None]
     levels = np.minimum(fit.level, highest) * (blocks.repeats < 1)
-    level = bulk.sums(levels)[..., 0] / levels.shape[-1]
+    if blocks.known is None:
+        level = bulk.sums(levels)[..., 0] / levels.shape[-1]
+    else:
+        level = (bulk.sums(levels * blocks.known) / (bulk.sums(blocks.known) + TINY))[..., 0]
     shares = np.square(mixing)
     variance = (shares @ spectrum.power.mean(axis=-1, keepdims=True))[..., 0] * level
     grain = ((shares @ spectrum.grain)[..., 0] * level).mean(axis=1)

@@ -13,6 +13,7 @@ from gpu_tvden.arrays.types import Floats, HostArray, Native
 from gpu_tvden.backends import bulk
 from gpu_tvden.noise.blocks import TINY, basis_for, cosines
 from gpu_tvden.noise.field import field_at, hats, is_uneven
+from gpu_tvden.noise.holes import box_sums
 from gpu_tvden.noise.model import NoiseModel
 
 _SEED = 0x5E
@@ -111,19 +112,6 @@ def _neighbours(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
     return (*before, slice(None, -1)), (*before, slice(1, None))
 
 
-def _local_mean(values: Native) -> Native:
-    """Over three pixels along each axis, with the borders repeated."""
-    for axis in range(3, values.ndim):
-        earlier, later = _neighbours(axis)
-        total = values.copy()
-        total[later] += values[earlier]
-        total[earlier] += values[later]
-        for end in 0, -1:
-            total[(*earlier[:-1], end)] += values[(*earlier[:-1], end)]
-        values = total
-    return values / np.float32(3 ** (values.ndim - 3))
-
-
 def _varies(values: Native) -> Native:
     """Whether a pixel differs from half of those it touches. Masks and padding have no noise."""
     different = np.zeros_like(values, np.uint8, order="C")
@@ -173,7 +161,8 @@ def _of_brightness(noise: NoiseModel, values: Native) -> Native:
     origin, unit = (bulk.each_image(x, values) for x in (noise.origin, noise.unit))
     top = each_channel(noise.brightness[..., -1], values.dtype)
     own = np.minimum(np.maximum((values - origin) / unit, 0), top).astype(np.float32, copy=False)
-    variance = _looked_up(noise, _OWN_SHARE * own + (1 - _OWN_SHARE) * _local_mean(own))
+    around = box_sums(own) / np.float32(3 ** (own.ndim - 3))
+    variance = _looked_up(noise, _OWN_SHARE * own + (1 - _OWN_SHARE) * around)
     # Noisy pixels sample a bent curve far from their true brightness. Blocks do not.
     of_blocks = noise.curve.at(_block_means(own))
     wanted = bulk.sums(of_blocks)[..., 0] / of_blocks.shape[-1]
@@ -188,6 +177,8 @@ def _of_brightness(noise: NoiseModel, values: Native) -> Native:
 def _variance(noise: NoiseModel, samples: Samples) -> Native:
     values = samples.values
     variance = _of_brightness(noise, values) * _varies(values)
+    if samples.known is not None:
+        variance *= samples.known
     uneven = np.flatnonzero(is_uneven(noise.field))
     if uneven.size and samples.space and samples.space == noise.space:
         sides = zip(samples.corners.T, values.shape[3:], strict=True)

@@ -8,16 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_tvden.arrays.checks import warn
+from gpu_tvden.arrays.destination import Destination
 from gpu_tvden.arrays.layout import Layout
-from gpu_tvden.arrays.source import Destination, Source
+from gpu_tvden.arrays.source import Source
 from gpu_tvden.backends import best_on_host, open_backend, requested_name, warn_of_fallback
 from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.models.data_term import NotFiniteError
 from gpu_tvden.scale.progress import Tally
 from gpu_tvden.scale.streaming import ImageTooLargeError, Stream, solve_chunk
 from gpu_tvden.scale.task import Task
 from gpu_tvden.solvers.outcome import Outcome, Status
-from gpu_tvden.solvers.setup import NotFiniteError
-from gpu_tvden.solvers.split_bregman import FusedDenoising
 
 _SAFE_SHARE = 0.5
 _ALWAYS_FITS = 64e6
@@ -36,13 +36,18 @@ def _budget(task: Task, backend: Backend, wanted: float) -> float:
 
 
 def _bytes_per_image(task: Task, layout: Layout, backend: Backend) -> float:
-    method = task.setup.method
-    arrays = method.working_arrays(len(layout.space), backend.overhead(layout.space))
+    size, needed = (
+        layout.values * layout.dtype.itemsize,
+        task.bytes_for(layout.space, layout, backend),
+    )
     if task.given.weight is None and layout.values < 1 << 20:
         # The search solves each image beside a perturbed copy.
-        arrays = 2 * arrays + 12 + method.choosing_arrays
-    arrays += 1 + 2 * backend.lanes if layout.images > 1 else 1  # chunks on their way
-    return layout.values * layout.dtype.itemsize * arrays
+        needed = 2 * needed + size * (11 + task.setup.method.choosing_arrays)
+    if layout.images > 1:
+        needed += (
+            size * 2 * backend.lanes * (1 + task.setup.model.term.has_map)
+        )  # chunks on their way
+    return needed
 
 
 def _empty_outcome(task: Task, images: int) -> Outcome:
@@ -122,13 +127,12 @@ def _within_budget(
     except ImageTooLargeError as error:
         cause = f"memory ran out ({error})"
         budget = min(budget, needed / 2, _SAFE_SHARE * backend.free_bytes())
-    method = task.setup.method
-    if not isinstance(method, FusedDenoising):
+    if not task.setup.method.can_tile:
         raise MemoryError(
             f"one image of shape {layout.space} needs about {needed:,.0f} bytes, but {cause}. "
-            "Raise memory=, or use batch_axis. Only TV denoising by the default solver can be tiled"
+            "Raise memory=, or use batch_axis. Only TV with its default solver can be tiled"
         )
-    return _solve_in_tiles(task, source, out, backend, method.isotropic, budget, tally)
+    return _solve_in_tiles(task, source, out, backend, budget, tally)
 
 
 def _solve_whole(
@@ -151,11 +155,10 @@ def _solve_in_tiles(
     source: Source,
     out: Destination,
     backend: Backend,
-    isotropic: bool,
     budget: float,
     tally: Tally | None,
 ) -> Outcome:
-    from gpu_tvden.scale.tiles import TiledImage
+    from gpu_tvden.scale.tiles import tiled_image
 
     images = source.layout.images
     out.allocate()
@@ -163,19 +166,33 @@ def _solve_in_tiles(
     with backend.activate():
         for image in range(images):
             report = tally.part(1 / images) if tally else None
-            tiled = TiledImage(
-                task, source, out, backend, image, isotropic=isotropic, budget=budget, report=report
-            )
+            tiled = tiled_image(task, source, out, backend, image, budget=budget, report=report)
             part = tiled.solve()
             part.noise_sigma = tiled.parameters.noise_sigma
             outcome.take(slice(image, image + 1), part)
     return outcome
 
 
+def warn_if_empty(outcome: Outcome) -> None:
+    if (empty := np.flatnonzero(outcome.status == Status.EMPTY)).size:
+        warn(
+            f"{len(empty)} of {len(outcome.status)} images have no known value in some channel, "
+            f"which stays NaN; the first is {empty[0]}"
+        )
+
+
 def warn_if_unconverged(outcome: Outcome, tol: float) -> None:
     if not np.count_nonzero(outcome.status):
         return
-    failed = np.flatnonzero(outcome.status)
+    if (seamed := np.flatnonzero(outcome.status == Status.SEAMS)).size:
+        warn(
+            f"{len(seamed)} image(s) were solved in tiles whose overlap is too narrow: "
+            f"{outcome.advice}. Raise memory=",
+            ConvergenceWarning,
+        )
+    failed = np.flatnonzero((outcome.status > 0) & (outcome.status < Status.SEAMS))
+    if not failed.size:
+        return
     worst = failed[np.argmax(outcome.residual[failed])]
     steps = outcome.iterations[worst]
     what, advice = {

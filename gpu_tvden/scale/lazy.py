@@ -15,20 +15,42 @@ import numpy as np
 from dask.array.overlap import ensure_minimum_chunksize, overlap
 
 from gpu_tvden.arrays.checks import warn
+from gpu_tvden.arrays.destination import Destination
 from gpu_tvden.arrays.layout import Layout
-from gpu_tvden.arrays.source import Destination, Source
+from gpu_tvden.arrays.source import Source
 from gpu_tvden.arrays.types import Box, Floats, HostArray, Native
 from gpu_tvden.models.parameters import Parameters
-from gpu_tvden.scale.execute import ConvergenceWarning, execute, warn_if_unconverged
-from gpu_tvden.scale.lazy_parameters import images_in, parameters_by_chunk, shared_parameters
+from gpu_tvden.scale.execute import ConvergenceWarning, execute, warn_if_empty, warn_if_unconverged
+from gpu_tvden.scale.lazy_parameters import (
+    images_in,
+    parameters_by_chunk,
+    part_of,
+    shared_parameters,
+    without_channel_axis,
+)
 from gpu_tvden.scale.task import Task
 from gpu_tvden.scale.tiling import widen, within
+from gpu_tvden.solvers.outcome import Outcome, Status
 
 _FIRST_HALO = 8
 
 
 def _widest_halo(layout: Layout) -> int:
     return 128 if len(layout.space) < 3 else 32
+
+
+def _map_in_chunks(source: Source, chunks: list[tuple[int, ...]]) -> Any:
+    """The weight map, with the image's axes and chunks but a single channel."""
+    if source.weight_map is None:
+        return None
+    layout, weights = source.layout, da.asarray(source.weight_map.array)
+    sizes = dict(zip(source.weight_map.axes, weights.shape, strict=True))
+    weights = weights[tuple(slice(None) if axis in sizes else None for axis in range(len(chunks)))]
+    wanted = list(chunks)
+    if layout.channel_axis is not None:
+        wanted[layout.channel_axis] = (1,)
+    own = [(1,) if n == 1 else along for n, along in zip(weights.shape, wanted, strict=True)]
+    return da.broadcast_to(weights.rechunk(tuple(own)), tuple(map(sum, wanted)), tuple(wanted))
 
 
 def lazy_result(task: Task, source: Source) -> Any:
@@ -42,6 +64,7 @@ def lazy_result(task: Task, source: Source) -> Any:
         elif axis not in layout.batch_axes:
             chunks[axis] = (size,)
     blocks = image.rechunk(tuple(chunks))
+    weights = _map_in_chunks(source, chunks)
     cut = {axis: depth for axis in layout.space_axes if len(chunks[axis]) > 1}
 
     # Dask runs a task on each core, so a task is given one.
@@ -49,17 +72,23 @@ def lazy_result(task: Task, source: Source) -> Any:
     edges = [[0, *accumulate(sizes)] for sizes in chunks]
     chosen = None
     if task.waits_for_shared:
-        chosen = shared_parameters(task, blocks, layout)
+        chosen = shared_parameters(task, blocks, weights, layout)
     elif cut and not task.given.is_complete:
-        chosen = parameters_by_chunk(task, blocks, layout, edges)
+        chosen = parameters_by_chunk(task, blocks, weights, layout, edges)
     if cut:
         blocks = overlap(blocks, cut, boundary="none", allow_rechunk=False)
+        if weights is not None:
+            weights = overlap(weights, cut, boundary="none", allow_rechunk=False)
+    meta = image._meta.astype(layout.result_type)
+    if task.setup.model.term.missing != "keep" and isinstance(meta, np.ma.MaskedArray):
+        meta = meta.data
     result = da.map_blocks(
         _Block(task, layout, edges, cut),
         blocks,
+        weights,
         chosen,
         chunks=tuple(chunks),
-        meta=image._meta.astype(layout.result_type),
+        meta=meta,
     )
     return result.rechunk(image.chunks)
 
@@ -72,7 +101,11 @@ class _Block:
         self._task, self._layout, self._edges, self._cut = task, layout, edges, cut
 
     def __call__(
-        self, block: Native, chosen: Parameters | None, block_id: tuple[int, ...] = ()
+        self,
+        block: Native,
+        weights: Native | None,
+        chosen: Parameters | None,
+        block_id: tuple[int, ...] = (),
     ) -> Native:
         layout, task = self._layout, self._task
         core = tuple(slice(*e[i : i + 2]) for e, i in zip(self._edges, block_id, strict=True))
@@ -82,13 +115,27 @@ class _Block:
         elif task.waits_for_shared:
             chosen = chosen.repeated(len(images))
         task = replace(task, given=chosen)
-        return self._grow(task, block, core) if self._cut else _solve(task, block)
+        if self._cut:
+            return self._grow(task, block, weights, core)
+        result, outcome = self._solve(task, block, weights)
+        warn_if_empty(outcome)
+        return result
+
+    def _solve(self, task: Task, block: Native, weights: Native | None) -> tuple[Native, Outcome]:
+        source = task.source(block, without_channel_axis(weights, self._layout))
+        source.layout.keep_axes(task.axes)
+        out = Destination(source, None)
+        outcome = execute(task, source, out)
+        warn_if_unconverged(outcome, task.setup.tol)
+        if task.setup.model.term.missing == "keep":
+            out.mask_missing()
+        return out.array, outcome
 
     def _window(self, core: Box, halo: int) -> Box:
         wide = widen(core, halo, self._layout.shape)
         return tuple(wide[a] if a in self._cut else part for a, part in enumerate(core))
 
-    def _grow(self, task: Task, block: Native, core: Box) -> Native:
+    def _grow(self, task: Task, block: Native, weights: Native | None, core: Box) -> Native:
         widest = _widest_halo(self._layout)
         given, whole = self._window(core, widest), self._window(core, max(self._layout.shape))
         original = self._pack(block[within(core, given)])
@@ -97,11 +144,22 @@ class _Block:
         halo, last = _FIRST_HALO, None
         while True:
             window = self._window(core, halo)
-            result = _solve(task, block[within(window, given)])[within(core, window)].copy()
+            part = within(window, given)
+            result, outcome = self._solve(task, block[part], part_of(weights, part, self._layout))
+            result = result[within(core, window)].copy()
             packed = self._pack(result)
+            is_unfilled = task.setup.model.term.missing == "fill" and Status.EMPTY in outcome.status
             if window == whole:
+                warn_if_empty(outcome)
                 return result
-            if last is not None:
+            if is_unfilled and halo >= widest:
+                warn(
+                    f"a Dask chunk has no known value within {halo} pixels, so it stays NaN. "
+                    "Rechunk so that each image is whole",
+                    ConvergenceWarning,
+                )
+                return result
+            if last is not None and not is_unfilled:
                 moved, change = _distances(packed, last), _distances(packed, original)
                 if (moved <= allowed * change).all():
                     return result
@@ -113,20 +171,14 @@ class _Block:
                         ConvergenceWarning,
                     )
                     return result
-            halo, last = 2 * halo, packed
+            halo, last = 2 * halo, None if is_unfilled else packed
 
     def _pack(self, block: Native) -> HostArray:
-        source = Source(block, self._task.channel_axis, self._task.batch_axis)
+        source = self._task.source(block, None)
         return source.read(range(source.layout.images))
 
 
 def _distances(a: HostArray, b: HostArray) -> Floats:
-    return np.sqrt(np.square(a - b, dtype=np.float64).reshape(len(a), -1).mean(axis=1))
-
-
-def _solve(task: Task, block: Native) -> Native:
-    source = Source(block, task.channel_axis, task.batch_axis)
-    source.layout.keep_axes(task.axes)
-    out = Destination(source, None)
-    warn_if_unconverged(execute(task, source, out), task.setup.tol)
-    return out.array
+    """Missing values count as equal."""
+    squares = np.square(a - b, dtype=np.float64).reshape(len(a), -1)
+    return np.sqrt(np.where(np.isfinite(squares), squares, 0).mean(axis=1))

@@ -5,10 +5,10 @@ Each function returns a Dask array whose chunks are `Parameters`. It broadcasts 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
+from itertools import product, zip_longest
 from typing import Any, TypeAlias
 
 import dask.array as da
@@ -18,7 +18,6 @@ from dask.highlevelgraph import HighLevelGraph
 
 from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.sampling import Place, Samples, batch_places, sample_boxes, sample_pixels
-from gpu_tvden.arrays.source import Source
 from gpu_tvden.arrays.types import Box, HostArray, Native, inside
 from gpu_tvden.models.parameters import Parameters
 from gpu_tvden.scale.task import Task
@@ -37,11 +36,30 @@ def images_in(chunk: Box, layout: Layout) -> HostArray:
     return places
 
 
-def _packed(layout: Layout, block: Native) -> HostArray:
+def _packed(task: Task, layout: Layout, block: Native, weights: Native | None) -> HostArray:
     """A part of the image, in the working layout of the whole."""
-    source = Source(block, layout.channel_axis, layout.batch_axes)
-    pixels = source.read_finite(range(source.layout.images))
+    source = task.source(block, without_channel_axis(weights, layout))
+    pixels = source.read(range(source.layout.images))
+    if not source.is_sound(pixels):
+        source.refuse_non_finite()
     return pixels.reshape(*pixels.shape[:2], *(block.shape[axis] for axis in layout.kept_axes))
+
+
+def without_channel_axis(weights: Native | None, layout: Layout) -> Native | None:
+    """In the graph, a weight map has all the image's axes, so that their chunks pair up."""
+    if weights is None or layout.channel_axis is None:
+        return weights
+    return weights.squeeze(layout.channel_axis)
+
+
+def part_of(array: Any, selection: Sequence[slice], layout: Layout) -> Any:
+    """Of the image or its weight map, with whatever channels that has."""
+    if array is None:
+        return None
+    axes = layout.batch_axes + layout.space_axes
+    return array[
+        tuple(part if axis in axes else slice(None) for axis, part in enumerate(selection))
+    ]
 
 
 def _as_array(name: str, graph: dict[Any, Any], counts: list[int], needs: list[Any]) -> Any:
@@ -50,19 +68,30 @@ def _as_array(name: str, graph: dict[Any, Any], counts: list[int], needs: list[A
     return da.Array(layers, name, chunks, meta=np.empty((0,) * len(counts), object))
 
 
-def _choose_shared(task: Task, layout: Layout, places: list[Place], *blocks: Native) -> Parameters:
-    samples = Samples.of_places([_packed(layout, block) for block in blocks], places, layout.space)
+def _choose_shared(
+    task: Task, layout: Layout, places: list[Place], blocks: list[Native], weights: list[Native]
+) -> Parameters:
+    runs = [_packed(task, layout, *pair) for pair in zip_longest(blocks, weights)]
+    samples = Samples.of_places(runs, places, layout.space)
     return task.chooser.choose_shared(task.open_backends()[0], samples, task.given)
 
 
-def shared_parameters(task: Task, image: Any, layout: Layout) -> Any:
+def shared_parameters(task: Task, image: Any, weights: Any, layout: Layout) -> Any:
     """One chunk, which holds the parameters of a single image."""
     places = batch_places(layout.images, layout.space, sample_pixels(layout.channels))
-    parts = [image[part].rechunk(-1) for place in places for part, _ in layout.blocks(*place)]
+    selections = [selection for place in places for selection, _ in layout.blocks(*place)]
+    parts = [
+        [
+            part_of(array, selection, layout).rechunk(-1)
+            for selection in selections
+            if array is not None
+        ]
+        for array in (image, weights)
+    ]
     choose = partial(_choose_shared, task, layout, places)
-    name, first = "gpu_tvden-shared-" + tokenize(image, choose), (0,) * image.ndim
-    graph = {(name, *first): (choose, *((part.name, *first) for part in parts))}
-    return _as_array(name, graph, [1] * image.ndim, parts)
+    name, first = "gpu_tvden-shared-" + tokenize(image, weights, choose), (0,) * image.ndim
+    graph = {(name, *first): (choose, *([(part.name, *first) for part in some] for some in parts))}
+    return _as_array(name, graph, [1] * image.ndim, parts[0] + parts[1])
 
 
 @dataclass
@@ -71,7 +100,7 @@ class _Sampler:
     layout: Layout
     boxes: list[Box]
 
-    def pieces(self, chunk: Box, block: Native) -> list[_Piece]:
+    def pieces(self, chunk: Box, block: Native, weights: Native | None = None) -> list[_Piece]:
         """What one chunk holds of the sample tiles."""
         layout, pieces = self.layout, []
         held = tuple(chunk[axis] for axis in layout.kept_axes)
@@ -82,14 +111,16 @@ class _Sampler:
                 selection = [slice(None)] * block.ndim
                 for axis, part in zip(layout.kept_axes, within(common, held), strict=True):
                     selection[axis] = part
-                pixels = _packed(layout, block[tuple(selection)]).copy()
+                parts = (part_of(array, selection, layout) for array in (block, weights))
+                pixels = _packed(self.task, layout, *parts).copy()
                 pieces.append((tile, within(common, box), pixels))
         return pieces
 
     def choose(self, chunk: Box, *found: list[_Piece]) -> Parameters:
         """The parameters of a chunk's images, from the pieces in all chunks through them."""
         layout, images = self.layout, images_in(chunk, self.layout)
-        shape = len(images), layout.channels, *(part.stop - part.start for part in self.boxes[0])
+        planes = layout.channels + self.task.setup.model.term.has_map
+        shape = len(images), planes, *(part.stop - part.start for part in self.boxes[0])
         tiles = [np.empty(shape, layout.dtype) for _ in self.boxes]
         for pieces in found:
             for tile, box, pixels in pieces:
@@ -100,16 +131,19 @@ class _Sampler:
             return self.task.chooser.choose(backend, samples, self.task.given.take(images))
 
 
-def parameters_by_chunk(task: Task, image: Any, layout: Layout, edges: list[list[int]]) -> Any:
+def parameters_by_chunk(
+    task: Task, image: Any, weights: Any, layout: Layout, edges: list[list[int]]
+) -> Any:
     """One chunk for each chunk of the batch. `edges` lists the chunks' bounds along each axis."""
     sampler = _Sampler(task, layout, sample_boxes(layout.space, sample_pixels(layout.channels)))
-    name = "gpu_tvden-parameters-" + tokenize(image, sampler)
+    name = "gpu_tvden-parameters-" + tokenize(image, weights, sampler)
+    inputs = [image] if weights is None else [image, weights]
     graph: dict[Any, tuple[Callable[..., object], *tuple[Any, ...]]] = {}
     for place in product(*map(range, image.numblocks)):
         chunk = tuple(slice(*ends[i : i + 2]) for ends, i in zip(edges, place, strict=True))
         key = (name + "-pieces", *place)
-        graph[key] = partial(sampler.pieces, chunk), (image.name, *place)
+        graph[key] = partial(sampler.pieces, chunk), *((array.name, *place) for array in inputs)
         group = (name, *(i * (axis in layout.batch_axes) for axis, i in enumerate(place)))
         graph[group] = (*graph.get(group, (partial(sampler.choose, chunk),)), key)
     counts = [n if axis in layout.batch_axes else 1 for axis, n in enumerate(image.numblocks)]
-    return _as_array(name, graph, counts, [image])
+    return _as_array(name, graph, counts, inputs)

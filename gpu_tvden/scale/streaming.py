@@ -10,7 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from gpu_tvden.arrays.source import Destination, Source
+from gpu_tvden.arrays.destination import Destination
+from gpu_tvden.arrays.source import Source
 from gpu_tvden.arrays.types import Array, HostArray, inside
 from gpu_tvden.backends import warn_of_full_gpu
 from gpu_tvden.backends.protocol import Backend
@@ -135,7 +136,7 @@ class Stream:
             if comes_directly:
                 arriving.submit(partial(source.read, images, on_host=False))
                 return
-            send = staging.sender((len(images), layout.channels, *layout.space), layout.dtype)
+            send = staging.sender((len(images), source.planes, *layout.space), layout.dtype)
             arriving.submit(lambda: send(self._read(images)))
 
         def start_leaving(result: Array, images: range) -> None:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from gpu_tvden.arrays.layout import Axes
+from gpu_tvden.arrays.layout import Axes, Layout
 from gpu_tvden.arrays.sampling import Samples, sample_boxes, sample_pixels
-from gpu_tvden.arrays.types import Array, Box
+from gpu_tvden.arrays.source import Source
+from gpu_tvden.arrays.types import Array, Box, Native
 from gpu_tvden.backends import MOST_COMPILED_AXES, open_backends
 from gpu_tvden.backends.protocol import Backend, Trial
 from gpu_tvden.models.parameters import Parameters
@@ -42,6 +44,18 @@ class Task:
         name = self.backend if self.axes <= MOST_COMPILED_AXES else "numpy"
         return open_backends(name, self.threads, self.devices, self.trial)
 
+    def bytes_for(self, space: tuple[int, ...], layout: Layout, backend: Backend) -> float:
+        """What solving one image or tile of this shape holds, with its input."""
+        arrays = 1 + self.setup.method.working_arrays(len(space), backend.overhead(space))
+        growth = self.setup.model.growth(space)
+        return math.prod(space) * layout.channels * layout.dtype.itemsize * arrays * growth
+
+    def source(self, block: Native, weight_map: Native | None) -> Source:
+        """For a part of the image."""
+        allows_missing = self.setup.model.term.missing != "raise"
+        axes = self.channel_axis, self.batch_axis
+        return Source(block, *axes, allows_missing=allows_missing, weight_map=weight_map)
+
     def parameters(
         self,
         backend: Backend,
@@ -56,7 +70,7 @@ class Task:
             given = given.take(slice(images.start, images.stop))
         if given.is_complete:
             return given
-        channels, space = shape[0], shape[1:]
+        channels, space = shape[0] - self.setup.model.term.has_map, shape[1:]
         boxes = sample_boxes(space, sample_pixels(channels))
         samples = Samples.of([read(box) for box in boxes], boxes, space)
         return self.chooser.choose(backend, samples, given)

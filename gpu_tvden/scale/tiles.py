@@ -15,23 +15,29 @@ import math
 import tempfile
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_tvden.arrays.source import Destination, Source
+from gpu_tvden.arrays.destination import Destination
+from gpu_tvden.arrays.source import Source
 from gpu_tvden.arrays.types import FLOAT64, Array, Box, Floats, HostArray, inside
 from gpu_tvden.backends.helpers import scale_each
-from gpu_tvden.backends.protocol import Backend, Grid
-from gpu_tvden.backends.totals import GapSums
+from gpu_tvden.backends.protocol import Backend, Grid, Loss, Terms
+from gpu_tvden.backends.totals import Extremes, GapSums
+from gpu_tvden.models.data_term import PLAIN
+from gpu_tvden.models.problem import Problem, keep_in_range
 from gpu_tvden.models.tv.exact import FAINT
+from gpu_tvden.scale.overlapping import OverlappingTiles
 from gpu_tvden.scale.seams import Seams
 from gpu_tvden.scale.task import Task
 from gpu_tvden.scale.tiling import Tile, Tiling, within
+from gpu_tvden.scale.whole_image import WholeImage
 from gpu_tvden.solvers import certificate
 from gpu_tvden.solvers.certificate import Certifier, Scaled, iterate_to_bound
 from gpu_tvden.solvers.fused import FusedBregman
 from gpu_tvden.solvers.outcome import Outcome, Status
+from gpu_tvden.solvers.split_bregman import FusedDenoising
 
 # The probe aims below the tolerance, which leaves room for seams and for slower tiles.
 _PROBE_SHARE = 0.75
@@ -49,6 +55,18 @@ class _Stored(NamedTuple):
     t: HostArray
 
 
+def tiled_image(
+    task: Task, source: Source, out: Destination, backend: Backend, image: int, **options: Any
+) -> TiledImage | OverlappingTiles:
+    """The tiles with a proof, where there can be one."""
+    method, term = task.setup.method, task.setup.model.term
+    whole = WholeImage(source, image, options["budget"])
+    is_convex = term.loss == Loss.SQUARED and (term.missing == "raise" or not whole.facts.has_holes)
+    if isinstance(method, FusedDenoising) and is_convex:
+        return TiledImage(task, source, out, backend, whole, isotropic=method.isotropic, **options)
+    return OverlappingTiles(task, source, out, backend, image, **options)
+
+
 class TiledImage:
     def __init__(
         self,
@@ -56,18 +74,18 @@ class TiledImage:
         source: Source,
         out: Destination,
         backend: Backend,
-        image: int,
+        whole: WholeImage,
         *,
         isotropic: bool,
         budget: float,
         report: Callable[[float], None] | None,
     ) -> None:
         self._task, self._source, self._out, self._backend = task, source, out, backend
-        self._images, self._layout = range(image, image + 1), source.layout
+        self._whole, self._images, self._layout = whole, whole.images, source.layout
         self._budget, self._report, self._dtype = budget, report, source.layout.dtype
         self._isotropic = isotropic
         self._limit = task.setup.max_iter or certificate.DEFAULT_MAX_ITER
-        shape = self._layout.channels, *self._layout.space
+        shape = source.planes, *self._layout.space
         self.parameters = task.parameters(backend, shape, self._read, self._images)
         assert self.parameters.weight is not None
         self._weight = self.parameters.weight
@@ -87,7 +105,8 @@ class TiledImage:
                 raise MemoryError(
                     f"memory={self._budget:.3g} bytes is too little for a single tile"
                 )
-        if self._weight[0] == 0:
+        is_plain = self._task.setup.model.term == PLAIN
+        if self._weight[0] == 0 or not (is_plain or self._whole.facts.map_rms):
             return self._copy(exact)
 
         steps = self._probe(exact)
@@ -119,6 +138,8 @@ class TiledImage:
         def fits(shape: tuple[int, ...]) -> bool:
             # The solver's state, and beside it the input and the pair that is read from the state.
             arrays = (2 + len(shape)) * (1 + self._backend.overhead(shape))
+            if self._task.setup.model.term != PLAIN:
+                arrays += 4 + 2 * self._backend.overhead(shape)
             values = math.prod(shape) * self._layout.channels
             return values * self._dtype.itemsize * arrays <= self._budget
 
@@ -135,6 +156,11 @@ class TiledImage:
     def _load(self, box: Box) -> Scaled:
         f = self._backend.upload(self._read(box).astype(self._dtype, copy=False))
         problem = self._task.setup.problem(self._backend, f, self.parameters)
+        problem.result_type = self._layout.dtype
+        if problem.survey:  # all tiles must pose one problem, in one scale
+            facts = self._whole.facts
+            problem.low, problem.high = np.array([facts.low]), np.array([facts.high])
+            problem.survey.map_rms = np.array([facts.map_rms])
         scales = problem.scales()
         if problem.model.is_faint(scales):
             raise ValueError(
@@ -148,8 +174,10 @@ class TiledImage:
     def _copy(self, tiling: Tiling) -> Outcome:
         for tile in tiling.tiles():
             f = self._backend.upload(self._read(tile.core))
-            self._task.setup.problem(self._backend, f, self.parameters)  # refuses NaN
-            self._out.write(f, self._images, tile.core)
+            problem = self._task.setup.problem(self._backend, f, self.parameters)  # refuses NaN
+            u = problem.f.copy()
+            keep_in_range(problem, u)
+            self._out.write(u, self._images, tile.core)
         return replace(Outcome.blank(None, self._weight), error_bound=np.zeros(1))
 
     def _probe(self, tiling: Tiling) -> int:
@@ -213,14 +241,31 @@ class TiledImage:
     def _keep(self, scaled: Scaled, tile: Tile, e: Array, t: Array) -> Floats:
         """Write the core, and return its share of the duality gap."""
         backend, inner = self._backend, within(tile.core, tile.rim)
-        f = scaled.problem.f[inside(within(tile.rim, tile.window))].copy()
-        grid = Grid(1, f.shape[2:], scaled.problem.grid.spacing)
+        problem, rim = scaled.problem, inside(within(tile.rim, tile.window))
+        f = problem.f[rim].copy()
+        grid = Grid(1, f.shape[2:], problem.grid.spacing)
         scale_each(backend, grid, f, scaled.scale, f)
-        pair = f, e, t, backend.upload(scaled.weight), self._isotropic
-        totals = backend.duality_gap(grid._replace(box=inner), *pair)
-        backend.midpoint(grid, *pair, e)
-        scale_each(backend, grid, e, 1 / scaled.scale, e)
-        self._out.write(
-            e[inside(inner)].astype(self._layout.dtype, copy=False), self._images, tile.core
-        )
+        pair = f, e, t, backend.upload(scaled.map_weight), self._isotropic
+        if terms := scaled.terms():
+            terms = Terms(terms.known[rim].copy(), terms.weight_map[rim].copy(), terms.table)
+            totals = backend.general_gap(grid._replace(box=inner), *pair, terms)
+            backend.general_midpoint(grid, *pair, terms, e)
+        else:
+            totals = backend.duality_gap(grid._replace(box=inner), *pair)
+            backend.midpoint(grid, *pair, e)
+        core = e[inside(inner)].copy()
+        grid = grid._replace(shape=core.shape[2:])
+        scale_each(backend, grid, core, 1 / scaled.scale, core)
+        self._clamp(replace(problem, grid=grid), core)
+        self._out.write(core.astype(self._layout.dtype, copy=False), self._images, tile.core)
         return totals
+
+    def _clamp(self, problem: Problem, core: Array) -> None:
+        """The whole image is read for its range only if a core leaves that of its window."""
+        if problem.survey is None:
+            found = Extremes._make(self._backend.extent(problem.grid, core).T)
+            if problem.low <= -found.negated_low and found.high <= problem.high:
+                return
+            facts = self._whole.facts
+            problem.low, problem.high = np.array([facts.low]), np.array([facts.high])
+        keep_in_range(problem, core)

@@ -12,7 +12,7 @@ import numpy as np
 from gpu_tvden.arrays.types import Array, Floats, HostArray
 from gpu_tvden.backends.helpers import GaussianFilter
 from gpu_tvden.models.blend import BlendModel
-from gpu_tvden.models.problem import Problem
+from gpu_tvden.models.problem import Problem, keep_in_range
 from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.outcome import Outcome
 from gpu_tvden.solvers.routes import solve_problem
@@ -102,6 +102,7 @@ def _blended(problem: Problem, shares: Shares, candidates: Candidates) -> Outcom
     backend.rescale(grid, candidate, upload(shares.start), upload(steepness), zeros, change)
     backend.combine(grid, 1.0, in_dark, 1.0, change.clip(0, 1) * gained, change)
     backend.combine(grid, 1.0, problem.f, 1.0, change, change)
+    keep_in_range(problem, change)
     outcome = candidates.outcome
     outcome.image = change
     return outcome

@@ -12,9 +12,10 @@ from gpu_tvden.models.curvature import CurvatureModel
 from gpu_tvden.models.diffusion import DiffusionModel
 from gpu_tvden.models.tv.blurred import BlurredSmoothedTV, BlurredTV
 from gpu_tvden.models.tv.exact import ExactTV
+from gpu_tvden.models.tv.general import GeneralTV
 from gpu_tvden.models.tv.smoothed import SmoothedTV
 from gpu_tvden.multigrid.relaxation import RedBlack
-from gpu_tvden.solvers import fixed_point, split_bregman
+from gpu_tvden.solvers import fixed_point, general, split_bregman
 from gpu_tvden.solvers.blend import Blending
 from gpu_tvden.solvers.dual_projection import DualMethod, DualProjection
 from gpu_tvden.solvers.fas import FAS, Cycles, CyclesWhereStiff
@@ -37,6 +38,10 @@ FITS: dict[type[Model], Fit] = {
     ExactTV: Fit(
         default=partial(split_bregman.denoising, SplitBregman()),
         solvers={SplitBregman: split_bregman.denoising, DualProjection: DualMethod},
+    ),
+    GeneralTV: Fit(
+        default=partial(general.denoising, SplitBregman()),
+        solvers={SplitBregman: general.denoising},
     ),
     SmoothedTV: Fit(
         default=partial(fixed_point.denoising, FixedPoint()),

@@ -2,6 +2,9 @@
 
 For any u = f + e and any p with |p| <= w, let v = div p and G = sum(w |Du| - Du . p). The image
 f + (e + v) / 2 is then within sqrt((G + |e - v|^2 / 4) / N) of the minimiser, in RMS.
+
+With bounds, let c be v clipped to those of e. The same holds with c for v, once G gains the sum of
+(e - c)(c - v). A weight map only makes w vary.
 """
 
 from __future__ import annotations
@@ -23,6 +26,7 @@ from gpu_tvden.arrays.figures import (
     updated,
 )
 from gpu_tvden.arrays.types import Array, Floats
+from gpu_tvden.backends.protocol import Loss, Terms
 from gpu_tvden.backends.totals import GapSums
 from gpu_tvden.models.problem import Problem
 from gpu_tvden.solvers.method import Method
@@ -34,6 +38,8 @@ FIRST_CHECK, FEWEST_STEPS = 16, 8
 _VALUES_BETWEEN_INTERRUPTS = 1e8
 # Covers the rounding of the sums, whose short runs are in the working type.
 _SUM_MARGIN = 1.0001
+# A data term this strong holds its pixels as firmly as a constraint.
+_MOST_STRENGTH = 1e12
 _ROUNDOFF = {4: 2.0**-24, 8: 2.0**-53}
 
 
@@ -58,16 +64,51 @@ class Scaled(NamedTuple):
     problem: Problem
     scale: Floats
     weight: Floats
+    #: The original's finest spacing.
+    finest: float
 
     @classmethod
     def of(cls, problem: Problem) -> Scaled:
-        grid, weight = problem.grid, problem.weight
+        grid, pull = problem.grid, problem.pull
         finest = min(grid.spacing)
         if finest != 1:
             grid = grid._replace(spacing=tuple(h / finest for h in grid.spacing))
-            problem, weight = replace(problem, grid=grid), weight / finest
-        mantissa = np.frexp(weight)[0]
-        return cls(problem, mantissa / weight, mantissa)
+            problem, pull = replace(problem, grid=grid), pull / finest
+        mantissa = np.frexp(pull)[0]
+        return cls(problem, mantissa / pull, mantissa, finest)
+
+    @property
+    def _is_squared(self) -> bool:
+        return self.problem.model.term.loss == Loss.SQUARED
+
+    @property
+    def strength(self) -> Floats:
+        """What the data term is multiplied by, so that the weight can be near 1."""
+        problem = self.problem
+        assert problem.survey
+        wanted = problem.weight * problem.survey.map_rms
+        acting = problem.pull if self._is_squared else self.weight * self.finest
+        return acting / np.maximum(wanted, acting / _MOST_STRENGTH)
+
+    @property
+    def energy_unit(self) -> Floats:
+        unit = 1 / self.scale / (self.scale if self._is_squared else 1)
+        return unit / self.strength if self.problem.survey else unit
+
+    @property
+    def map_weight(self) -> Floats:
+        """What the weight map is multiplied by."""
+        survey = self.problem.survey
+        return self.weight / np.where(survey.map_rms, survey.map_rms, 1) if survey else self.weight
+
+    def terms(self) -> Terms | None:
+        problem = self.problem
+        if problem.survey is None:
+            return None
+        low, high = (limit * self.scale for limit in problem.model.limits(problem))
+        loss = np.full(len(low), problem.model.term.loss)
+        table = np.stack([loss, self.strength, low, high], axis=1).astype(problem.f.dtype)
+        return Terms(problem.survey.known, problem.survey.weight_map, problem.backend.upload(table))
 
 
 class Bound(NamedTuple):
@@ -144,6 +185,7 @@ def iterate_to_bound(scaled: Scaled, iteration: Iteration, result_size: int) -> 
     limit = problem.max_iter or DEFAULT_MAX_ITER
     most = steps_between_interrupts(problem)
     scale, done = figure(scaled.scale), figure(np.zeros(images))
+    energy_unit = figure(scaled.energy_unit)
     steps = done + min(FIRST_CHECK, most, limit)
     live, means, last, records = steps > 0, np.nan, None, []
 
@@ -156,7 +198,7 @@ def iterate_to_bound(scaled: Scaled, iteration: Iteration, result_size: int) -> 
         factor = (
             done * np.nan if iteration.linear_factor is None else figure(iteration.linear_factor)
         )
-        energy = sums.energy * values / scale / scale
+        energy = sums.energy * values * energy_unit
         records.append(updated(live, (done, energy, residual, factor), np.nan))
 
         unmet = ~(bound.distance <= target)

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpu_tvden.arrays.sampling import thinned
-from gpu_tvden.arrays.types import FLOAT64, Flags, Native
-from gpu_tvden.backends import bulk
+from gpu_tvden.arrays.types import FLOAT64, Flags
 from gpu_tvden.backends.helpers import copy, only
 from gpu_tvden.models.problem import Problem
 from gpu_tvden.solvers.outcome import Outcome
@@ -14,13 +13,13 @@ from gpu_tvden.solvers.outcome import Outcome
 
 def _refuse_outliers(problem: Problem, kept: Flags) -> None:
     """A weight that is negligible only beside a few huge values must not pass as done."""
-    suspect = kept & (problem.weight > 0) & (problem.high > problem.low)
+    suspect = kept & (problem.pull > 0) & (problem.high > problem.low)
     if not suspect.any():
         return
     rows = np.abs(problem.backend.download(thinned(problem.f)))
     for i in np.flatnonzero(suspect):
         typical = float(np.median(rows[i][rows[i] > 0])) if rows[i].any() else np.inf
-        if not problem.model.is_negligible(problem.weight[i], np.float64(1e6 * typical)):
+        if not problem.model.is_negligible(problem.pull[i], np.float64(1e6 * typical)):
             peak = max(problem.high[i], -problem.low[i])
             raise ValueError(
                 f"image has values up to {peak:.3g}, though most are near {typical:.3g}. No "
@@ -36,19 +35,17 @@ def unchanged(problem: Problem, kept: Flags) -> Outcome:
     copy(backend, grid, f, outcome.image)
     if model.gain != 1 and (constant := kept & (problem.weight > 0)).any():
         backend.combine(only(backend, grid, constant), 1 / model.gain, f, 0.0, f, outcome.image)
-    outcome.error_bound = model.bound_if_unchanged(problem.weight, problem.high > problem.low)
+    outcome.error_bound = model.bound_if_unchanged(problem.pull, problem.high > problem.low)
     return outcome
 
 
 def flatten(problem: Problem, outcome: Outcome, flat: Flags) -> None:
-    """Replace these images by the mean of each channel."""
+    """Replace these images by a constant for each channel."""
     backend, image, indices = problem.backend, outcome.image, np.flatnonzero(flat)
     if not indices.size:
         return
-    part: Native = problem.subset(indices, FLOAT64).f
-    rows = part.reshape(*part.shape[:2], -1)
-    means = (bulk.sums(rows) / rows.shape[-1]).astype(image.dtype)
-    means = means.reshape(*part.shape[:2], *[1] * len(problem.grid.shape))
+    values = problem.model.flat_values(problem.subset(indices, FLOAT64)).astype(image.dtype)
+    means = values.reshape(*values.shape[:2], *[1] * len(problem.grid.shape))
     image[backend.upload(indices)] = backend.upload(means)
     if outcome.error_bound is not None:
         peak = np.maximum(problem.high, -problem.low)[indices]

@@ -1,29 +1,35 @@
 """Starting split Bregman from the solution on coarser grids.
 
 A weight far above the noise makes wide flat regions, and red-black sweeps carry news across them
-slowly. A grid with cells twice as large does that work at a fraction of the cost.
+slowly. A grid with cells twice as large does that work at a fraction of the cost. So it is with
+a wide hole.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Array, Flags, Floats
+from gpu_tvden.arrays.types import Array, Flags, Floats, Native, inside
+from gpu_tvden.backends import bulk
 from gpu_tvden.backends.helpers import scale_each
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.models import maps
 from gpu_tvden.models.problem import Problem
 from gpu_tvden.multigrid.transfer import Transfer
 from gpu_tvden.solvers.certificate import Scaled, iterate_to_bound
-from gpu_tvden.solvers.fused import FusedBregman
+from gpu_tvden.solvers.fused import FIRST_RHO, FusedBregman
+from gpu_tvden.solvers.settling import iterate_to_rest
 
 _FEWEST_PIXELS, _SHORTEST_SIDE = 128 * 128, 16
 # Below this the coarse grids cost more than they save.
 _LEAST_STIFFNESS = 3.5
+_LEAST_RADIUS = 1e-6
 _COARSE_TOL, _MOST_COARSE_STEPS = 0.02, 400
+_HOLE_DOUBLINGS, _PAIRS_PER_DOUBLING, _MOST_PAIRS = 3, 9, 60
 
 
 def _is_large(grid: Grid) -> bool:
@@ -34,37 +40,93 @@ def _stiffness(problem: Problem) -> Floats:
     """The weight over the mean step between neighbours, from a sample of them."""
     step = problem.backend.roughness(problem.grid, problem.f, stride=problem.values // 2048 | 1)
     step *= np.sqrt(problem.f.shape[1])
-    return problem.weight / problem.grid.spacing[-1] / step
+    return problem.pull / problem.grid.spacing[-1] / step
+
+
+def _has_wide_holes(problem: Problem) -> Flags:
+    """Whether a box of about 8 pixels a side has no known value, by every second pixel."""
+    survey = problem.survey
+    if not survey or not survey.has_holes.any() or min(problem.grid.shape) < _SHORTEST_SIDE:
+        return np.zeros(problem.grid.images, bool)
+    known: Native = survey.known
+    near = known[inside([slice(None, None, 2)] * len(problem.grid.shape))] > 0
+    for axis in range(2, near.ndim):
+        for shift in 1, 2:
+            before = (slice(None),) * axis
+            near = near[(*before, slice(shift, None))] | near[(*before, slice(-shift))]
+    return bulk.counts(~near.reshape(len(near), -1))[:, 0] > 0
 
 
 def wanted(problem: Problem) -> Flags | None:
-    if problem.values < _FEWEST_PIXELS or not _is_large(problem.grid):
-        return None
-    return _stiffness(problem) > _LEAST_STIFFNESS
+    stiff = None
+    if problem.values >= _FEWEST_PIXELS and _is_large(problem.grid):
+        stiff = _stiffness(problem) > _LEAST_STIFFNESS
+    if problem.survey:
+        return _has_wide_holes(problem) | (False if stiff is None else stiff)
+    return stiff
 
 
-def started(problem: Problem, isotropic: bool, stiffness: Floats | None = None) -> FusedBregman:
-    """The iteration for a problem, at the interpolated solution of the next coarser one."""
-    backend, grid, scaled = problem.backend, problem.grid, Scaled.of(problem)
-    if not _is_large(grid):
-        return FusedBregman.cold(scaled, isotropic)
-    if stiffness is None:
-        stiffness = _stiffness(problem)
-    transfer = Transfer(problem)
-    f = transfer.coarse_values()
-    transfer.restrict(transfer.coarse, problem.f, f)
-    coarse = replace(
+def _coarsened(problem: Problem) -> Problem:
+    transfer, survey = Transfer(problem), problem.survey
+
+    def restricted(fine: Native) -> Native:
+        coarse = problem.backend.empty((*fine.shape[:2], *transfer.coarse.shape), fine.dtype)
+        transfer.restrict(transfer.coarse, fine, coarse)
+        return coarse
+
+    f = restricted(problem.f)
+    if survey:  # a cell takes the mean of its known pixels, and their share as its strength
+        known, total = restricted(survey.known), restricted(problem.f * survey.known)
+        f = np.where(known > 0, total / known, f)
+        weights = restricted(survey.weight_map[:, None])[:, 0]
+        survey = replace(survey, known=known, weight_map=weights)
+    return replace(
         problem,
         grid=transfer.coarse,
         f=f,
+        survey=survey,
         tol=max(problem.tol, _COARSE_TOL),
         max_iter=_MOST_COARSE_STEPS,
         report=None,
     )
-    u, p = _solve(coarse, isotropic, stiffness / 2)
-    del coarse, f
 
-    iteration = FusedBregman(scaled, isotropic, np.clip(0.7 * stiffness, 1, 12))
+
+class _Level(NamedTuple):
+    """What the finest grid hands down."""
+
+    depth: int
+    stiffness: Floats
+    has_wide_holes: Flags
+
+    def coarser(self) -> _Level:
+        return self._replace(depth=self.depth + 1, stiffness=self.stiffness / 2)
+
+
+def started(problem: Problem, isotropic: bool, level: _Level | None = None) -> FusedBregman:
+    """The iteration for a problem, at the interpolated solution of the next coarser one."""
+    level = level or _Level(0, _stiffness(problem), _has_wide_holes(problem))
+    goes_on = problem.survey is not None and min(problem.grid.shape) >= 2 * _SHORTEST_SIDE
+    if level.depth and not (_is_large(problem.grid) or goes_on):
+        iteration = FusedBregman.cold(Scaled.of(problem), isotropic)
+    else:
+        iteration = _interpolated(problem, isotropic, level)
+    # Edges cross a hole slowly, and only while rho is small. Steps are cheap on a coarse grid.
+    pairs = min(_PAIRS_PER_DOUBLING * 3**level.depth, _MOST_PAIRS)
+    if problem.max_iter and not level.depth:
+        pairs = min(pairs, problem.max_iter // (4 * _HOLE_DOUBLINGS))
+    if pairs:
+        iteration.warm_up(_HOLE_DOUBLINGS * level.has_wide_holes, 2 * pairs)
+    return iteration
+
+
+def _interpolated(problem: Problem, isotropic: bool, level: _Level) -> FusedBregman:
+    backend, grid, scaled = problem.backend, problem.grid, Scaled.of(problem)
+    u, p = _solve(_coarsened(problem), isotropic, level.coarser())
+
+    wide, stiffness = level.has_wide_holes, level.stiffness
+    iteration = FusedBregman(
+        scaled, isotropic, np.where(wide, FIRST_RHO, np.clip(0.7 * stiffness, 1, 12))
+    )
     part = problem.like_f()
     backend.resampler([maps.repetition(n) for n in grid.shape])(grid, u, part)
     backend.combine(grid, 1.0, part, -1.0, problem.f, part)
@@ -80,13 +142,24 @@ def started(problem: Problem, isotropic: bool, stiffness: Floats | None = None) 
     return iteration
 
 
-def _solve(problem: Problem, isotropic: bool, stiffness: Floats) -> tuple[Array, Array]:
+def _solve(problem: Problem, isotropic: bool, level: _Level) -> tuple[Array, Array]:
     """A rough solution, and its scaled dual variable."""
     backend, grid, scaled = problem.backend, problem.grid, Scaled.of(problem)
-    iteration = started(problem, isotropic, stiffness)
-    iterate_to_bound(scaled, iteration, problem.f.itemsize)
+    iteration = started(problem, isotropic, level)
+    if problem.survey:
+        iterate_to_rest(scaled, iteration)
+    else:
+        iterate_to_bound(scaled, iteration, problem.f.itemsize)
     e, t = iteration.state.pair(tuple(slice(0, n) for n in grid.shape))
     scale_each(backend, grid, e, 1 / scaled.scale, e)
     backend.combine(grid, 1.0, problem.f, 1.0, e, e)
-    backend.project(grid, t, backend.upload(scaled.weight), isotropic, t)
-    return e, t
+    weight = backend.upload(scaled.map_weight)
+    if problem.survey is None:
+        backend.project(grid, t, weight, isotropic, t)
+        return e, t
+    # Projecting t over the map, and multiplying back, projects it onto balls of the map's radius.
+    radii: Native = problem.survey.weight_map[:, None, None]
+    least = bulk.each_image(_LEAST_RADIUS * scaled.weight / scaled.map_weight, radii)
+    t = t / np.maximum(radii, least)
+    backend.project(grid, t, weight, isotropic, t)
+    return e, t * radii

@@ -15,7 +15,7 @@ from gpu_tvden.models.equation import Equation, EquationOptions
 from gpu_tvden.models.problem import Problem
 from gpu_tvden.multigrid.transfer import Transfer, can_coarsen
 from gpu_tvden.solvers import stabilized
-from gpu_tvden.solvers.method import Method, ResidualMethod
+from gpu_tvden.solvers.method import Method, ResidualMethod, split_by
 from gpu_tvden.solvers.monitor import Monitor
 from gpu_tvden.solvers.outcome import Outcome
 from gpu_tvden.solvers.stabilized import STEPS_PER_ROUND, Smoother, Smoothing, StabilizedFixedPoint
@@ -122,11 +122,12 @@ class Cycles(ResidualMethod):
 class CyclesWhereStiff(Smoothing):
     """The smoother alone, and cycles for the images on which they pay."""
 
-    def stiff_images(self, problem: Problem) -> Flags | None:
-        return problem.weight > _MULTIGRID_RATIO * problem.knee
-
-    def with_coarse_grids(self) -> Method:
+    @property
+    def _cycles(self) -> Method:
         return Cycles(FAS(smoother=self.settings), self.model)
 
+    def variants(self, problem: Problem) -> list[tuple[Flags, Method]]:
+        return split_by(problem.weight > _MULTIGRID_RATIO * problem.knee, self, self._cycles)
+
     def working_arrays(self, axes: int, overhead: float) -> float:
-        return self.with_coarse_grids().working_arrays(axes, overhead)
+        return self._cycles.working_arrays(axes, overhead)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from gpu_tvden.arrays.types import Array, Floats
 from gpu_tvden.backends.helpers import scale_each
+from gpu_tvden.models.problem import keep_in_range
 from gpu_tvden.solvers.certificate import Scaled
 
 
@@ -29,4 +30,5 @@ class Lockstep:
         backend, grid = self.problem.backend, self.problem.grid
         backend.midpoint(grid, *state, self.e)
         scale_each(backend, grid, self.e, 1 / self._scale, self.e)
+        keep_in_range(self.problem, self.e)
         return self.e

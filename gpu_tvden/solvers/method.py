@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from gpu_tvden.arrays.types import Flags
-from gpu_tvden.models.problem import Normalised, Problem
+from gpu_tvden.models.problem import Normalised, Problem, keep_in_range
 from gpu_tvden.solvers.outcome import Column, Outcome
 
 
@@ -15,6 +15,7 @@ class Method(ABC):
 
     #: The arrays of the image's size that choosing its parameters holds, beyond a search's.
     choosing_arrays: ClassVar[int] = 0
+    can_tile: ClassVar[bool] = False
 
     @abstractmethod
     def run(self, problem: Problem, result_size: int) -> Outcome:
@@ -33,13 +34,21 @@ class Method(ABC):
         """The `tol` at which a search can judge its results, from the model's own."""
         return usual
 
-    def stiff_images(self, problem: Problem) -> Flags | None:
-        """Where coarse grids would pay, if that is left to choose."""
-        return None
+    def variants(self, problem: Problem) -> list[tuple[Flags, Method]]:
+        """Which images need which form of this method. An empty list leaves all to it."""
+        return []
 
-    def with_coarse_grids(self) -> Method:
-        """The method for those images."""
-        return self
+    def conclude(self, problem: Problem, outcome: Outcome) -> None:  # noqa: B027
+        """Finish the outcome of a whole batch, whichever routes its images took."""
+
+
+def split_by(stiff: Flags | None, usual: Method, for_stiff: Method) -> list[tuple[Flags, Method]]:
+    """The `Method.variants` of one that starts some images from coarse grids."""
+    if stiff is None or not stiff.any():
+        return []
+    return [
+        (chosen, form) for chosen, form in ((~stiff, usual), (stiff, for_stiff)) if chosen.any()
+    ]
 
 
 class ResidualMethod(Method):
@@ -52,6 +61,7 @@ class ResidualMethod(Method):
         normalised = Normalised(problem)
         outcome = self.iterate(normalised.problem)
         normalised.restore(outcome.image)
+        keep_in_range(problem, outcome.image)
         outcome.weight = problem.weight
         outcome.history[:, :, Column.ENERGY] *= normalised.energy_unit[:, None]
         return outcome

@@ -25,6 +25,10 @@ class Status(IntEnum):
     OUT_OF_STEPS = 1
     STALLED = 2
     DIVERGED = 3
+    #: Tiles that were solved on their own disagree where they meet.
+    SEAMS = 4
+    #: A channel has no known value.
+    EMPTY = 5
 
 
 @dataclass(kw_only=True)
@@ -38,7 +42,7 @@ class Outcome:
     weight: Floats
     #: (image, record, column), padded with NaN after each image's last record.
     history: Floats
-    #: None where nothing is proven.
+    #: None for a model that has no proof, and NaN for an image that has none.
     error_bound: Floats | None = None
     #: What an automatic weight assumed.
     noise_sigma: Floats | None = None

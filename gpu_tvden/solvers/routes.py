@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_tvden.arrays.figures import Figure, any_of, first_true
 from gpu_tvden.arrays.types import FLOAT64, Flags
-from gpu_tvden.models.problem import Problem
+from gpu_tvden.models.problem import Problem, keep_in_range
 from gpu_tvden.solvers import closed_forms
 from gpu_tvden.solvers.dual_projection import DualMethod, DualProjection
 from gpu_tvden.solvers.method import Method
@@ -20,7 +20,7 @@ class Route(IntEnum):
 
     #: It is constant, or its weight is negligible.
     UNCHANGED = 0
-    #: Its weight is so large that the answer is the mean.
+    #: Its weight is so large that the answer is constant.
     FLATTENED = 1
     #: Its weight is so small that only the dual iteration resolves it.
     FAINT = 2
@@ -43,14 +43,15 @@ def assign_routes(problem: Problem) -> Figure:
 class _Parts:
     """Solves parts of a batch, and gathers them in one outcome."""
 
-    def __init__(self, problem: Problem, outcome: Outcome, stiff: Flags | None) -> None:
+    def __init__(self, problem: Problem, outcome: Outcome) -> None:
         self._problem, self._outcome = problem, outcome
-        self._stiff = np.zeros(problem.grid.images, bool) if stiff is None else stiff
 
-    def iterate(self, chosen: Flags, method: Method, *, in_float64: bool) -> None:
+    def iterate(
+        self, chosen: Flags, variants: list[tuple[Flags, Method]], *, in_float64: bool
+    ) -> None:
         problem, dtype = self._problem, self._problem.f.dtype
-        for stiff, variant in (False, method), (True, method.with_coarse_grids()):
-            indices = np.flatnonzero(chosen & (self._stiff == stiff))
+        for suited, variant in variants:
+            indices = np.flatnonzero(chosen & suited)
             # Halves of a batch in float64 fit in the memory that the whole was given in float32.
             for some in np.array_split(indices, 2 if in_float64 else 1):
                 if some.size:
@@ -63,24 +64,33 @@ class _Parts:
 
 def solve_problem(problem: Problem, method: Method) -> Outcome:
     """Solve every image as if it were alone."""
-    route, stiff = assign_routes(problem), method.stiff_images(problem)
-    some_stiff = stiff is not None and bool(stiff.any())
-    all_alike = not any_of(route != Route.ORDINARY) and (not some_stiff or np.all(stiff))
+    outcome = _by_routes(problem, method)
+    method.conclude(problem, outcome)
+    return outcome
+
+
+def _by_routes(problem: Problem, method: Method) -> Outcome:
+    route, variants = assign_routes(problem), method.variants(problem)
+    all_alike = not any_of(route != Route.ORDINARY) and len(variants) <= 1
     if all_alike:
-        whole = method.with_coarse_grids() if some_stiff else method
+        whole = variants[0][1] if variants else method
         outcome = whole.run(problem, problem.f.itemsize)
         if not np.count_nonzero(outcome.status):
             return outcome
     else:
         outcome = closed_forms.unchanged(problem, np.atleast_1d(route == Route.UNCHANGED))
         closed_forms.flatten(problem, outcome, np.atleast_1d(route == Route.FLATTENED))
+        keep_in_range(problem, outcome.image)
 
-    parts, routes = _Parts(problem, outcome, stiff), np.atleast_1d(route)
+    parts, routes = _Parts(problem, outcome), np.atleast_1d(route)
+    everyone = np.ones(len(routes), bool)
+    variants = variants or [(everyone, method)]
     if not all_alike:
-        parts.iterate(routes == Route.ORDINARY, method, in_float64=False)
+        parts.iterate(routes == Route.ORDINARY, variants, in_float64=False)
     if problem.f.dtype != FLOAT64:
         stalled = outcome.status == Status.STALLED
-        parts.iterate((routes == Route.IN_FLOAT64) | stalled, method, in_float64=True)
+        parts.iterate((routes == Route.IN_FLOAT64) | stalled, variants, in_float64=True)
     if (faint := routes == Route.FAINT).any():
-        parts.iterate(faint, DualMethod(DualProjection(), problem.model), in_float64=True)
+        dual = DualMethod(DualProjection(), problem.model)
+        parts.iterate(faint, [(everyone, dual)], in_float64=True)
     return outcome

@@ -6,17 +6,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Array
+from gpu_tvden.arrays.types import Array, Floats
 from gpu_tvden.backends.protocol import Backend, Grid
 from gpu_tvden.backends.totals import Extremes
 from gpu_tvden.models.base import Model
+from gpu_tvden.models.data_term import PLAIN, NotFiniteError, surveyed
 from gpu_tvden.models.parameters import Parameters
 from gpu_tvden.models.problem import Problem
 from gpu_tvden.solvers.method import Method
 
 
-class NotFiniteError(Exception):
-    """A block has NaN or infinite values. Whoever holds the whole image says where."""
+def _ranges(backend: Backend, grid: Grid, f: Array, tiles: int) -> tuple[Floats, Floats]:
+    if tiles == 1:
+        extremes = Extremes._make(backend.extent(grid, f).T)
+    else:
+        images = grid.images // tiles
+        of_images = backend.extent(grid._replace(images=images), f.reshape((images, -1)))
+        extremes = Extremes._make(of_images.repeat(tiles, axis=0).T)
+    if np.count_nonzero(extremes.not_finite):
+        raise NotFiniteError
+    return -extremes.negated_low, extremes.high
 
 
 @dataclass(kw_only=True)
@@ -29,17 +38,15 @@ class Setup:
     def problem(
         self, backend: Backend, f: Array, parameters: Parameters, tiles: int = 1
     ) -> Problem:
-        """So many `tiles` in a row are parts of one image, and take its range for theirs."""
+        """So many `tiles` in a row are parts of one image, and may take its range for theirs."""
         assert parameters.weight is not None and parameters.knee is not None
         grid = Grid(f.shape[0], f.shape[2:], self.model.spacing)
-        if tiles == 1:
-            extremes = Extremes._make(backend.extent(grid, f).T)
+        survey = None
+        if self.model.term == PLAIN:
+            low, high = _ranges(backend, grid, f, tiles)
         else:
-            images = grid.images // tiles
-            of_images = backend.extent(grid._replace(images=images), f.reshape((images, -1)))
-            extremes = Extremes._make(of_images.repeat(tiles, axis=0).T)
-        if np.count_nonzero(extremes.not_finite):
-            raise NotFiniteError
+            found = surveyed(backend, grid, f, self.model.term)
+            f, low, high, survey = found.f, found.low, found.high, self.model.paced(found)
         return Problem(
             backend=backend,
             grid=grid,
@@ -48,8 +55,10 @@ class Setup:
             weight=parameters.weight,
             knee=parameters.knee,
             extra=parameters.extra,
-            low=-extremes.negated_low,
-            high=extremes.high,
+            low=low,
+            high=high,
+            survey=survey,
+            result_type=f.dtype,
             tol=self.tol,
             max_iter=self.max_iter,
             psf=self.model.psf,

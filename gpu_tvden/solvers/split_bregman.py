@@ -23,7 +23,7 @@ from gpu_tvden.solvers.certificate import CertifiedMethod, Iteration, Scaled
 from gpu_tvden.solvers.fused import FusedBregman
 from gpu_tvden.solvers.krylov import Krylov
 from gpu_tvden.solvers.lockstep import Lockstep
-from gpu_tvden.solvers.method import Method, ResidualMethod
+from gpu_tvden.solvers.method import Method, ResidualMethod, split_by
 from gpu_tvden.solvers.monitor import Monitor
 from gpu_tvden.solvers.outcome import Outcome
 from gpu_tvden.solvers.splitting import DCT, Splitting
@@ -69,6 +69,10 @@ class SplitBregman:
         stabilizers.check_choice(self.stabilizer)
         if isinstance(self.linear, DCT) and self.stabilizer is not None:
             raise ValueError("linear=DCT() solves exactly, so it takes no stabilizer")
+
+    @property
+    def _is_fused(self) -> bool:
+        return self.krylov is None and not isinstance(self.linear, (AMG, DCT))
 
 
 def _fixed_rho(problem: Problem, gain: float) -> Floats:
@@ -143,16 +147,17 @@ def _unfused_arrays(
 
 @dataclass
 class FusedDenoising(CertifiedMethod):
-    """The fast path, and the only one that can work in tiles."""
+    """The fast path, and the only one whose bound holds across tiles."""
 
     isotropic: bool
     from_coarse_grids: bool = False
+    can_tile = True
 
     @property
     def trial_case(self) -> str:
         return "bregman isotropic" if self.isotropic else "bregman anisotropic"
 
-    def start(self, problem: Problem, scaled: Scaled) -> Iteration:
+    def start(self, problem: Problem, scaled: Scaled) -> FusedBregman:
         if self.from_coarse_grids:
             return coarse_start.started(problem, self.isotropic)
         return FusedBregman.cold(scaled, self.isotropic)
@@ -160,11 +165,9 @@ class FusedDenoising(CertifiedMethod):
     def working_arrays(self, axes: int, overhead: float) -> float:
         return (3.5 + axes) * overhead
 
-    def stiff_images(self, problem: Problem) -> Flags | None:
-        return coarse_start.wanted(problem)
-
-    def with_coarse_grids(self) -> Method:
-        return FusedDenoising(self.isotropic, from_coarse_grids=True)
+    def variants(self, problem: Problem) -> list[tuple[Flags, Method]]:
+        stiff = coarse_start.wanted(problem)
+        return [] if stiff is None else split_by(stiff, self, replace(self, from_coarse_grids=True))
 
 
 @dataclass
@@ -181,7 +184,7 @@ class _UnfusedDenoising(CertifiedMethod):
 
 def denoising(settings: SplitBregman, model: ExactTV) -> Method:
     stabilizers.refuse_without_blur(settings.stabilizer)
-    if settings.krylov is None and not isinstance(settings.linear, (AMG, DCT)):
+    if settings._is_fused:
         return FusedDenoising(model.isotropic)
     return _UnfusedDenoising(settings, model)
 

@@ -5,25 +5,28 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 
 from gpu_tvden.arrays.sampling import Samples
-from gpu_tvden.arrays.types import FLOAT64, Flags, Floats, Native
+from gpu_tvden.arrays.types import FLOAT64, Flags, Floats
 from gpu_tvden.backends import bulk
-from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.protocol import Backend, Loss
 from gpu_tvden.models.base import Model, Scene
+from gpu_tvden.models.data_term import NotFiniteError
 from gpu_tvden.models.parameters import Parameters
 from gpu_tvden.noise.extent import Extent
+from gpu_tvden.noise.holes import without_holes
 from gpu_tvden.noise.model import NoiseModel
 from gpu_tvden.noise.probe import draw_probe
 from gpu_tvden.noise.white import noise_levels
 from gpu_tvden.solvers.blend import Shares
 from gpu_tvden.solvers.catalogue import Solver, method_for
-from gpu_tvden.solvers.setup import NotFiniteError, Setup
-from gpu_tvden.weights import scores, search
+from gpu_tvden.solvers.setup import Setup
+from gpu_tvden.weights import impulses, scores, search
 from gpu_tvden.weights.blending import best_shares
-from gpu_tvden.weights.doubts import warn_at_the_top, warn_if_unsure
+from gpu_tvden.weights.doubts import warn_at_the_top, warn_if_mostly_missing, warn_if_unsure
 from gpu_tvden.weights.trials import Trials
 
 _MOST_STEPS = 10
@@ -31,16 +34,24 @@ _MOST_STEPS = 10
 _TIMID = 0.15
 
 
-def _searches(values: Native, extent: Extent, sigma: Floats) -> Iterator[tuple[Flags, Native]]:
+def _searches(samples: Samples, extent: Extent, sigma: Floats) -> Iterator[tuple[Flags, Samples]]:
     """The images that have noise, with their tiles in a type that resolves it."""
-    noisy = (extent.high > extent.low) & (sigma > 1e-12 * extent.spread)
+    noisy, own = (extent.high > extent.low) & (sigma > 1e-12 * extent.spread), samples.values.dtype
     # The probe has to survive rounding beside the image's values.
     peak = np.maximum(extent.high, -extent.low)
-    faint = sigma < 200 * np.finfo(values.dtype).eps * peak
-    for chosen, dtype in (noisy & ~faint, values.dtype), (noisy & faint, FLOAT64):
+    faint = sigma < 200 * np.finfo(own).eps * peak
+    for chosen, dtype in (noisy & ~faint, own), (noisy & faint, FLOAT64):
         if chosen.any():
-            some = values if chosen.all() else values[np.flatnonzero(chosen)]
-            yield chosen, some.astype(dtype, copy=False)
+            some = samples if chosen.all() else samples.changed(itemgetter(np.flatnonzero(chosen)))
+            yield chosen, some._replace(values=some.values.astype(dtype, copy=False))
+
+
+def _map_means(samples: Samples) -> Floats:
+    """1 where there is no map, or it is all 0."""
+    if samples.weight_map is None:
+        return np.ones(len(samples.values))
+    means = bulk.image_means(samples.weight_map)
+    return np.where(means > 0, means, 1)
 
 
 @dataclass(kw_only=True)
@@ -56,10 +67,10 @@ class Chooser:
 
     def choose(self, backend: Backend, samples: Samples, given: Parameters) -> Parameters:
         """Fill in what `given` leaves open, for each image of `samples`."""
-        samples = samples._replace(values=backend.adopt(samples.values))
-        if bulk.any_of(~np.isfinite(samples.values)):
-            raise NotFiniteError
+        samples = self._checked(samples.changed(backend.adopt))
         extent = Extent.of(samples.values)
+        if self.rule and self.model.term.loss == Loss.ABSOLUTE:
+            return self._by_impulses(backend, samples, extent, given)
         noise = self._assumed_noise(samples, extent, given)
         if given.knee is None:
             given = replace(given, knee=self.model.default_knee(noise.sigma, extent.spread))
@@ -77,6 +88,23 @@ class Chooser:
         with backend.activate():
             return self.choose(backend, pooled, replace(given.take(slice(1)), noise_sigma=sigma))
 
+    def _checked(self, samples: Samples) -> Samples:
+        term = self.model.term
+        if term.has_map:
+            samples = samples.with_map_apart()
+        if term.missing != "raise":
+            samples = without_holes(samples)
+            warn_if_mostly_missing(samples)
+        elif bulk.any_of(~np.isfinite(samples.values)):
+            raise NotFiniteError
+        return samples
+
+    def _scene(self, samples: Samples, sigma: Floats, knee: Floats, spread: Floats) -> Scene:
+        scene = Scene(sigma, knee, spread, samples.channels, map_mean=_map_means(samples))
+        if self.model.term.loss == Loss.POISSON:
+            return scene._replace(mean=bulk.image_means(samples.values))
+        return scene
+
     def _assumed_noise(self, samples: Samples, extent: Extent, given: Parameters) -> NoiseModel:
         if self.noise is not None:
             return self.noise.take(np.zeros(len(samples.values), np.intp))
@@ -85,11 +113,21 @@ class Chooser:
             known = noise_levels(samples.values)  # nothing would use more than the level
         return self.model.assumed_noise(samples, extent, known)
 
-    def _trials(self, backend: Backend, knee: Floats) -> Trials:
+    def _trials(self, backend: Backend, samples: Samples, knee: Floats) -> Trials:
         model = self.model.searched
         method = method_for(model, self.solver)
         setup = Setup(model=model, method=method, tol=method.search_tol(model.search_tol))
-        return Trials(setup, backend, knee)
+        return Trials(setup, backend, samples, knee)
+
+    def _by_impulses(
+        self, backend: Backend, samples: Samples, extent: Extent, given: Parameters
+    ) -> Parameters:
+        assert given.knee is not None
+        samples = samples.halved()
+        lone = self.model.lone_pixel_weight / _map_means(samples)
+        denoise = self._trials(backend, samples, given.knee).denoise
+        weight = impulses.best_weights(samples, denoise, lone)
+        return replace(given, weight=weight, noise_sigma=None)
 
     def _by_whiteness(
         self,
@@ -103,12 +141,11 @@ class Chooser:
         is_told = self.noise is not None or given.noise_sigma is not None
         sigma = noise.sigma if is_told else noise_levels(samples.values)
         weight = self.model.weight_without_noise(sigma)
-        for chosen, values in _searches(samples.values, extent, sigma):
-            scene = Scene(
-                sigma[chosen], given.knee[chosen], extent.spread[chosen], samples.channels
-            )
+        for chosen, some in _searches(samples, extent, sigma):
+            scene = self._scene(some, sigma[chosen], given.knee[chosen], extent.spread[chosen])
             start, ratio = self.model.first_guess(scene)
-            score = scores.whiteness(values, self._trials(backend, scene.knee).denoise, scene.sigma)
+            trials = self._trials(backend, some, scene.knee)
+            score = scores.whiteness(some.values, trials.denoise, scene.sigma)
             found = search.brent(score, start / ratio**3, start * ratio**3, widenings=2)
             warn_at_the_top(found)
             weight[chosen] = found.weight
@@ -123,14 +160,17 @@ class Chooser:
         given: Parameters,
     ) -> Parameters:
         assert given.knee is not None
-        model, knee, channels = self.model, given.knee, samples.channels
+        model, knee = self.model, given.knee
         samples = model.search_samples(samples)
         probes = draw_probe(noise, samples)
         weight = model.weight_without_noise(noise.sigma)
         shares = Shares.plain(len(weight)).pack() if self.blends else None
-        for chosen, values in _searches(samples.values, extent, probes.sigma):
-            probe, trials = probes.pick(chosen), self._trials(backend, knee[chosen])
-            scene = Scene(probe.sigma * probe.boost, knee[chosen], extent.spread[chosen], channels)
+        for chosen, some in _searches(samples, extent, probes.sigma):
+            values, probe = some.values, probes.pick(chosen)
+            trials = self._trials(backend, some, knee[chosen])
+            scene = self._scene(
+                some, probe.sigma * probe.boost, knee[chosen], extent.spread[chosen]
+            )
             start, ratio = model.first_guess(scene)
             pairs = scores.with_probed_copy(values, probe)
             score = scores.sure(pairs, trials.denoise, probe)
@@ -146,7 +186,7 @@ class Chooser:
             shares[noise.too_small] = Shares.plain(1).pack()
 
         if self.noise is None and noise.unexplained.any():
-            usual = model.first_guess(Scene(noise.unexplained, knee, extent.spread, channels))
+            usual = model.first_guess(self._scene(samples, noise.unexplained, knee, extent.spread))
             warn_if_unsure(noise, timid=weight < _TIMID * usual.weight)
         # The level of an earlier fit follows the brightness of these images.
         assumed = noise.sigma if self.noise is None else probes.sigma

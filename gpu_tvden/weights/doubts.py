@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from gpu_tvden.arrays.checks import warn
+from gpu_tvden.arrays.sampling import Samples
 from gpu_tvden.arrays.types import Flags
+from gpu_tvden.backends import bulk
 from gpu_tvden.noise.model import NoiseModel
 from gpu_tvden.weights.search import Found
 
 _ADVICE = "Pass weight=, noise_sigma=, or noise= from fit_noise"
+_FEWEST_KNOWN = 100
 
 
 def warn_at_the_top(found: Found) -> None:
@@ -17,6 +20,14 @@ def warn_at_the_top(found: Found) -> None:
             f"the search for the weight ended on its highest value for {count} image(s), which "
             "look like noise alone; pass weight= to choose another"
         )
+
+
+def warn_if_mostly_missing(samples: Samples) -> None:
+    if samples.known is None:
+        return
+    known = bulk.counts(samples.known.reshape(len(samples.known), -1))
+    if count := int(((known > 0) & (known < _FEWEST_KNOWN)).sum()):
+        warn(f"{count} image(s) have too few known values to show their noise. {_ADVICE}")
 
 
 def warn_if_unsure(noise: NoiseModel, timid: Flags) -> None:

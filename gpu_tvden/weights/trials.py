@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpu_tvden.arrays.sampling import Samples
 from gpu_tvden.arrays.types import Floats, HostArray, Native
-from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.protocol import Backend, Loss
 from gpu_tvden.models.parameters import Parameters
 from gpu_tvden.models.problem import Problem
 from gpu_tvden.solvers.blend import CANDIDATES, Candidates
@@ -14,25 +15,46 @@ from gpu_tvden.solvers.setup import Setup
 
 
 class Trials:
-    def __init__(self, setup: Setup, backend: Backend, knee: Floats) -> None:
-        self._setup, self._backend, self._knee = setup, backend, knee
+    def __init__(self, setup: Setup, backend: Backend, samples: Samples, knee: Floats) -> None:
+        """The tiles that it is given are those of `samples`, once or several times over."""
+        self._setup, self._backend, self._samples, self._knee = setup, backend, samples, knee
 
-    def _problem(self, tiles: Native, weights: Floats, knees: Floats) -> Problem:
+    def _alongside(self, array: Native, tiles: Native, indices: HostArray) -> Native:
+        some = array if len(indices) == len(array) else array[indices]
+        return np.concatenate([some] * (tiles.shape[1] // array.shape[1]), axis=1)
+
+    def _as_read(self, tiles: Native, indices: HostArray) -> Native:
+        """With their holes and their weight map again."""
+        samples = self._samples
+        if self._setup.model.term.loss == Loss.POISSON:
+            tiles = np.maximum(tiles, 0)  # a probe can go below
+        if samples.known is not None:
+            tiles = np.where(self._alongside(samples.known, tiles, indices), tiles, np.nan)
+        if samples.weight_map is not None:
+            weights = self._alongside(samples.weight_map, tiles, indices)
+            tiles = np.concatenate([tiles, weights], axis=2)
+        return tiles
+
+    def _problem(self, tiles: Native, indices: HostArray, weights: Floats) -> Problem:
+        tiles = self._as_read(tiles, indices)
         f = tiles.reshape(-1, *tiles.shape[2:])
         f = f if f.flags.c_contiguous else f.copy()
         image_of_tile = np.arange(len(tiles)).repeat(tiles.shape[1])
-        parameters = Parameters(weight=weights, knee=knees).take(image_of_tile)
+        parameters = Parameters(weight=weights, knee=self._knee[indices]).take(image_of_tile)
         return self._setup.problem(self._backend, f, parameters, tiles.shape[1])
 
     def denoise(self, tiles: Native, indices: HostArray, weights: Floats) -> Native:
-        """A `scores.Denoiser`."""
-        problem = self._problem(tiles, weights, self._knee[indices])
+        """A `scores.Denoiser`. It leaves what stands in for a missing value as it is."""
+        problem = self._problem(tiles, indices, weights)
         u = solve_problem(problem, self._setup.method).image
-        return problem.model.observed(problem, u).reshape(tiles.shape)
+        seen: Native = problem.model.observed(problem, u).reshape(tiles.shape)
+        if self._samples.known is None:
+            return seen
+        return np.where(self._alongside(self._samples.known, tiles, indices), seen, tiles)
 
     def candidates(self, pairs: Native, weights: Floats) -> Native:
         """Those of a blend, as (image, candidate, 2, value)."""
-        problem = self._problem(pairs, weights, self._knee)
+        problem = self._problem(pairs, np.arange(len(pairs)), weights)
         results = np.empty_like(pairs, shape=(len(pairs), CANDIDATES, 2, pairs[0].size // 2))
         for index, u in enumerate(Candidates(problem, self._setup.method)):
             results[:, index] = u.reshape((len(pairs), 2, -1))

@@ -142,27 +142,28 @@ PyObject* run_operation(Call& call) {
   return Py_NewRef(Py_None);
 }
 
-// run_on_state(value size, name, grid, isotropic, threads, storage, *arguments)
+// run_on_state(value size, name, grid, isotropic, general, threads, storage, *arguments)
 PyObject* run_on_state(Call& call) {
   const int type = call.type();
   const StateFunction& function = state_functions(type)[call.place_in(state_functions(type))];
   const Grid grid = call.grid();
-  const bool isotropic = call.integer() != 0;
+  const StateKind kind{call.integer() != 0, call.integer() != 0};
   const int threads = int(call.integer());
   const Argument* const arguments = call.rest(function.signature);
-  if (call.size_of_first_array() < state_size(type, grid))
+  if (call.size_of_first_array() < state_size(type, grid, kind.general))
     refuse(PyExc_ValueError, "the storage is too small");
   {
     const Unlocked unlocked;
-    function.call(grid, isotropic, threads, arguments);
+    function.call(grid, kind, threads, arguments);
   }
   return Py_NewRef(Py_None);
 }
 
-// storage_size(value size, grid)
+// storage_size(value size, grid, general)
 PyObject* storage_size(Call& call) {
   const int type = call.type();
-  return PyLong_FromLongLong(state_size(type, call.grid()));
+  const Grid grid = call.grid();
+  return PyLong_FromLongLong(state_size(type, grid, call.integer() != 0));
 }
 
 template <PyObject* (*kBody)(Call&)>

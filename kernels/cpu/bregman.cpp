@@ -12,8 +12,8 @@ struct Member<T, kMember> {
     return {name, kSignature<T*, Parameters...>, call};
   }
 
-  static void call(const Grid& grid, bool isotropic, int threads, const Argument* arguments) {
-    const Bregman<T> state(grid, isotropic, threads, unpacked<T*>(arguments[0]));
+  static void call(const Grid& grid, StateKind kind, int threads, const Argument* arguments) {
+    const Bregman<T> state(grid, kind.isotropic, kind.general, threads, unpacked<T*>(arguments[0]));
     unpack(state, arguments + 1, std::index_sequence_for<Parameters...>());
   }
 
@@ -25,13 +25,13 @@ struct Member<T, kMember> {
 
 #define TV_ENTRY(name) Member<T, &Bregman<T>::name>::named(#name)
 template <class T> constexpr StateFunction kTable[] = {
-    TV_ENTRY(load),    TV_ENTRY(start),  TV_ENTRY(put), TV_ENTRY(advance),
-    TV_ENTRY(finish),  TV_ENTRY(read),   {}};
+    TV_ENTRY(load),    TV_ENTRY(load_terms), TV_ENTRY(start), TV_ENTRY(put),
+    TV_ENTRY(advance), TV_ENTRY(finish),     TV_ENTRY(read),  {}};
 
 }  // namespace
 
 const StateFunction* state_functions(int type) { return type ? kTable<double> : kTable<float>; }
 
-Index state_size(int type, const Grid& grid) {
-  return type ? Bregman<double>::storage_size(grid) : Bregman<float>::storage_size(grid);
+Index state_size(int type, const Grid& grid, bool general) {
+  return (type ? Bregman<double>::storage_size : Bregman<float>::storage_size)(grid, general);
 }

@@ -18,10 +18,12 @@ template <class T> class Bregman {
 
  public:
   // Values of storage that the batch needs, with room to align it.
-  static Index storage_size(const Grid& grid) { return grid.images * Rows(grid).image + 64; }
+  static Index storage_size(const Grid& grid, bool general) {
+    return grid.images * Rows(grid, general).image + 64;
+  }
 
-  Bregman(const Grid& grid, bool isotropic, int threads, T* storage)
-      : grid_(grid), rows_(grid), isotropic_(isotropic), threads_(threads),
+  Bregman(const Grid& grid, bool isotropic, bool general, int threads, T* storage)
+      : grid_(grid), rows_(grid, general), isotropic_(isotropic), threads_(threads),
         state_(storage + (64 - reinterpret_cast<std::uintptr_t>(storage) % 64) / sizeof(T)) {}
 
   void load(const T* f, const double* scale) const {
@@ -31,6 +33,20 @@ template <class T> class Bregman {
         for (Index c = 0; c < rows_.channels; ++c)
           rows_.split(f + natural_row(image, c, z, y), T(scale[image]),
                       record(image, z, y) + c * rows_.channel_size);
+    });
+  }
+
+  // After `load`, for a general state. `terms` has a DataTerm's row for each image.
+  void load_terms(const T* known, const T* map, const T* terms) const {
+    each_slab([&](Index image, Index z) {
+      if (z == 0) std::copy_n(terms + image * kTermColumns, kTermColumns, term_of(image));
+      for (Index y = 0; y < rows_.height; ++y) {
+        const Index of_map = ((image * rows_.slabs + z) * rows_.height + y) * rows_.width;
+        rows_.split(map + of_map, T(1), field(image, z, y, 0, rows_.map_field()));
+        for (Index c = 0; c < rows_.channels; ++c)
+          rows_.split(known + natural_row(image, c, z, y), T(1),
+                      field(image, z, y, c, rows_.known_field()));
+      }
     });
   }
 
@@ -66,28 +82,30 @@ template <class T> class Bregman {
       for (const Index image : live) solve(image, bands);
   }
 
-  // Writes the Midpoint over `scale`. This overwrites e, so it comes last.
-  void finish(const double* weight, const double* scale, T* out) const {
+  // Writes the Midpoint over `scale`, within [low, high]. This overwrites e, so it comes last.
+  void finish(const double* weight, const double* scale, const double* low, const double* high,
+              T* out) const {
     const Variant kernels = variant();
     const Borders<T> borders(rows_);
     each_slab([&](Index image, Index z) {
       (this->*kernels.midpoint)(borders, image, z, weight[image]);
+      const T factor = T(1 / scale[image]), least = T(low[image]), most = T(high[image]);
+      const auto restored = [=](auto x) { return clamped<decltype(x)>(x * factor, least, most); };
       for (Index y = 0; y < rows_.height; ++y)
         for (Index c = 0; c < rows_.channels; ++c)
-          rows_.merge(field(image, z, y, c, Rows::kE), 0, rows_.width, T(1 / scale[image]),
+          rows_.merge(field(image, z, y, c, Rows::kE), 0, rows_.width, restored,
                       out + natural_row(image, c, z, y));
     });
   }
 
-  // Copies e and t inside the grid's box to arrays of the box's shape.
-  void read(T* e, T* t) const {
+  // Copies e, and t along all `axes` or none, inside the grid's box to arrays of the box's shape.
+  void read(int axes, T* e, T* t) const {
     const auto copy = [&](const T* row, T* natural) {
-      rows_.merge(row, grid_.begin[2], grid_.end[2], T(1), natural);
+      rows_.merge(row, grid_.begin[2], grid_.end[2], [](auto x) { return x; }, natural);
     };
     for (Index image = 0; image < grid_.images; ++image) {
       e = each_row(image, 0, e, copy);
-      for (int axis = 0; axis < 3 - grid_.first_axis; ++axis)
-        t = each_row(image, 1 + axis, t, copy);
+      for (int axis = 0; axis < axes; ++axis) t = each_row(image, 1 + axis, t, copy);
     }
   }
 
@@ -122,6 +140,7 @@ template <class T> class Bregman {
   T* field(Index image, Index z, Index y, Index c, int which) const {
     return record(image, z, y) + c * rows_.channel_size + which * rows_.pitch;
   }
+  T* term_of(Index image) const { return record(image + 1, 0, 0) - kTermColumns; }
   Index natural_row(Index image, Index c, Index z, Index y) const {
     return (((image * rows_.channels + c) * rows_.slabs + z) * rows_.height + y) * rows_.width;
   }
@@ -179,6 +198,29 @@ template <class T> class Bregman {
     });
   }
 
+  // With no totals it writes the midpoint instead.
+  template <int kAxes>
+  void general_slab(const Borders<T>& borders, Index image, Index z, double w,
+                    double* totals) const {
+    typedef SplitSite<T, kAxes, true> At;
+    const Index known = rows_.known_field() * rows_.pitch, map = rows_.map_field() * rows_.pitch;
+    const T* const term = term_of(image);
+    const bool isotropic = isotropic_;
+    if (totals)
+      visit_slab<GeneralGap<T>, At>(borders, image, z, totals, [=](At& at, T* f, T* e, T* t) {
+        GeneralGap<T>::apply(at, f, e, t, &w, isotropic, f + known, f + map, term);
+      });
+    else
+      visit_slab<GeneralMidpoint<T>, At>(borders, image, z, totals, [=](At& at, T* f, T* e, T* t) {
+        GeneralMidpoint<T>::apply(at, f, e, t, &w, isotropic, f + known, f + map, term, e);
+      });
+  }
+
+  template <int kAxes>
+  void general_midpoint(const Borders<T>& borders, Index image, Index z, double w) const {
+    general_slab<kAxes>(borders, image, z, w, nullptr);
+  }
+
   // The inner loops, for one axis count, kind of norm and coupling of channels.
   struct Variant {
     typename BregmanBand<T>::Pass pass;
@@ -187,12 +229,15 @@ template <class T> class Bregman {
   };
 
   template <int kAxes, bool kIsotropic, bool kCoupled> static Variant variant_of() {
-    return {&BregmanBand<T>::template run<kAxes, kIsotropic, kCoupled>,
+    return {&BregmanBand<T>::template run<kAxes, kIsotropic, kCoupled, false>,
             &Bregman::gap_slab<kAxes, kIsotropic, kCoupled>,
             &Bregman::midpoint_slab<kAxes, kCoupled>};
   }
 
   template <int kAxes> Variant variant_for() const {
+    if (rows_.is_general)
+      return {&BregmanBand<T>::template run<kAxes, false, true, true>,
+              &Bregman::general_slab<kAxes>, &Bregman::general_midpoint<kAxes>};
     if (rows_.channels > 1)
       return isotropic_ ? variant_of<kAxes, true, true>() : variant_of<kAxes, false, true>();
     return isotropic_ ? variant_of<kAxes, true, false>() : variant_of<kAxes, false, false>();
@@ -216,7 +261,8 @@ template <class T> class Bregman {
     const Index depth = steps_per_pass(count), steps = Index(plan.steps);
     std::vector<std::unique_ptr<BregmanBand<T>>> bands(count);
     for (Index i = 0; i < count; ++i)
-      bands[i].reset(new BregmanBand<T>(rows_, borders, edge(i, count), edge(i + 1, count), depth));
+      bands[i] = std::make_unique<BregmanBand<T>>(rows_, borders, isotropic_, edge(i, count),
+                                                  edge(i + 1, count), depth);
     for (Index done = 0, passes = (steps + depth - 1) / depth; passes > 0; --passes) {
       const Index now = (steps - done + passes - 1) / passes;
       parallel_for(count, threads_, [&](Index i) { bands[i]->attach(record(image, 0, 0), now); });

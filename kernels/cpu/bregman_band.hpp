@@ -22,13 +22,15 @@ template <class T> class BregmanBand {
  public:
   typedef void (BregmanBand::*Pass)(const BregmanPlan&, double, Index, Index);
 
-  BregmanBand(const Rows& rows, const Borders<T>& borders, Index first, Index last, Index depth)
-      : rows_(rows), borders_(borders), first_(first), last_(last),
+  BregmanBand(const Rows& rows, const Borders<T>& borders, bool isotropic, Index first, Index last,
+              Index depth)
+      : rows_(rows), borders_(borders), isotropic_(isotropic), first_(first), last_(last),
         above_(std::min(first, kLag * depth + 1)),
         below_(std::min(rows.slabs - last, kLag * depth + 1)),
         plane_(rows.height * rows.channels * rows.pitch),
         diagonals_(rows.axes == 3 ? 4 : rows.slabs > 2 ? 2 : 1),
-        per_step_(diagonals_ * rows.pitch + (1 + std::min(kRing, rows.slabs)) * plane_ + kLanes),
+        ring_(std::min(kRing, rows.slabs) * plane_ + kLanes),
+        per_step_(diagonals_ * rows.pitch + plane_ + (1 + rows.is_general) * ring_),
         halo_((above_ + below_) * rows.slab), scratch_(depth * per_step_),
         middle_flux_(rows.axes == 3 ? rows.channels * rows.pitch : 0),
         notes_((1 + rows.channels) * rows.axes * rows.pitch), zeros_(rows.pitch) {
@@ -38,6 +40,7 @@ template <class T> class BregmanBand {
   // Every band must have done this before any of them runs.
   void attach(T* image, Index steps) {
     image_ = image;
+    if (rows_.is_general) term_ = DataTerm<T>(image + rows_.image - kTermColumns);
     const Index reach = kLag * steps + 1, size = rows_.slab;
     const Index above = std::min(above_, reach), below = std::min(below_, reach);
     T* const seam = halo_.get() + above_ * size;
@@ -46,10 +49,10 @@ template <class T> class BregmanBand {
   }
 
   // Between the passes of one plan, t lacks the last step's pull. The last pass adds it.
-  template <int kAxes, bool kIsotropic, bool kCoupled>
+  template <int kAxes, bool kIsotropic, bool kCoupled, bool kGeneral>
   void run(const BregmanPlan& plan, double weight, Index first_step, Index steps) {
     [[maybe_unused]] const FlushDenormals flush;
-    const BregmanRows<T, kAxes, kIsotropic, kCoupled> stages(rows_, borders_);
+    const BregmanRows<T, kAxes, kIsotropic, kCoupled, kGeneral> stages(rows_, borders_, isotropic_);
     Wave waves[kMostStepsPerPass];
     for (Index k = 0; k < steps; ++k)
       waves[k] = wave(plan, weight, first_step + k, kLag * (steps - k), k);
@@ -76,7 +79,7 @@ template <class T> class BregmanBand {
     BregmanStep<T> step;
     T owed;  // the share of this step's pull that the step before still owes to t
     Index begin, end;
-    T *inverses, *outer_flux, *changes;
+    T *inverses, *outer_flux, *changes;  // the general variant has a ring of right sides next
   };
 
   Wave wave(const BregmanPlan& plan, double weight, Index index, Index margin, Index slot) const {
@@ -90,7 +93,9 @@ template <class T> class BregmanBand {
                     degree(rows_.height, kind & 2, rows_.middle);
       for (Index i = kLanes; i < rows_.pitch; i += kLanes) {
         const Pack<T> total = Pack<T>::load(borders_.degree + i) + sum;
-        step.inverse_diagonal(total).store(inverses + kind * rows_.pitch + i);
+        const auto inverse =
+            rows_.is_general ? step.inverse_of_links(total) : step.inverse_diagonal(total);
+        inverse.store(inverses + kind * rows_.pitch + i);
       }
     }
     T* const flux = inverses + diagonals_ * rows_.pitch;
@@ -137,8 +142,9 @@ template <class T> class BregmanBand {
       if (z < wave.end) split(stages, wave, z, y);
       // Red at z, black at z - 1 and red at z - 2 lie in the same half of their rows.
       const Index start = (z + y) & 1 ? rows_.odd : rows_.even;
-      relax<true>(stages, wave, z - 1, y, start);
-      relax<false>(stages, wave, z - 2, y, start);
+      if constexpr (Stages::kIsGeneral) relax<0>(stages, wave, z, y, start);
+      relax<1>(stages, wave, z - 1, y, start);
+      relax<2>(stages, wave, z - 2, y, start);
     }
   }
 
@@ -158,21 +164,27 @@ template <class T> class BregmanBand {
       T* const middle_flux = middle_flux_.get() + c * rows_.pitch;
       stages.split(wave.step, wave.owed, record + channel, next + channel, notes(c),
                    inverse(stages, wave, z, y), outer_flux, middle_flux,
-                   changes(stages, wave, z, y, c));
+                   changes(stages, wave, z, y, c) + Stages::kIsGeneral * ring_);
     }
   }
 
-  template <bool kKeep, class Stages>
+  template <int kSweep, class Stages>
   TV_INLINE void relax(const Stages& stages, const Wave& wave, Index z, Index y,
                        Index start) const {
     if (z < wave.begin || z >= wave.end) return;
-    T* const e = slab(z) + y * rows_.record + Rows::kE * rows_.pitch;
     for (Index c = 0; c < stages.channels(); ++c) {
       const RowsAround<T> around = {
           changes(stages, wave, z - 1, y, c), changes(stages, wave, z + 1, y, c),
           changes(stages, wave, z, y - 1, c), changes(stages, wave, z, y + 1, c)};
-      stages.template relax<kKeep>(wave.step, start, around, inverse(stages, wave, z, y),
-                                   changes(stages, wave, z, y, c), e + c * rows_.channel_size);
+      T* const f = slab(z) + y * rows_.record + c * rows_.channel_size;
+      T* const own = changes(stages, wave, z, y, c);
+      const T* const inverses = inverse(stages, wave, z, y);
+      if constexpr (Stages::kIsGeneral)
+        stages.template relax_general<kSweep>(wave.step, term_, start, around, inverses,
+                                              own + ring_, own, f);
+      else
+        stages.template relax<kSweep == 1>(wave.step, start, around, inverses, own,
+                                           f + Rows::kE * rows_.pitch);
     }
   }
 
@@ -185,11 +197,13 @@ template <class T> class BregmanBand {
 
   const Rows rows_;
   const Borders<T>& borders_;
+  const bool isotropic_;
   const Index first_, last_, above_, below_, plane_;
   const Index diagonals_;  // rows differ in whether they are at a border of each outer axis
-  const Index per_step_;
+  const Index ring_, per_step_;
   const AlignedBuffer<T> halo_, scratch_, middle_flux_, notes_, zeros_;
   T* image_ = nullptr;
+  DataTerm<T> term_{};
 };
 
 }  // namespace

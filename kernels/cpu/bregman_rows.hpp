@@ -26,7 +26,9 @@ template <class T> struct Notes {
   T *kept, *pulls;
 };
 
-template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanRows {
+// One general variant serves all data terms. It is built as anisotropic and coupled, and learns of
+// its norm at run time.
+template <class T, int kAxes, bool kIsotropic, bool kCoupled, bool kGeneral> class BregmanRows {
   typedef Pack<T> V;
   typedef SplitRows<T> Rows;
   typedef BregmanStep<T> Step;
@@ -34,11 +36,11 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanRows 
   static constexpr int kX = kAxes - 1, kNorms = kIsotropic ? 1 : kAxes;
 
  public:
-  BregmanRows(const Rows& rows, const Borders<T>& borders)
-      : rows_(rows), x_ahead_(borders.ahead) {}
+  BregmanRows(const Rows& rows, const Borders<T>& borders, bool pools_axes)
+      : rows_(rows), x_ahead_(borders.ahead), pools_axes_(pools_axes) {}
 
   static constexpr int kAxisCount = kAxes;
-  static constexpr bool kIsCoupled = kCoupled;
+  static constexpr bool kIsCoupled = kCoupled, kIsGeneral = kGeneral;
   TV_INLINE Index height() const { return kAxes == 3 ? rows_.height : 1; }
   TV_INLINE Index channels() const { return kCoupled ? rows_.channels : 1; }
 
@@ -63,8 +65,13 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanRows 
             length[kIsotropic ? 0 : axis] += square(dual);
           }
         }
-        TV_UNROLL for (int norm = 0; norm < kNorms; ++norm)
-          if (kNote) step.kept(length[norm]).store(notes.kept + norm * rows.pitch + i);
+        if constexpr (kNote && kGeneral) {
+          note_mapped(step, length, V::load(record + rows.map_field() * rows.pitch + i),
+                      notes.kept + i);
+        } else if constexpr (kNote) {
+          TV_UNROLL for (int norm = 0; norm < kNorms; ++norm)
+            step.kept(length[norm]).store(notes.kept + norm * rows.pitch + i);
+        }
       }
     }
   }
@@ -72,6 +79,7 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanRows 
   // Writes one channel's residual over the diagonal to `change`, and leaves in t the part that
   // carries over. The two `flux` rows bring the fluxes from the slab and row before, and take this
   // row's on. Coupled channels must have been completed already; a single one is done here.
+  // The general variant writes the divergence of the flux alone.
   TV_INLINE void split(const Step step, T share, T* f, RowsAhead<T> ahead, Notes<T> notes,
                        const T* inverse, T* outer_flux, T* middle_flux, T* change) const {
     const Rows rows = rows_;
@@ -114,7 +122,8 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanRows 
           flux[axis] = Step::flux(shares, dual[parity][axis], pull[parity][axis]);
           (shares.carry * dual[parity][axis]).store(t + axis * pitch + i);
         }
-        sum[parity] = (flux[0] - V::load(outer_flux + i)) * rows.outer - V::load(f + pitch + i);
+        sum[parity] = (flux[0] - V::load(outer_flux + i)) * rows.outer;
+        if (!kGeneral) sum[parity] = sum[parity] - V::load(f + pitch + i);
         flux[0].store(outer_flux + i);
         if (kAxes == 3) {
           sum[parity] += (flux[1] - V::load(middle_flux + i)) * rows.middle;
@@ -125,8 +134,8 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanRows 
       const V before_even = V::template shuffle<typename V::ShiftedByOne>(last_odd_flux, x_flux[1]);
       const V even = sum[0] + (x_flux[0] - before_even) * rows.inner;
       const V odd = sum[1] + (x_flux[1] - x_flux[0]) * rows.inner;
-      (even * V::load(inverse + j + half)).store(change + j + half);
-      (odd * V::load(inverse + j)).store(change + j);
+      (kGeneral ? even : even * V::load(inverse + j + half)).store(change + j + half);
+      (kGeneral ? odd : odd * V::load(inverse + j)).store(change + j);
       last_odd_flux = x_flux[1];
     }
   }
@@ -151,7 +160,44 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanRows 
     }
   }
 
+  // Sweep 0, 1 or 2 with a data term, on the half row at `start`. The first only guesses at the
+  // changes, and the last is not kept.
+  template <int kSweep>
+  TV_INLINE void relax_general(const Step step, const DataTerm<T> term, Index start,
+                               const RowsAround<T> around, const T* inverse, const T* side,
+                               T* change, T* f) const {
+    T* const e = f + Rows::kE * rows_.pitch;
+    const T* const known = f + rows_.known_field() * rows_.pitch;
+    const T* const left = change + rows_.to_left(start);
+    const V inner = step.rho * square(rows_.inner), outer = step.rho * square(rows_.outer);
+    const V middle = step.rho * square(rows_.middle), zero = T(0);
+    if (kSweep == 0) zero.store(change), zero.store(change + rows_.pitch);  // the guards
+    for (Index i = start, end = start + rows_.half; i < end; i += kLanes) {
+      V sum = V::load(side + i);
+      if constexpr (kSweep > 0) {
+        sum += (V::load(left + i) + V::load(left + i + 1)) * inner +
+               (V::load(around.before + i) + V::load(around.after + i)) * outer;
+        if (kAxes == 3) sum += (V::load(around.above + i) + V::load(around.below + i)) * middle;
+      }
+      const V old = V::load(e + i), data = V::load(f + i), share = V::load(inverse + i);
+      const V free = term.proximal(old + sum * share, share * V::load(known + i), data);
+      const V next = if_less(zero, share, term.bounded(free, data), zero);  // padding stays 0
+      if (kSweep < 2) (next - old).store(change + i);
+      if (kSweep > 0) next.store(e + i);
+    }
+  }
+
  private:
+  TV_INLINE void note_mapped(const Step step, const V (&length)[3], V map, T* kept) const {
+    if (pools_axes_) {
+      const V pooled = step.kept(length[0] + length[1] + length[2], map);
+      TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) pooled.store(kept + axis * rows_.pitch);
+    } else {
+      TV_UNROLL for (int axis = 0; axis < kAxes; ++axis)
+        step.kept(length[axis], map).store(kept + axis * rows_.pitch);
+    }
+  }
+
   // rho D(f + e) on pack j of the even (0) or odd (1) columns.
   TV_INLINE void pulls(const Rows& rows, const Step step, const T* f, RowsAhead<T> ahead, Index j,
                        int parity, V (&pull)[3]) const {
@@ -168,6 +214,7 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled> class BregmanRows 
 
   const Rows rows_;
   const T* const x_ahead_;
+  const bool pools_axes_;
 };
 
 }  // namespace

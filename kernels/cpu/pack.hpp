@@ -151,6 +151,11 @@ TV_USE_INSTRUCTIONS(float, ps)
 TV_USE_INSTRUCTIONS(double, pd)
 #endif
 
+template <class T> TV_INLINE Pack<T> log_of_one_plus(Pack<T> x) {
+  for (int i = 0; i < Pack<T>::kCount; ++i) x.lane[i] = log_of_one_plus(T(x.lane[i]));
+  return x;
+}
+
 template <class T> struct Lanes<Pack<T>> {
   typedef Pack<T> V;
   static constexpr int kCount = V::kCount;

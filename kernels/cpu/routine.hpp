@@ -56,10 +56,14 @@ struct PackedOperation {
   Visit one_channel, any_channels;
 };
 
+struct StateKind {
+  bool isotropic, general;
+};
+
 // A function of a split Bregman state, which lives in the array that is its first argument.
 struct StateFunction {
   const char *name, *signature;
-  void (*call)(const Grid&, bool isotropic, int threads, const Argument*);
+  void (*call)(const Grid&, StateKind, int threads, const Argument*);
 };
 
 // Each has one table for float32 (0) and one for float64 (1). Operations are in the order of
@@ -68,4 +72,4 @@ const ScalarOperation* scalar_operations(int type);
 const PackedOperation* packed_operations(int type);
 const StateFunction* state_functions(int type);
 // The values of storage that a batch's state needs.
-Index state_size(int type, const Grid& grid);
+Index state_size(int type, const Grid& grid, bool general);

@@ -3,6 +3,7 @@
 // A row stores its odd and even columns apart, so that a red or black sweep fills every lane:
 //     | guard | odd columns | even columns |       guard and padding hold 0
 // A record holds one row of every field: for each channel f, e, then t along each axis.
+// With a general data term `known` and the weight map follow, and each image ends in its DataTerm.
 // A slab is the records that share the outermost coordinate: one in 2-D, a plane of them in 3-D.
 // A signal is stored as an image of one row.
 #pragma once
@@ -10,7 +11,7 @@
 #include <new>
 
 #include "pack.hpp"
-#include "math/site.cuh"
+#include "math/terms.cuh"
 
 namespace {
 
@@ -32,20 +33,26 @@ template <class T> struct SplitRows {
   enum Field { kF, kE, kT };
 
   int axes;  // 2 or 3
+  bool is_general;
   Index channels, slabs, height, width;
   Index half, odd, even, pitch;        // within a row
   Index channel_size, record, slab;    // strides
   Index image;                         // includes the guard that closes the last row
   T outer, middle, inner;              // 1 / spacing
 
-  explicit SplitRows(const Grid& grid)
-      : axes(grid.first_axis == 0 ? 3 : 2), channels(grid.channels), slabs(grid.size[3 - axes]),
+  SplitRows(const Grid& grid, bool general)
+      : axes(grid.first_axis == 0 ? 3 : 2), is_general(general), channels(grid.channels),
+        slabs(grid.size[3 - axes]),
         height(axes == 3 ? grid.size[1] : 1), width(grid.size[2]),
         half((width + 2 * kLanes - 1) / (2 * kLanes) * kLanes), odd(kLanes), even(odd + half),
-        pitch(even + half), channel_size((kT + axes) * pitch), record(channels * channel_size),
-        slab(height * record), image(slabs * slab + kLanes),
+        pitch(even + half), channel_size((kT + axes + 2 * general) * pitch),
+        record(channels * channel_size), slab(height * record),
+        image(slabs * slab + (1 + general * kTermColumns) * kLanes),
         outer(T(grid.inverse_spacing[3 - axes])), middle(T(grid.inverse_spacing[1])),
         inner(T(grid.inverse_spacing[2])) {}
+
+  int known_field() const { return kT + axes; }
+  int map_field() const { return kT + axes + 1; }
 
   Index column(Index x) const { return (x & 1 ? odd : even) + x / 2; }
 
@@ -63,15 +70,15 @@ template <class T> struct SplitRows {
     for (; x < width; ++x) row[column(x)] = from[x] * scale;
   }
 
-  // Copies columns [x, end) of a split row to a natural one, times `scale`.
-  void merge(const T* row, Index x, Index end, T scale, T* to) const {
-    if (x & 1) *to++ = row[column(x++)] * scale;
+  // Copies columns [x, end) of a split row to a natural one, through `change`.
+  template <class Change> void merge(const T* row, Index x, Index end, Change change, T* to) const {
+    if (x & 1) *to++ = change(row[column(x++)]);
     for (; x + 2 * kLanes <= end; x += 2 * kLanes, to += 2 * kLanes) {
-      const V a = V::load(row + even + x / 2) * scale, b = V::load(row + odd + x / 2) * scale;
+      const V a = change(V::load(row + even + x / 2)), b = change(V::load(row + odd + x / 2));
       V::template shuffle<typename V::template Interleaved<0>>(a, b).store(to);
       V::template shuffle<typename V::template Interleaved<1>>(a, b).store(to + kLanes);
     }
-    for (; x < end; ++x) *to++ = row[column(x)] * scale;
+    for (; x < end; ++x) *to++ = change(row[column(x)]);
   }
 };
 
@@ -128,6 +135,8 @@ template <class T, int kAxes, bool kCoupled> struct SplitSite {
     return axis == 2 ? Value::load(x_ahead + column) : inverse_spacing(axis);
   }
   TV_INLINE Index value(Index c) const { return c * rows.channel_size + column; }
+  TV_INLINE Index shared() const { return column; }
+  TV_INLINE const T* row(const T* table, int) const { return table; }
   TV_INLINE Index face(int axis, Index c) const {
     return value(c) + (axis - (3 - kAxes)) * rows.pitch;
   }

@@ -8,12 +8,13 @@
 
 // One channel, from the tile's corner. `length` is t^2 summed over the channels, if there are many.
 template <class T> struct Buffers {
-  const T *f, *e_in, *t_in[3], *length_in[3];
+  const T *f, *e_in, *t_in[3], *length_in[3], *known, *map;
   T *e_out, *t_out[3], *length_out[3];
   bool is_first;
 };
 
-template <class T, class Cells, bool kIsotropic, bool kOneChannel> struct TileStep {
+template <class T, class Cells, bool kIsotropic, bool kOneChannel, bool kGeneral>
+struct TileStep {
   typedef typename Cells::Place Place;
   typedef BregmanStep<T> Step;
   static constexpr int kAxes = Cells::kAxes, kFirst = Cells::kFirstAxis, kDepth = Cells::kDepth;
@@ -37,6 +38,7 @@ template <class T, class Cells, bool kIsotropic, bool kOneChannel> struct TileSt
   Shared& shared;
   const Cells& tile;
   const Step& step;
+  const DataTerm<T>& term;
   const Buffers<T>& buffers;
   const T (&inverse_spacing)[3];
   T own_flux[kOwnRows][kOwnColumns];  // the part of the right side that this thread knows
@@ -68,11 +70,12 @@ template <class T, class Cells, bool kIsotropic, bool kOneChannel> struct TileSt
       pooled += length[axis];
     }
     const T here = inside ? buffers.f[i] : 0;
+    const T map = kGeneral && inside ? buffers.map[i] : 1;
     Split result;
     TV_UNROLL for (int axis = kFirst; axis < 3; ++axis) {
       const T next = inside && tile.has_next(place, axis) ? buffers.f[i + tile.stride[axis]] : here;
       const T pull = (next - here) * (step.rho * inverse_spacing[axis]);
-      const auto shares = step.shares(step.kept(kIsotropic ? pooled : length[axis]));
+      const auto shares = step.shares(step.kept(kIsotropic ? pooled : length[axis], map));
       result.flux[axis] = Step::flux(shares, t[axis], pull) * inverse_spacing[axis];
       result.carried[axis] = Step::pulled(shares.carry * t[axis], pull);
     }
@@ -131,9 +134,16 @@ template <class T, class Cells, bool kIsotropic, bool kOneChannel> struct TileSt
       around += link * (previous + next);
       degree += (has_previous ? link : 0) + (has_next ? link : 0);
     }
-    const T inverse = step.inverse_diagonal(degree);
+    const T inverse = kGeneral ? step.inverse_of_links(degree) : step.inverse_diagonal(degree);
     const T relaxed = Step::relax(right_side(z, row, column) * inverse, step.rho * around, inverse);
-    if (tile.holds(place)) e(z, row, column) = relaxed;
+    if (!tile.holds(place)) return;
+    if constexpr (kGeneral) {
+      const Index i = tile.offset(place);
+      const T data = buffers.f[i], share = inverse * buffers.known[i];
+      e(z, row, column) = term.bounded(term.proximal(relaxed, share, data), data);
+    } else {
+      e(z, row, column) = relaxed;
+    }
   }
 
   // Sweep 0, 1 or 2: red, black, red. Of each two rows a lane takes the cell of that colour. So
@@ -201,20 +211,24 @@ template <class T, class Cells, bool kIsotropic, bool kOneChannel> struct TileSt
 };
 
 // The block is 32 by kWarps, or has fewer warps if the image ends above their rows.
-template <class T, class Cells, bool kIsotropic, bool kOneChannel>
+// Only the general variant reads `known`, `map` and `terms`.
+template <class T, class Cells, bool kIsotropic, bool kOneChannel, bool kGeneral>
 TV_INLINE void bregman_step(Grid grid, const T* __restrict__ plans,
                             const double* __restrict__ weight, int step_index,
-                            const T* __restrict__ f, const T* __restrict__ e_in,
-                            const T* __restrict__ t_in, const T* __restrict__ length_in,
+                            const T* __restrict__ f, const T* __restrict__ known,
+                            const T* __restrict__ map, const T* __restrict__ terms,
+                            const T* __restrict__ e_in, const T* __restrict__ t_in,
+                            const T* __restrict__ length_in,
                             T* __restrict__ e_out, T* __restrict__ t_out,
                             T* __restrict__ length_out) {
-  typedef TileStep<T, Cells, kIsotropic, kOneChannel> Work;
+  typedef TileStep<T, Cells, kIsotropic, kOneChannel, kGeneral> Work;
   __shared__ typename Work::Shared shared;
   const Cells tile(grid);
   const auto plan = reinterpret_cast<const BregmanPlanOf<T>*>(plans)[tile.image];
   if (step_index >= plan.steps) return;  // this image has finished
 
   const BregmanStep<T> step(plan, step_index, T(weight[tile.image]));
+  const auto term = kGeneral ? DataTerm<T>(terms + tile.image * kTermColumns) : DataTerm<T>{};
   T inverse_spacing[3];
   TV_UNROLL for (int axis = 0; axis < 3; ++axis) {
     inverse_spacing[axis] = T(grid.inverse_spacing[axis]);
@@ -231,7 +245,8 @@ TV_INLINE void bregman_step(Grid grid, const T* __restrict__ plans,
       buffers.t_in[axis] = t_in + of_face, buffers.length_in[axis] = length_in + of_length;
       buffers.t_out[axis] = t_out + of_face, buffers.length_out[axis] = length_out + of_length;
     }
+    buffers.known = known + of_value, buffers.map = map + tile.image * tile.pixels + tile.corner;
     buffers.is_first = c == 0;
-    Work{shared, tile, step, buffers, inverse_spacing, {}, {}, {}}.run();
+    Work{shared, tile, step, term, buffers, inverse_spacing, {}, {}, {}}.run();
   }
 }

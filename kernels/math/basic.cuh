@@ -33,6 +33,17 @@ template <class T> struct Rescale : Operation {
   }
 };
 
+// x = scale x, kept within [low, high]
+template <class T> struct Clamp : Operation {
+  static constexpr bool kFlat = true;
+  template <class S>
+  static TV_INLINE void apply(S& at, const double* scale, const double* low, const double* high,
+                              T* x) {
+    const auto scaled = at.of_image(scale) * at.load(x, at.value(0));
+    at.store(x, at.value(0), clamped(scaled, at.of_image(low), at.of_image(high)));
+  }
+};
+
 // velocity = momentum velocity + step;  u += velocity
 // A step against the velocity first brakes it by twice its size, and by half at most. That damps
 // ringing pixel by pixel, and unlike a restart it is continuous, so rounding is not amplified.
@@ -78,7 +89,7 @@ template <class T> struct Products : Operation {
   }
 };
 
-// Totals: max(x), max(-x), and 1 if any value is NaN or infinite.
+// Totals: max(x) and max(-x) over the finite values, and 1 if there are others.
 template <class T> struct Extent : Operation {
   static constexpr bool kFlat = true;
   static constexpr int kTotals = 3;
@@ -86,9 +97,10 @@ template <class T> struct Extent : Operation {
   template <class S> static TV_INLINE void apply(S& at, const T* x) {
     typedef typename S::Value V;
     const V value = at.load(x, at.value(0));
-    at.total[0] = larger(value, at.total[0]);
-    at.total[1] = larger(V(0) - value, at.total[1]);
-    at.total[2] = larger(if_less(value - value, V(1), V(0), V(1)), at.total[2]);
+    const V zero = value - value;  // NaN unless the value is finite, and NaN loses
+    at.total[0] = larger(zero + value, at.total[0]);
+    at.total[1] = larger(zero - value, at.total[1]);
+    at.total[2] = larger(if_finite(value, V(0), V(1)), at.total[2]);
   }
 };
 

@@ -3,8 +3,9 @@
 // The state is e = u - f and t = p + rho d, from which p = project(t) and d follow. One step is
 //     (I + rho D'D) e = div(p - rho d + rho Df)       relaxed red, black, red
 //     t = p + rho (a D(f + e) + (1 - a) d)            a = kOverRelaxation
+// With the general data term of terms.cuh, each relaxation leaves out the I and ends in its prox.
 #pragma once
-#include "dual.cuh"
+#include "terms.cuh"
 
 constexpr double kOverRelaxation = 1.8;
 
@@ -47,6 +48,10 @@ template <class T> struct BregmanStep {
     return rough_shrinkage(squared_length, V(weight));
   }
 
+  template <class V> TV_INLINE V kept(V squared_length, V map) const {
+    return rough_shrinkage(squared_length, weight * map);
+  }
+
   template <class V> TV_INLINE Shares<V> shares(V kept) const {
     const T damped = T(kOverRelaxation - 1) * rho_ratio;
     return {kept * (1 + rho_ratio) - rho_ratio, kept * (1 + damped) - damped};
@@ -63,6 +68,10 @@ template <class T> struct BregmanStep {
   // `degree` is the sum of 1 / h^2 over the adjoining pixels.
   template <class V> TV_INLINE V inverse_diagonal(V degree) const {
     return rough_quotient(T(1), T(1) + rho * degree);
+  }
+
+  template <class V> TV_INLINE V inverse_of_links(V degree) const {
+    return rough_quotient(T(1), rho * degree);
   }
 
   // Gauss-Seidel, from the right side over the diagonal and the neighbours' sum of rho e / h^2.

@@ -37,6 +37,12 @@ TV_INLINE void shrinkages(const S& at, const V (&lengths)[3], V w, bool isotropi
     if (at.spans(axis)) factors[axis] = shrinkage(lengths[axis], w);
 }
 
+// The weight at an offset from a pixel, where it is the same everywhere.
+template <class V> struct EvenWeight {
+  V weight;
+  TV_INLINE V operator()(Index) const { return weight; }
+};
+
 // p on the faces on both sides of a pixel.
 template <class S, class T> struct ProjectedDual {
   typedef typename S::Value V;
@@ -44,14 +50,16 @@ template <class S, class T> struct ProjectedDual {
   const T* t;
   V length[3], here[3], before[3];
 
-  TV_INLINE ProjectedDual(const S& site, const T* dual, V w, bool isotropic) : at(site), t(dual) {
+  template <class Weight>
+  TV_INLINE ProjectedDual(const S& site, const T* dual, const Weight& w, bool isotropic)
+      : at(site), t(dual) {
     squared_lengths(at, t, 0, isotropic, length);
-    shrinkages(at, length, w, isotropic, here);
+    shrinkages(at, length, w(0), isotropic, here);
     before[0] = before[1] = before[2] = V(0);
     TV_EACH_AXIS(axis) {
       V lengths[3];
       squared_lengths(at, t, at.behind(axis), isotropic, lengths);
-      if (at.behind(axis)) before[axis] = shrinkage(lengths[axis], w);
+      if (at.behind(axis)) before[axis] = shrinkage(lengths[axis], w(at.behind(axis)));
     }
   }
 
@@ -97,6 +105,34 @@ template <class T> struct SquaredLengths : Operation {
   }
 };
 
+// Adds w |Du| - Du . p to total 0, and w |Du| to total 3.
+template <class S, class T, class V>
+TV_INLINE void add_variation(S& at, const T* f, const T* e, const ProjectedDual<S, T>& p, V w,
+                             V half_over_w, bool isotropic) {
+  V steepness[3] = {V(0), V(0), V(0)};
+  TV_EACH_AXIS(axis) {
+    TV_EACH_CHANNEL(c) steepness[axis] += square(slope(at, f, e, axis, c));
+  }
+  pool_axes(at, isotropic, steepness);
+
+  // w |g| - g . p cancels badly at strong edges. With n = g / |g| it equals
+  // |g| (|w n - p|^2 + w^2 - |p|^2) / 2w, a sum of terms that are never negative.
+  TV_EACH_AXIS(norm) {
+    if (isotropic && norm != 2) continue;
+    const V inverse = inverse_root(steepness[norm] + V(T(1e-36)));
+    V misfit = larger(w * w - p.length[norm], V(0));
+    TV_EACH_AXIS(axis) {
+      if (!isotropic && axis != norm) continue;
+      TV_EACH_CHANNEL(c) {
+        misfit += square(w * inverse * slope(at, f, e, axis, c) - p.ahead(axis, c));
+      }
+    }
+    const V length = steepness[norm] * inverse;
+    at.total[0] += length * misfit * half_over_w;
+    at.total[3] += w * length;
+  }
+}
+
 // Totals, with u = f + e and m = (e + div p) / 2:
 //   sum(w |Du| - Du . p),  |e - div p|^2,  |m|^2,  the energy of u,  |u|^2.
 template <class T> struct DualityGap : Operation {
@@ -106,29 +142,8 @@ template <class T> struct DualityGap : Operation {
                               int isotropic) {
     typedef typename S::Value V;
     const V w = at.of_image(weight);
-    const ProjectedDual<S, T> p(at, t, w, isotropic);
-    V steepness[3] = {V(0), V(0), V(0)};
-    TV_EACH_AXIS(axis) {
-      TV_EACH_CHANNEL(c) steepness[axis] += square(slope(at, f, e, axis, c));
-    }
-    pool_axes(at, isotropic, steepness);
-
-    // w |g| - g . p cancels badly at strong edges. With n = g / |g| it equals
-    // |g| (|w n - p|^2 + w^2 - |p|^2) / 2w, a sum of terms that are never negative.
-    TV_EACH_AXIS(norm) {
-      if (isotropic && norm != 2) continue;
-      const V inverse = inverse_root(steepness[norm] + V(T(1e-36)));
-      V misfit = larger(w * w - p.length[norm], V(0));
-      TV_EACH_AXIS(axis) {
-        if (!isotropic && axis != norm) continue;
-        TV_EACH_CHANNEL(c) {
-          misfit += square(w * inverse * slope(at, f, e, axis, c) - p.ahead(axis, c));
-        }
-      }
-      const V length = steepness[norm] * inverse;
-      at.total[0] += length * misfit * (V(T(0.5)) / w);
-      at.total[3] += w * length;
-    }
+    const ProjectedDual<S, T> p(at, t, EvenWeight<V>{w}, isotropic);
+    add_variation(at, f, e, p, w, V(T(0.5)) / w, isotropic);
     TV_EACH_CHANNEL(c) {
       const V change = at.load(e, at.value(c)), dual_change = p.divergence(c);
       at.total[1] += square(change - dual_change);
@@ -144,7 +159,8 @@ template <class T> struct Midpoint : Operation {
   template <class S>
   static TV_INLINE void apply(S& at, const T* f, const T* e, const T* t, const double* weight,
                               int isotropic, T* out) {
-    const ProjectedDual<S, T> p(at, t, at.of_image(weight), isotropic);
+    const EvenWeight<typename S::Value> w{at.of_image(weight)};
+    const ProjectedDual<S, T> p(at, t, w, isotropic);
     TV_EACH_CHANNEL(c) {
       const Index i = at.value(c);
       at.store(out, i, at.load(f, i) + T(0.5) * (at.load(e, i) + p.divergence(c)));

@@ -7,11 +7,13 @@
 #include "filters.cuh"
 #include "linear.cuh"
 #include "sparse.cuh"
+#include "terms.cuh"
 
 #define TV_OPERATIONS(X)                                                                     \
   X(Combine) X(CombineEach) X(Rescale) X(Accelerate) X(Multiply) X(Fill) X(Products)         \
   X(Extent) X(Roughness) X(AddDivergence) X(AddGradient)                                     \
   X(Project) X(SquaredLengths) X(DualityGap) X(Midpoint) X(DualAscent)                       \
+  X(Clamp) X(GeneralGap) X(GeneralMidpoint) X(SplitKnown)                                    \
   X(Residual) X(Relax) X(NormalisedNorm) X(AddToLinks) X(SparseProduct) X(SparseRelax)       \
   X(Convolve) X(Resample)                                                                    \
   X(TvLinks) X(TotalVariation) X(PeronaMalikLinks)                                           \

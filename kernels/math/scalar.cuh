@@ -24,15 +24,22 @@ typedef long long Index;
 
 TV_INLINE float root(float x) { return sqrtf(x); }
 TV_INLINE double root(double x) { return sqrt(x); }
+TV_INLINE float log_of_one_plus(float x) { return log1pf(x); }
+TV_INLINE double log_of_one_plus(double x) { return log1p(x); }
 
 template <class V> TV_INLINE V inverse_root(V x) { return V(1) / root(x); }
 
 // a < b ? yes : no, lane by lane.
 template <class V> TV_INLINE V if_less(V a, V b, V yes, V no) { return a < b ? yes : no; }
 
+template <class V> TV_INLINE V if_finite(V x, V yes, V no) { return if_less(x - x, V(1), yes, no); }
+
 // Both return b when a is NaN.
 template <class V> TV_INLINE V smaller(V a, V b) { return if_less(a, b, a, b); }
 template <class V> TV_INLINE V larger(V a, V b) { return if_less(b, a, a, b); }
+
+// NaN stays NaN.
+template <class V> TV_INLINE V clamped(V x, V low, V high) { return smaller(high, larger(low, x)); }
 
 template <class V> TV_INLINE V square(V x) { return x * x; }
 

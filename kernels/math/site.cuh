@@ -59,6 +59,7 @@ template <class T, class V, bool kOneChannel = false> struct Site {
   // What turns a jump into a slope. A layout that does not replicate its border returns 0 there.
   TV_INLINE V difference_scale(int axis) const { return inverse_step[axis]; }
   TV_INLINE V of_image(const double* per_image) const { return T(per_image[image]); }
+  TV_INLINE const T* row(const T* table, int columns) const { return table + image * columns; }
 
   // Offsets to the neighbours. They are 0 at a border, which replicates the border pixel.
   TV_INLINE Index ahead(int axis) const {

@@ -10,16 +10,16 @@ int main() {
   const Index height = 40, width = 75, size = height * width;
   const Grid grid{1, 1, 1, {1, height, width}, {0, 0, 0}, {1, height, width}, 1, {1, 1, 1}};
   std::vector<float> f(size), u(size), relaxed(size), links(2 * size);
-  std::vector<float> storage(Bregman<float>::storage_size(grid));
+  std::vector<float> storage(Bregman<float>::storage_size(grid, false));
   for (Index i = 0; i < size; ++i) f[i] = float(i * i % 101) / 128;
 
-  const double scale = 1, weight = 0.5, plan[] = {9, 0.5, 1, 0.25};
+  const double scale = 1, weight = 0.5, low = 0, high = 1, plan[] = {9, 0.5, 1, 0.25};
   double totals[kMaxTotals];
-  const Bregman<float> state(grid, true, 2, storage.data());
+  const Bregman<float> state(grid, true, false, 2, storage.data());
   state.load(f.data(), &scale);
   state.start(0.5);
   state.advance(plan, &weight, totals);
-  state.finish(&weight, &scale, u.data());
+  state.finish(&weight, &scale, &low, &high, u.data());
 
   const Visit on_pixels = Visitor<float, Relax<float>, Site<float, float>>::visit;
   const Visit on_packs = Visitor<float, Relax<float>, Site<float, Pack<float>>>::visit;

@@ -226,3 +226,20 @@ def test_files_are_decoded_and_encoded_side_by_side_and_reported_in_order(tmp_pa
     assert [
         Path(json.loads(line)["file"]).name for line in report.read_text().splitlines()
     ] == names
+
+
+@pytest.mark.parametrize("weight", ["0.6", "shared"])
+def test_the_data_term_has_flags(tmp_path, capsys, weight):
+    f, weights = noisy(20, 22), np.linspace(0.5, 2, 22)
+    f[3, 4] = np.nan
+    np.save("a.npy", f), np.save("empty.npy", np.nan * f), np.save("map.npy", weights)
+    assert main(["denoise", "a.npy", "-o", "refused.npy"]) == 1
+    assert "--missing fill or keep" in capsys.readouterr().err
+    flags = "--missing keep --bounds 0.3,none --loss absolute --weight-map map.npy --report r.jsonl"
+    assert main(["denoise", "a.npy", "empty.npy", "-o", "out", "-w", weight, *flags.split()]) == 1
+    sound, empty = map(json.loads, Path("r.jsonl").read_text().splitlines())
+    assert sound["bound"] is sound["error"] is None and "no known value" in empty["error"]
+    options = {"missing": "keep", "bounds": (0.3, None), "loss": "absolute", "weight_map": weights}
+    expected = tv.denoise(f, sound["weight"], **options)
+    assert np.array_equal(np.load("out/a.npy"), expected, equal_nan=True)
+    assert main(["denoise", "a.npy", "-o", "b.npy", "--model", "blend", "--loss", "poisson"]) == 2

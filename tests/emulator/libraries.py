@@ -20,11 +20,14 @@ def _submit(name, job):
     streams.find(cupy.cuda.get_current_stream().ptr).submit(job)
 
 
-def _sort(dtype, values, keys, shape):
+def _sort(dtype, values, keys, shape, descending=False):
+    assert not descending
     _submit("thrust_sort", lambda: memory.view(values, shape, dtype).sort())
 
 
-def _argsort(dtype, order, values, keys, shape):
+def _argsort(dtype, order, values, keys, shape, descending=False):
+    assert not descending
+
     def job():
         found = np.argsort(memory.view(values, shape, dtype), kind="stable")
         memory.view(order, shape, np.int64)[...] = found
@@ -36,6 +39,11 @@ class _Plan:
     """A transform of the last axes of a contiguous array, without normalising."""
 
     work_area = gpus = None
+
+    @classmethod
+    def _create(cls, *arguments, **options):
+        """CuPy 14.3 makes its plans this way."""
+        return cls(*arguments, **options)
 
     def get_output_array(self, values, order="C"):
         import cupy

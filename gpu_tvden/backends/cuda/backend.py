@@ -17,7 +17,7 @@ from gpu_tvden.backends.cuda.kernels import THREADS, WARP
 from gpu_tvden.backends.cuda.launch import launch, whole_warps
 from gpu_tvden.backends.cuda.memory import DeviceMemory
 from gpu_tvden.backends.helpers import scale_each
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.protocol import Grid, Terms
 from gpu_tvden.backends.totals import GapSums, Plan
 
 _PIXELS_PER_THREAD, _MOST_BLOCKS_PER_IMAGE = 8, 4096
@@ -90,9 +90,15 @@ class CudaBackend(DeviceMemory, CompiledOperations):
         return merged.get().reshape(-1, count)
 
     def bregman(
-        self, grid: Grid, f: Native, scale: Floats, weight: Floats, isotropic: bool
+        self,
+        grid: Grid,
+        f: Native,
+        scale: Floats,
+        weight: Floats,
+        isotropic: bool,
+        terms: Terms | None = None,
     ) -> _Bregman:
-        return _Bregman(self, grid, f, scale, weight, isotropic)
+        return _Bregman(self, grid, f, scale, weight, isotropic, terms)
 
 
 class _Bregman:
@@ -106,6 +112,7 @@ class _Bregman:
         scale: Floats,
         weight: Floats,
         isotropic: bool,
+        terms: Terms | None,
     ) -> None:
         self._backend, self._grid, self._isotropic, self._scale = backend, grid, isotropic, scale
         self._weight, self._f = backend.upload(weight), backend.empty(f.shape, f.dtype)
@@ -114,7 +121,9 @@ class _Bregman:
         shapes = f.shape, grid.faces(channels), grid.links() if channels > 1 else (grid.images,)
         self._buffers = [[backend.zeros(shape, f.dtype) for shape in shapes] for _ in range(2)]
 
-        self._kernel = kernels.bregman_step(f.dtype.itemsize, axes, isotropic, channels == 1)
+        self._terms = terms or ()
+        variant = axes, isotropic, channels == 1, terms is not None
+        self._kernel = kernels.bregman_step(f.dtype.itemsize, *variant)
         tile = kernels.tile(axes, f.dtype.itemsize)
         tiles = math.prod(-(-n // side) for n, side in zip(grid.shape, tile.core, strict=True))
         self._blocks, self._threads = grid.images * tiles, (WARP, tile.warps_for(grid.shape))
@@ -151,8 +160,9 @@ class _Bregman:
             host[...] = values
             table.set(host, stream=cupy.cuda.get_current_stream())
         plan_table, active, listed = self._orders
+        terms = self._terms or (self._f,) * len(Terms._fields)  # the plain step reads none
         for step in range(int(steps.max())):
-            inputs = self._packed, plan_table, self._weight, step, self._f
+            inputs = self._packed, plan_table, self._weight, step, self._f, *terms
             buffers = *self._buffers[step % 2], *self._buffers[1 - step % 2]
             launch(self._kernel, backend.device, self._blocks, self._threads, *inputs, *buffers)
         if (odd := steps % 2).any():  # only an odd max_iter leads here
@@ -161,17 +171,25 @@ class _Bregman:
                 backend.combine(grid, 1.0, second, 0.0, second, first)
         e, t, _ = self._buffers[0]
         totals, live = np.zeros((len(plans), len(GapSums._fields))), np.count_nonzero(steps)
-        state = self._f, e, t, self._weight, int(self._isotropic)
-        grid = self._grid.only(active)
-        totals[live_first[:live]] = backend.gap_of(listed[:live], "DualityGap", grid, *state)
+        state = self._f, e, t, self._weight, int(self._isotropic), *self._terms
+        name, grid = "GeneralGap" if self._terms else "DualityGap", self._grid.only(active)
+        totals[live_first[:live]] = backend.gap_of(listed[:live], name, grid, *state)
         return totals
+
+    def change(self) -> Native:
+        return self._buffers[0][0].copy()
 
     def pair(self, box: Box) -> tuple[Native, Native]:
         e, t, _ = self._buffers[0]
         return e[inside(box)].copy(), t[inside(box)].copy()
 
-    def finish(self) -> Native:
+    def finish(self, low: Floats, high: Floats) -> Native:
         e, t, _ = self._buffers[0]
-        self._backend.midpoint(self._grid, self._f, e, t, self._weight, self._isotropic, e)
-        scale_each(self._backend, self._grid, e, 1 / self._scale, e)
+        backend, state = self._backend, (self._grid, self._f, e, t, self._weight, self._isotropic)
+        if self._terms:
+            backend.general_midpoint(*state, self._terms, e)
+        else:
+            backend.midpoint(*state, e)
+        unscale, low, high = map(backend.upload, (1 / self._scale, low, high))
+        backend.clamp(self._grid, unscale, low, high, e)
         return e

@@ -191,18 +191,22 @@ def merge_totals(value_size: int, maxima: bool) -> Kernel:
 
 
 @cache
-def bregman_step(value_size: int, axes: int, isotropic: bool, one_channel: bool) -> Kernel:
+def bregman_step(
+    value_size: int, axes: int, isotropic: bool, one_channel: bool, general: bool = False
+) -> Kernel:
     file, value, isotropic = "cuda/bregman.cu", C_TYPES[value_size], isotropic or axes == 1
-    name = f"bregman_step_{value}_{_variant(axes, isotropic, one_channel)}"
+    name = f"bregman_step_{value}_{_variant(axes, isotropic, one_channel)}" + "_general" * general
     cells = tile(axes, value_size)
-    expression = _instance("bregman_step", value, _instance("Tile", *cells), isotropic, one_channel)
-    is_lean = value_size == 4 and one_channel
+    expression = _instance(
+        "bregman_step", value, _instance("Tile", *cells), isotropic, one_channel, general
+    )
+    is_lean = value_size == 4 and one_channel and not general
     return Kernel(
         name=name,
         files=(file,),
         expression=expression,
         parameters=_declared(file, "bregman_step", value),
-        blocks=2 if is_lean or axes == 3 else 1,
+        blocks=2 if is_lean or (axes == 3 and not general) else 1,
         threads=WARP * cells.warps,
     )
 
@@ -218,7 +222,7 @@ def bulk(function: str, dtype: str, *maxima: bool) -> Kernel:
 
 def every_kernel() -> list[Kernel]:
     both, axes = (True, False), (1, 2, 3)
-    kernels = [bregman_step(*choice) for choice in product(C_TYPES, axes, both, both)]
+    kernels = [bregman_step(*choice) for choice in product(C_TYPES, axes, both, both, both)]
     kernels += [operation(*choice) for choice in product(operations(), C_TYPES, axes, both, both)]
     kernels += [merge_totals(8, True), *(merge_totals(size, False) for size in C_TYPES)]
     for dtype in "bool", "float32", "float64":

@@ -60,7 +60,23 @@ class NumpyBackend(HostMemory, DualOperations, LinearOperations, CoefficientOper
     def extent(self, grid: Grid, x: Native) -> Floats:
         rows = x.reshape(len(x), -1)
         high, low = rows.max(axis=1), rows.min(axis=1)
-        return np.stack([high, -low, ~(np.isfinite(high) & np.isfinite(low))], 1, dtype=np.float64)
+        has_others = ~(np.isfinite(high) & np.isfinite(low))
+        if has_others.any():
+            high = rows.max(axis=1, where=np.isfinite(rows), initial=-np.inf)
+            low = rows.min(axis=1, where=np.isfinite(rows), initial=np.inf)
+        return np.stack([high, -low, has_others], 1, dtype=np.float64)
+
+    def clamp(self, grid: Grid, scale: Native, low: Native, high: Native, x: Native) -> None:
+        store(grid, x, (x * per_image(scale, x)).clip(per_image(low, x), per_image(high, x)))
+
+    def split_known(
+        self, grid: Grid, x: Native, fill: Native, known: Native, out: Native
+    ) -> Floats:
+        finite = np.isfinite(x)
+        totals = stencils.image_sums(finite, np.where(finite, x, 0))
+        store(grid, known, finite)
+        store(grid, out, np.where(finite, x, per_image(fill, x)))
+        return totals
 
     def roughness(self, grid: Grid, x: Native, stride: int) -> Floats:
         rows = x.reshape(len(x), -1)

@@ -91,9 +91,10 @@ def pooled(faces: Native, isotropic: bool) -> Native:
 
 
 def projected(t: Native, weight: Native, isotropic: bool) -> Native:
+    """`weight` is per image, or already broadcasts against `t`."""
     length = np.sqrt(pooled(t * t, isotropic))
-    w = per_image(weight, t)
-    return t * (w / np.maximum(length, w))
+    w = weight.astype(t.dtype, copy=False) if np.ndim(weight) == t.ndim else per_image(weight, t)
+    return t * (w / np.maximum(length, np.maximum(w, np.finfo(t.dtype).tiny)))
 
 
 def per_image(values: Any, like: Native) -> Any:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -12,10 +13,12 @@ from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.device import host_argument
 from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.types import HostArray
-from gpu_tvden.models.base import Model, ModelSettings, Weight, checked_weight
+from gpu_tvden.models.base import Model, ModelSettings, Weight
+from gpu_tvden.models.data_term import LOSSES, MISSING, PLAIN, DataTerm, checked_bounds
 from gpu_tvden.models.tv.blurred import BlurredSmoothedTV, BlurredTV
 from gpu_tvden.models.tv.common import TotalVariation
 from gpu_tvden.models.tv.exact import ExactTV
+from gpu_tvden.models.tv.general import GeneralTV
 from gpu_tvden.models.tv.smoothed import SmoothedTV
 
 if TYPE_CHECKING:
@@ -57,6 +60,8 @@ class TV(ModelSettings):
         The distance between pixels along each spatial axis.
     psf : array, optional
         ``K u`` is ``scipy.ndimage.convolve(u, psf, mode="reflect")``.
+    missing, bounds, loss, weight_map
+        As in `denoise`. They need ``beta=0``.
 
     Examples
     --------
@@ -70,10 +75,14 @@ class TV(ModelSettings):
     beta: float = 0.0
     spacing: float | Sequence[float] | None = None
     psf: ArrayLike | None = None
+    missing: Literal["raise", "keep", "fill"] = "raise"
+    bounds: tuple[float | None, float | None] | None = None
+    loss: Literal["squared", "absolute", "poisson"] = "squared"
+    weight_map: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         fields = self.__dict__
-        fields["weight"] = checked_weight(self.weight)
+        self._check_weight()
         fields["isotropic"] = checks.flag("isotropic", self.isotropic)
         fields["beta"] = checks.number("beta", self.beta)
         if self.spacing is not None:
@@ -81,20 +90,47 @@ class TV(ModelSettings):
             if spacing.ndim > 1:
                 raise ValueError("spacing must be a number, or one number per spatial axis")
             fields["spacing"] = tuple(spacing.tolist()) if spacing.ndim else float(spacing)
+        checks.choice("missing", self.missing, MISSING)
+        checks.choice("loss", self.loss, LOSSES)
+        fields["bounds"] = checked_bounds(self.bounds)
+        self._check_term()
         if self.psf is not None:
             fields["psf"] = _checked_psf(self.psf)
             if isinstance(self.weight, str) and self.weight == "ncp":
                 raise ValueError("weight='ncp' is for denoising; use 'auto' with a psf")
 
+    @property
+    def _term(self) -> DataTerm:
+        low, high = self.bounds or (None, None)
+        low, high = -math.inf if low is None else low, math.inf if high is None else high
+        if self.loss == "poisson":
+            low = max(low, 0.0)
+        return DataTerm(self.missing, LOSSES[self.loss], low, high, self.weight_map is not None)
+
+    def _check_term(self) -> None:
+        term = self._term
+        if term != PLAIN and self.beta:
+            raise ValueError("missing, bounds, loss and weight_map need beta=0")
+        if term.high < term.low:
+            raise ValueError(f"loss='poisson' has no negative answers, but bounds is {self.bounds}")
+        if self.loss == "absolute" and isinstance(self.weight, str) and self.weight == "ncp":
+            raise ValueError("weight='ncp' is not for impulse noise; use 'auto'")
+
     def _resolve(self, layout: Layout) -> Model:
         psf = None if self.psf is None else _on_kept_axes(np.asarray(self.psf), layout)
         kind: type[TotalVariation] = SmoothedTV if self.beta else ExactTV
+        if (term := self._term) != PLAIN:
+            term.check(layout)
+            kind = GeneralTV
         if psf is not None:
+            if term != PLAIN:
+                raise ValueError("missing, bounds, loss and weight_map do not apply with a psf")
             kind = BlurredSmoothedTV if self.beta else BlurredTV
         return kind(
             spacing=_spacing_per_axis(self.spacing, layout),
             psf=psf,
             knee=self.beta,
+            term=term,
             isotropic=self.isotropic,
             in_pixels=self.spacing is None,
         )

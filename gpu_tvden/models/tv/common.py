@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.figures import Figure
-from gpu_tvden.arrays.source import Source, is_dask
+from gpu_tvden.arrays.source import Source
+from gpu_tvden.arrays.unwrapping import is_dask
 from gpu_tvden.models.base import (
     Guess,
     Model,
@@ -30,6 +32,11 @@ class TotalVariation(Model):
         unit = min(self.spacing) * np.sqrt(scene.channels)
         return Guess(0.55 * scene.sigma * unit * np.sqrt(2 / len(self.spacing)), ratio=1.6)
 
+    @property
+    def lone_pixel_weight(self) -> float:
+        slopes = [1 / h for h in self.spacing]
+        return 1 / (sum(slopes) + (math.hypot(*slopes) if self.isotropic else sum(slopes)))
+
     def needs_float64(self, scales: Scales) -> Figure:
         slope = np.sqrt(scales.knee)
         is_sharp = (slope > 0) & (scales.weight > 2e3 * slope * min(self.spacing) ** 2)
@@ -43,7 +50,7 @@ class TotalVariation(Model):
         if not self.in_pixels or is_dask(source.array) or layout.images * layout.values == 0:
             return
         middle = tuple(slice(max(n // 2 - 64, 0), n // 2 + 64) for n in layout.space)
-        if np.ptp(source.read(range(1), middle)) > 20 * weight:
+        if np.ptp(np.nan_to_num(source.read(range(1), middle))) > 20 * weight:
             checks.warn(
                 f"weight is in the image's units, and {weight:g} is less than one level of "
                 f"this {dtype} image. Unlike scikit-image, gpu_tvden does not rescale "

@@ -18,6 +18,7 @@ FAINT = 1e-11
 class ExactTV(TotalVariation):
     description = "TV with beta = 0"
     default_tol, search_tol = 0.01, 0.06
+    keeps_range = True
 
     def needs_float64(self, scales: Scales) -> Figure:
         weight = scales.weight / min(self.spacing)

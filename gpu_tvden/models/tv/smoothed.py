@@ -19,6 +19,7 @@ LARGEST_COEFFICIENT = 1e9
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SmoothedTV(TotalVariation):
     description = "TV with beta > 0"
+    keeps_range = True
 
     def equation(self, problem: Problem, options: EquationOptions) -> Equation:
         return TvEquation(problem)

@@ -1,0 +1,65 @@
+"""The fused split Bregman step with a general data term."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpu_tvden.arrays.types import Flags
+from gpu_tvden.backends.protocol import Loss
+from gpu_tvden.models.problem import Problem
+from gpu_tvden.models.tv.general import GeneralTV
+from gpu_tvden.solvers import coarse_start, marking
+from gpu_tvden.solvers.certificate import Scaled
+from gpu_tvden.solvers.method import Method
+from gpu_tvden.solvers.outcome import Outcome
+from gpu_tvden.solvers.settling import iterate_to_rest
+from gpu_tvden.solvers.split_bregman import FusedDenoising, SplitBregman
+
+
+@dataclass
+class GeneralDenoising(FusedDenoising):
+    loss: Loss = Loss.SQUARED
+    #: Whether these images stop on the proven bound, or when they come to rest.
+    is_proven: bool = True
+
+    @property
+    def trial_case(self) -> str:
+        return f"{self.loss.name.lower()} loss {'isotropic' if self.isotropic else 'anisotropic'}"
+
+    def working_arrays(self, axes: int, overhead: float) -> float:
+        # A filled copy with its marks and map, and two states to compare.
+        return (5.5 + axes) * overhead + 5 + axes
+
+    def variants(self, problem: Problem) -> list[tuple[Flags, Method]]:
+        assert isinstance(problem.model, GeneralTV)
+        proven, stiff = problem.model.is_proven(problem), coarse_start.wanted(problem)
+        if stiff is None:
+            stiff = np.zeros(len(proven), bool)
+        return [
+            (chosen, replace(self, is_proven=is_proven, from_coarse_grids=is_stiff))
+            for is_proven in (True, False)
+            for is_stiff in (False, True)
+            if (chosen := (proven == is_proven) & (stiff == is_stiff)).any()
+        ]
+
+    def run(self, problem: Problem, result_size: int) -> Outcome:
+        if self.is_proven:
+            return super().run(problem, result_size)
+        scaled = Scaled.of(problem)
+        iteration = self.start(problem, scaled)
+        outcome = iterate_to_rest(scaled, iteration)
+        outcome.image = iteration.finish()
+        return outcome
+
+    def conclude(self, problem: Problem, outcome: Outcome) -> None:
+        assert isinstance(problem.model, GeneralTV) and outcome.error_bound is not None
+        outcome.error_bound[~problem.model.is_proven(problem)] = np.nan
+        marking.mark_missing(problem, outcome)
+
+
+def denoising(settings: SplitBregman, model: GeneralTV) -> Method:
+    if not settings._is_fused or settings.stabilizer is not None:
+        raise ValueError(f"{model.description} takes SplitBregman() with its default settings")
+    return GeneralDenoising(model.isotropic, loss=model.term.loss)
