@@ -92,7 +92,8 @@ def _bregman(isotropic: bool, warm: bool = False, loss: Loss | None = None) -> C
         totals = state.advance(np.array([[2, 1.5, 2, 0.25], [0, 1, 1, 0]]))
         if warm:
             x.arrays += state.pair(tuple(slice(n // 3, n) for n in x.grid.shape))
-        x.arrays.append(state.change())
+        if terms is not None:
+            x.arrays.append(state.change())
         x.arrays.append(state.finish(np.array([-1.0, -9.0]), np.array([9.0, 1.0])))
         return totals[:1]
 

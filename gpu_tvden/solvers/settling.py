@@ -27,6 +27,8 @@ _GROWTH = 1.3
 # Rounding in float32 would pass for rest.
 _LEAST_TOL_IN_FLOAT32 = 1e-4
 _GAP_PER_TOL = 10.0
+# By default: 5000 steps at the usual tol. A huge hole's level can creep for far longer.
+_MOST_STEPS_TIMES_TOL = 50
 #: The gap that is proof enough, in units of tol**2. The absolute loss has the flattest minima.
 _PROVING_GAP = {Loss.SQUARED: 1.0, Loss.POISSON: 1.0, Loss.ABSOLUTE: 10.0}
 
@@ -62,7 +64,7 @@ def _movement(problem: Problem, now: Native, before: Native) -> tuple[Floats, Fl
 def iterate_to_rest(scaled: Scaled, iteration: FusedBregman) -> Outcome:
     """All images share one schedule of checks, so none depends on its batch."""
     problem = scaled.problem
-    backend, grid, tol = problem.backend, problem.grid, problem.tol
+    grid, tol = problem.grid, problem.tol
     outcome = Outcome.blank(None, problem.weight)
     outcome.error_bound = np.full(grid.images, np.nan)
     if problem.f.itemsize == 4 and tol < _LEAST_TOL_IN_FLOAT32:
@@ -72,12 +74,15 @@ def iterate_to_rest(scaled: Scaled, iteration: FusedBregman) -> Outcome:
     # With a tiny weight, the known pixels hardly change at all.
     least_change = 0.5 * problem.survey.least_pull / scaled.finest * scaled.scale
     hole_unit: Floats | float = np.inf
+    gap_per_tol: Floats | float = _GAP_PER_TOL
     if problem.model.term.missing == "fill":
         hole_unit = problem.spreads() * scaled.scale
+    else:  # holes that are not returned add to the gap, and nothing to the energy
+        gap_per_tol *= problem.values / problem.survey.counts.sum(axis=1).clip(1)
     proving = _PROVING_GAP[problem.model.term.loss]
     most_change = problem.survey.most_change * scaled.scale
     most_energy = problem.values * scaled.strength * most_change
-    limit = problem.max_iter or certificate.DEFAULT_MAX_ITER
+    limit = problem.max_iter or int(_MOST_STEPS_TIMES_TOL / min(tol, 0.01))
     most = certificate.steps_between_interrupts(problem)
     _warm_up(scaled, iteration, limit)
     taken = iteration.warming_steps
@@ -97,7 +102,7 @@ def iterate_to_rest(scaled: Scaled, iteration: FusedBregman) -> Outcome:
         gap = (sums.gap + 0.5 * sums.mismatch) / (np.minimum(sums.energy, most_energy) + 1e-300)
         pace = np.maximum(moved / (change + 1e-300), drifted / hole_unit)
         left = pace * np.maximum(at_last / (taken - at_last), 1)
-        residual = np.maximum(left, gap / _GAP_PER_TOL)
+        residual = np.maximum(left, gap / gap_per_tol)
         residual = np.minimum(residual, np.sqrt(np.abs(gap) / proving))
 
         outcome.residual[live] = residual[live]

@@ -156,6 +156,27 @@ template <class T> TV_INLINE Pack<T> log_of_one_plus(Pack<T> x) {
   return x;
 }
 
+// The library's takes one lane at a time. With 1 + x = 2^k m and m within a root of 2 of 1,
+// the series of log m in z = (m - 1) / (m + 1) is short.
+TV_INLINE Pack<float> log_of_one_plus(Pack<float> x) {
+  typedef Pack<float> V;
+  constexpr int kRootOfHalf = 0x3f3504f3, kExponentUnit = 1 << 23;
+  V m = x + 1.0f, k = x;
+  int bits[V::kCount];
+  float exponents[V::kCount];
+  std::memcpy(bits, &m.lane, sizeof bits);
+  for (int i = 0; i < V::kCount; ++i) {
+    const int exponent = (bits[i] - kRootOfHalf) >> 23;
+    exponents[i] = float(exponent);
+    bits[i] -= exponent * kExponentUnit;
+  }
+  std::memcpy(&m.lane, bits, sizeof bits);
+  std::memcpy(&k.lane, exponents, sizeof exponents);
+  const V above = if_less(k * k, V(0.5f), x, m - 1.0f), z = above / (above + 2.0f), s = z * z;
+  const V series = 2.0f + s * (2.0f / 3 + s * (2.0f / 5 + s * (2.0f / 7 + s * (2.0f / 9))));
+  return k * 0.69314718f + z * series;
+}
+
 template <class T> struct Lanes<Pack<T>> {
   typedef Pack<T> V;
   static constexpr int kCount = V::kCount;

@@ -30,9 +30,9 @@ def test_a_plain_call_compiles_only_its_own_kernels(tmp_path):
     names = compiled(tmp_path, "tv.solve(f, tv.TV(0.1))")
     assert {name.split("_")[0] for name in names} == {
         *("Extent", "Roughness", "CombineEach", "AddGradient"),
-        *("bregman", "DualityGap", "Midpoint", "merge"),
+        *("bregman", "DualityGap", "Midpoint", "Clamp", "merge"),
     }
-    assert len(names) == 9  # there are two kinds of merge
+    assert len(names) == 10  # there are two kinds of merge
     volume = compiled(
         tmp_path / "other", "tv.solve(np.float64(f[:8].reshape(8, 5, -1)), tv.TV(.1))"
     )

@@ -82,7 +82,7 @@ class Plan1d(_Plan):
 class PlanNd(_Plan):
     def __init__(self, lengths, *layout):
         self.lengths, self.fft_type = tuple(lengths), layout[6]
-        assert layout[8] == "C"
+        assert layout[8:9] in ((), ("C",))  # CuPy 14.3 names no order
 
 
 class _NoPlanCache(dict):

@@ -117,7 +117,8 @@ UNPROVEN = {
     "mostly holes": lambda f: (with_holes(f, 0.7), 0.07, {"missing": "fill"}),
     "a wide hole": lambda f: (with_a_wide_hole(f), 0.1, {"missing": "fill"}),
     "impulses": lambda f: (salted(f, 0.2), 0.8, {"loss": "absolute"}),
-    "counts": lambda f: (noises.counts(camera(128), 10)[0], 0.3, {"loss": "poisson"}),
+    # Near a weight of 1 / 3.41, a lone count of 0 has the same energy at any level.
+    "counts": lambda f: (noises.counts(camera(128), 10)[0], 0.4, {"loss": "poisson"}),
 }
 
 

@@ -22,7 +22,7 @@ def test_chunks_give_what_one_piece_gives(backend, weight, tmp_path):
     options = {"missing": "keep", "channel_axis": 1, "batch_axis": -1, "backend": backend}
     whole = tv.denoise(f, weight, weight_map=weights, **options)
     stored = zarr.create_array(tmp_path / "map", data=weights)
-    memory = 1e5 if weight == 0.1 else 3e5
+    memory = 1e5 if weight == 0.1 and backend != "numpy" else 4e5
     for weight_map in stored, placed(weights, backend):
         chunked = tv.denoise(f, weight, weight_map=weight_map, memory=memory, **options)
         assert np.array_equal(chunked, whole, equal_nan=True)
