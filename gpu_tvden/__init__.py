@@ -18,6 +18,7 @@ from gpu_tvden.api.verbs import (
 from gpu_tvden.backends.errors import BackendUnavailableError
 from gpu_tvden.models.curvature import Curvature
 from gpu_tvden.models.diffusion import Diffusion
+from gpu_tvden.models.measured_psf import measured_psf
 from gpu_tvden.models.psf import disc_psf, gaussian_psf, motion_psf
 from gpu_tvden.models.tv import TV
 from gpu_tvden.multigrid.amg import AMG
@@ -62,6 +63,7 @@ __all__ = [
     "estimate_noise",
     "fit_noise",
     "gaussian_psf",
+    "measured_psf",
     "motion_psf",
     "solve",
 ]

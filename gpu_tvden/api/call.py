@@ -19,7 +19,12 @@ from gpu_tvden.backends import best_on_host, has_gpu, requested_name
 from gpu_tvden.backends.protocol import Trial
 from gpu_tvden.models.base import ModelSettings, checked_weight
 from gpu_tvden.models.parameters import Parameters
-from gpu_tvden.scale.execute import execute, warn_if_empty, warn_if_unconverged
+from gpu_tvden.scale.execute import (
+    execute,
+    warn_if_borders_misfit,
+    warn_if_empty,
+    warn_if_unconverged,
+)
 from gpu_tvden.scale.progress import Progress, watching
 from gpu_tvden.scale.task import Task
 from gpu_tvden.solvers.blend import Blending
@@ -130,6 +135,7 @@ def make_task(
         solver=solver,
         rule=weight if isinstance(weight, str) else None,
         noise=checked_noise(options.noise, options.noise_sigma, layout),
+        max_iter=setup.max_iter,
         blends=isinstance(method, Blending),
     )
     task = Task(
@@ -164,6 +170,7 @@ def _run(task: Task, source: Source, options: Options, history: bool) -> tuple[A
         warn_if_empty(outcome)
         if task.setup.model.term.missing == "keep":
             out.mask_missing()
+    warn_if_borders_misfit(outcome)
     warn_if_unconverged(outcome, task.setup.tol)
     return out.array, outcome
 

@@ -115,6 +115,11 @@ def deblur(
     *,
     isotropic: bool = True,
     spacing: float | Sequence[float] | None = None,
+    boundary: Literal["reflect", "free"] = "reflect",
+    missing: Literal["raise", "keep", "fill"] = "raise",
+    bounds: tuple[float | None, float | None] | None = None,
+    loss: Literal["squared", "absolute", "poisson"] = "squared",
+    weight_map: Any = None,
     channel_axis: int | None = None,
     batch_axis: Axes = None,
     noise: Noise | None = None,
@@ -131,13 +136,15 @@ def deblur(
     """Undo a known blur, by total variation.
 
     Minimises ``|K u - image|**2 / 2 + weight * sum(|Du|)``, where ``K u`` is
-    ``scipy.ndimage.convolve(u, psf, mode="reflect")``.
+    ``scipy.ndimage.convolve(u, psf, mode="reflect")``. With free borders, ``u`` is larger than
+    the image by the PSF's reach, and is cropped afterwards.
 
     Parameters
     ----------
     image : array
     psf : array
-        The point spread function, with one axis for each spatial axis. See `gaussian_psf`,
+        The point spread function, with one axis for each spatial axis. With a channel axis too,
+        in the image's order, each channel has its own. See `measured_psf`, `gaussian_psf`,
         `disc_psf` and `motion_psf`.
     weight : float, array, "auto" or "shared"
         In the image's units, and usually well below the noise level. 0 returns the input.
@@ -145,6 +152,11 @@ def deblur(
         If false, each axis has its own norm, which favours edges along the axes.
     spacing : float or sequence of float, optional
         The distance between pixels along each spatial axis.
+    boundary : "reflect" or "free"
+        "free" lets the scene go on beyond the frame, where it is unknown. Use it for real images.
+    missing, bounds, loss, weight_map
+        As in `denoise`, with the loss taken of ``K u``. Use "poisson" for photon counts, and mark
+        saturated pixels as missing.
     channel_axis, batch_axis, noise, noise_sigma, tol, max_iter, backend, threads, progress, \
 out, memory, devices
         As in `solve`.
@@ -165,7 +177,18 @@ out, memory, devices
     if psf is None:
         raise TypeError("psf must be an array; with no blur, use denoise")
     options = _options(locals())
-    return restore(image, TV(weight, isotropic=isotropic, spacing=spacing, psf=psf), options)
+    model = TV(
+        weight,
+        isotropic=isotropic,
+        spacing=spacing,
+        psf=psf,
+        missing=missing,
+        bounds=bounds,
+        loss=loss,
+        weight_map=weight_map,
+        boundary=boundary,
+    )
+    return restore(image, model, options)
 
 
 def denoise_curvature(

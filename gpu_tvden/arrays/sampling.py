@@ -97,7 +97,15 @@ def sample_pixels(channels: int) -> int:
     return max(min(SAMPLE_PIXELS, _SAMPLE_VALUES // channels), _FEWEST_PIXELS)
 
 
-def tile_shape(space: tuple[int, ...], pixels: int) -> tuple[int, ...]:
+class SampleSize(NamedTuple):
+    pixels: int
+    #: The pixels of each tile, where the usual small ones will not do.
+    tile: int | None = None
+
+
+def tile_shape(space: tuple[int, ...], pixels: int, tile: int | None = None) -> tuple[int, ...]:
+    if tile:
+        return compact_shape(space, tile)
     return compact_shape(space, min(_TILE_PIXELS * (8 if len(space) > 2 else 1), pixels))
 
 
@@ -113,11 +121,13 @@ def _scattered(
     return boxes
 
 
-def sample_boxes(space: tuple[int, ...], pixels: int = SAMPLE_PIXELS) -> list[Box]:
+def sample_boxes(
+    space: tuple[int, ...], pixels: int = SAMPLE_PIXELS, tile: int | None = None
+) -> list[Box]:
     """The whole of a small image, or tiles of one shape spread evenly over a large one."""
     if math.prod(space) <= 1.5 * pixels:
         return [tuple(slice(0, n) for n in space)]
-    sides = tile_shape(space, pixels)
+    sides = tile_shape(space, pixels, tile)
     count = max(1, pixels // math.prod(sides))
     return _scattered(space, sides, [1 / count, *_STRIDES], range(count))
 
@@ -126,14 +136,16 @@ def batch_places(
     images: int,
     space: tuple[int, ...],
     pixels: int,
+    tile: int | None = None,
+    *,
     sides: tuple[int, ...] | None = None,
     start: int = 0,
 ) -> list[Place]:
     """About this many pixels of a batch, in few reads. Each `start` gives other boxes."""
     total = images * math.prod(space)
     if sides is None and (images == 1 or total <= 1.5 * pixels):
-        return [(range(images), box) for box in sample_boxes(space, pixels)]
-    sides = sides or tile_shape(space, pixels)
+        return [(range(images), box) for box in sample_boxes(space, pixels, tile)]
+    sides = sides or tile_shape(space, pixels, tile)
     tiles = max(1, min(pixels, total) // math.prod(sides))
     run = min(-(-tiles // _MOST_READS), images)
     reads = tiles // run

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpu_tvden.arrays.device import Placement, is_on_gpu
 from gpu_tvden.arrays.layout import Axes, Layout
-from gpu_tvden.arrays.sampling import Samples, batch_places, sample_pixels
+from gpu_tvden.arrays.sampling import Samples, SampleSize, batch_places, sample_pixels
 from gpu_tvden.arrays.types import Box, HostArray, Native
 from gpu_tvden.arrays.units import unit_of
 from gpu_tvden.arrays.unwrapping import loaded, unwrapped
@@ -94,10 +94,11 @@ class Source:
         """Whether a block that was read has no missing values that it should not have."""
         return self.allows_missing or bool(np.isfinite(block[:, : self.layout.channels]).all())
 
-    def read_pooled(self, on_host: bool = True) -> Samples:
+    def read_pooled(self, on_host: bool = True, size: SampleSize | None = None) -> Samples:
         """A bounded sample of the whole batch, as the tiles of one image."""
         layout = self.layout
-        places = batch_places(layout.images, layout.space, sample_pixels(layout.channels))
+        size = size or SampleSize(sample_pixels(layout.channels))
+        places = batch_places(layout.images, layout.space, *size)
         runs = [self.read(images, box, on_host) for images, box in places]
         with self.entered():
             return Samples.of_places(runs, places, layout.space)

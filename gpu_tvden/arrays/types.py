@@ -45,3 +45,12 @@ FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 def inside(box: Iterable[slice]) -> tuple[Any, ...]:
     """The index that applies a box to the last axes of an array."""
     return (..., *box)
+
+
+#: For each spatial axis, a flag for its near end and one for its far end.
+Sides: TypeAlias = tuple[tuple[bool, bool], ...]
+
+
+def cut_sides(window: Box, space: tuple[int, ...]) -> Sides:
+    """Where a window ends inside the image."""
+    return tuple((part.start > 0, part.stop < n) for part, n in zip(window, space, strict=True))

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpu_tvden.arrays.types import Floats, HostArray, Native
 from gpu_tvden.backends.protocol import AxisMap, Filter, Grid, System, Taps, Terms
+from gpu_tvden.backends.splits import Splits
 
 _GRID_STRUCT = struct.Struct("=13q3d")
 
@@ -171,6 +172,32 @@ class CompiledOperations(ABC):
     ) -> None:
         settings = int(isotropic), float(step), float(momentum)
         self._run("DualAscent", grid, f, f, e, weight, *settings, p, lead)
+
+    def split_sides(self, grid: Grid, s: Splits, blurred_side: Native, side: Native) -> None:
+        state = s.x, s.misfit, s.v, s.pull, s.d, s.p, s.q, s.push
+        self._run("SplitSides", grid, s.x, s.table, *state, blurred_side, side)
+
+    def split_solve(
+        self, grid: Grid, s: Splits, blur: Native, laplacian: Native, blurred: Native, plain: Native
+    ) -> None:
+        parts = blur.itemsize // laplacian.itemsize
+        blur, blurred, plain = (array.view(s.x.dtype) for array in (blur, blurred, plain))
+        line = Grid(grid.images, (laplacian.size,), (1.0,), grid.active)
+        self._run("SplitSolve", line, s.x, s.table, blur, laplacian, parts, blurred, plain)
+
+    def split_data(self, grid: Grid, s: Splits, blurred_move: Native, move: Native) -> None:
+        inputs = s.table, s.f, s.known, blurred_move, move, s.q
+        self._run_flat("SplitData", grid, s.x, *inputs, s.x, s.misfit, s.v, s.pull, s.push)
+
+    def split_constraint(self, grid: Grid, s: Splits, nearest: Native) -> None:
+        self._run_flat("SplitConstraint", grid, s.x, s.table, nearest, s.q, s.push)
+
+    def split_gradient(self, grid: Grid, s: Splits, isotropic: bool) -> None:
+        self._run("SplitGradient", grid, s.x, s.table, s.weight_map, int(isotropic), s.x, s.d, s.p)
+
+    def split_sums(self, grid: Grid, s: Splits, isotropic: bool) -> Floats:
+        problem = s.table, s.f, s.known, s.weight_map, int(isotropic)
+        return self._run("SplitSums", grid, s.x, *problem, s.x, s.misfit, s.v, totals=5)
 
     def residual(self, grid: Grid, system: System, rhs: Native, u: Native, out: Native) -> None:
         self._run("Residual", grid, u, system.links, float(system.shift), rhs, u, out)

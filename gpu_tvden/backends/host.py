@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
 from gpu_tvden.arrays.device import to_host
 from gpu_tvden.arrays.types import Native
+from gpu_tvden.backends.protocol import OnBoth, Pair, one_after_the_other
 
 
 def usable_cores() -> int:
@@ -32,6 +33,8 @@ def _core_quota() -> int | None:
 
 
 _QUOTA = _core_quota()
+# With less, waking a thread takes longer than its share of a transform.
+_BYTES_FOR_A_THREAD = 1 << 16
 
 
 def free_host_bytes() -> int:
@@ -60,6 +63,7 @@ class HostMemory:
     # A chunk of this size stays in the last-level cache from its first pass to its last.
     chunk_values = 1 << 20
     lanes = 1
+    threads = 1
 
     def activate(self) -> AbstractContextManager[object]:
         # Overflow goes on quietly, as in compiled code. Solvers detect it and say what it means.
@@ -89,15 +93,39 @@ class HostMemory:
     def upload_sparse(self, matrix: Any) -> Any:
         return matrix
 
-    # SciPy's own threads are not used: their split changes the last bits.
+    @contextmanager
+    def in_pairs(self, like: Native) -> Iterator[OnBoth]:
+        if self.threads < 2 or like.nbytes < _BYTES_FOR_A_THREAD:
+            yield one_after_the_other
+            return
+        from concurrent.futures import ThreadPoolExecutor
+
+        with ThreadPoolExecutor(1) as pool:
+
+            def on_both(transform: Callable[[Native], Native], pair: Pair) -> Pair:
+                waiting = pool.submit(transform, pair[0])
+                second = transform(pair[1])
+                return waiting.result(), second
+
+            yield on_both
+
+    def _fft_options(self, array: Native) -> dict[str, Any]:
+        """Two transforms usually run at once. SciPy's threads are slow to wake."""
+        workers = min(self.threads // 2, array.nbytes // (16 * _BYTES_FOR_A_THREAD))
+        return {"axes": tuple(range(2, array.ndim)), "workers": max(workers, 1)}
+
     def dct(self, u: Native, inverse: bool = False) -> Native:
         from scipy import fft
 
         transform = fft.idctn if inverse else fft.dctn
-        return transform(u, axes=tuple(range(2, u.ndim)), norm="ortho")
+        return transform(u, norm="ortho", **self._fft_options(u))
 
-    def fft_filter(self, u: Native, spectrum: Native) -> Native:
+    def fft(self, u: Native) -> Native:
         from scipy import fft
 
-        axes = tuple(range(2, u.ndim))
-        return fft.irfftn(fft.rfftn(u, axes=axes) * spectrum, u.shape[2:], axes=axes)
+        return fft.rfftn(u, **self._fft_options(u))
+
+    def inverse_fft(self, spectrum: Native, shape: tuple[int, ...]) -> Native:
+        from scipy import fft
+
+        return fft.irfftn(spectrum, shape, overwrite_x=True, **self._fft_options(spectrum))

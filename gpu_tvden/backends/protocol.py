@@ -17,11 +17,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from numpy import dtype as DType
 
-from gpu_tvden.arrays.types import FLOAT32, Array, Box, Floats, HostArray
+from gpu_tvden.arrays.types import FLOAT32, Array, Box, Floats, HostArray, Native
+from gpu_tvden.backends.splits import Splits
 
 OVER_RELAXATION = 1.8
 RED, BLACK = 0, 1
@@ -84,6 +85,15 @@ class AxisMap(NamedTuple):
 
     sources: HostArray
     shares: Floats
+
+
+Pair: TypeAlias = tuple[Native, Native]
+#: Applies a transform to each of two arrays.
+OnBoth: TypeAlias = Callable[[Callable[[Native], Native], Pair], Pair]
+
+
+def one_after_the_other(transform: Callable[[Native], Native], pair: Pair) -> Pair:
+    return transform(pair[0]), transform(pair[1])
 
 
 class Filter(Protocol):
@@ -161,11 +171,17 @@ class Memory(Protocol):
     def upload_sparse(self, matrix: Any) -> Any:
         """Move a SciPy CSR matrix with 32-bit indices to the back end."""
 
+    def in_pairs(self, like: Array) -> AbstractContextManager[OnBoth]:
+        """The quickest way to transform two arrays of this size, within a ``with`` block."""
+
     def dct(self, u: Array, inverse: bool = False) -> Array:
         """The orthonormal DCT-II of values, over the spatial axes."""
 
-    def fft_filter(self, u: Array, spectrum: Array) -> Array:
-        """Multiply the real FFT of values by `spectrum`, and transform back."""
+    def fft(self, u: Array) -> Array:
+        """The real FFT of values, over the spatial axes."""
+
+    def inverse_fft(self, spectrum: Array, shape: tuple[int, ...]) -> Array:
+        """It may overwrite `spectrum`."""
 
 
 class Backend(Memory, Protocol):
@@ -278,6 +294,20 @@ class Backend(Memory, Protocol):
         terms: Terms | None = None,
     ) -> BregmanState:
         """`scale` is a power of two. `weight` and `terms` are already scaled."""
+
+    # Deblurring by splitting. A step is the first five, as ``deblurring.cuh`` defines them.
+
+    def split_sides(self, grid: Grid, s: Splits, blurred_side: Array, side: Array) -> None: ...
+    def split_solve(
+        self, grid: Grid, s: Splits, blur: Array, laplacian: Array, blurred: Array, plain: Array
+    ) -> None:
+        """On transforms. `blur` is (channel, *waves), and `laplacian` is (*waves)."""
+
+    def split_data(self, grid: Grid, s: Splits, blurred_move: Array, move: Array) -> None: ...
+    def split_constraint(self, grid: Grid, s: Splits, nearest: Array) -> None: ...
+    def split_gradient(self, grid: Grid, s: Splits, isotropic: bool) -> None: ...
+    def split_sums(self, grid: Grid, s: Splits, isotropic: bool) -> Floats:
+        """Per image: the `splits.SplitSums`."""
 
     # Linear systems.
 

@@ -10,6 +10,7 @@ import numpy as np
 from gpu_tvden.arrays.types import FLOAT32, FLOAT64, HostArray, Native
 from gpu_tvden.backends.protocol import AxisMap, Backend, Grid, Loss, System, Taps, Terms, Trial
 from gpu_tvden.backends.reference import NumpyBackend
+from gpu_tvden.backends.splits import Splits
 
 #: The largest difference allowed, relative to the largest value, by the size of a value.
 LIMITS = {4: 1e-4, 8: 1e-11}
@@ -100,6 +101,29 @@ def _bregman(isotropic: bool, warm: bool = False, loss: Loss | None = None) -> C
     return case
 
 
+def _deblurring(isotropic: bool, loss: Loss) -> Case:
+    def case(x: Inputs) -> Any:
+        backend, grid, nu = x.backend, x.grid, 0.3 * (loss != Loss.ABSOLUTE)
+        rows = [[loss, 1, -0.5, 1, 0.4, 0.2, 1.5, nu, 1.8], [loss, 1, 0, 2, 0.7, 3, 0.5, 2 * nu, 1]]
+        known, weights, _ = x.terms()
+        fields = {name: x.values() for name in ("x", "misfit", "v", "pull", "q", "push")}
+        fields |= {"d": x.faces(), "p": x.faces(), "f": x.keep(x.rng.uniform(5, 9, known.shape))}
+        s = Splits(table=x.keep(np.array(rows)), known=known, weight_map=weights, **fields)
+        backend.split_sides(grid, s, x.values(), x.values())
+        for dtype in x.dtype, np.result_type(x.dtype, np.complex64):
+            host = x.rng.standard_normal((5, *s.x.shape[1:], 2)).astype(x.dtype).view(dtype)
+            waves: Native = backend.upload(host[..., 0])
+            laplacian = x.keep(x.rng.random(grid.shape) + 0.1)
+            backend.split_solve(grid, s, waves[0], laplacian, waves[1:3], waves[3:])
+            x.arrays.append(waves)
+        backend.split_gradient(grid, s, isotropic)
+        backend.split_data(grid, s, x.values(), x.values())
+        backend.split_constraint(grid, s, x.values())
+        return backend.split_sums(grid, s, isotropic)
+
+    return case
+
+
 def _convolve(x: Inputs) -> None:
     taps = Taps(x.rng.integers(-3, 4, (5, len(x.grid.shape))), x.rng.random(5))
     x.backend.convolver(taps)(x.grid, x.values(), x.values())
@@ -124,9 +148,8 @@ def _sparse(x: Inputs) -> None:
 
 
 def _transforms(x: Inputs) -> None:
-    *rest, width = x.grid.shape
-    spectrum = x.rng.random((*rest, width // 2 + 1)).astype(np.result_type(x.dtype, np.complex64))
-    x.arrays.append(x.backend.fft_filter(x.values(), x.backend.upload(spectrum)))
+    x.arrays.append(x.backend.fft(x.values()))
+    x.arrays.append(x.backend.inverse_fft(x.arrays[-1].copy(), x.grid.shape))
     x.arrays += [x.backend.dct(x.values(), inverse) for inverse in (False, True)]
 
 
@@ -176,6 +199,7 @@ def cases(axes: int) -> dict[str, Case]:
         found[f"bregman {label}, warm"] = _bregman(flag, warm=True)
         for loss in Loss:
             found[f"{loss.name.lower()} loss {label}"] = _bregman(flag, loss=loss)
+            found[f"deblurring {loss.name.lower()} {label}"] = _deblurring(flag, loss)
         calls[f"general_gap {label}"] = V, V, F, E, flag, "terms"
         calls[f"general_midpoint {label}"] = V, V, F, E, flag, "terms", V
         calls[f"project {label}"] = F, E, flag, F

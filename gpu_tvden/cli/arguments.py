@@ -72,7 +72,11 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--batch-axis", type=integers, metavar="AXES", help="axes of separate images, or 'none'")
 
     add = parser.add_argument_group("solving").add_argument
-    add("--tol", type=float, help="default: 0.01 for TV denoising, and 1e-4 otherwise")
+    add(
+        "--tol",
+        type=float,
+        help="default: 0.01 for TV denoising and free borders, and 1e-4 otherwise",
+    )
     add("--max-iter", type=int)
     add("--backend", choices=("auto", "cuda", "cpu", "numpy"), default="auto")
     add("--threads", type=int, help="for the solver, and for decoding and encoding files")
@@ -111,13 +115,21 @@ def make_parser() -> argparse.ArgumentParser:
     add("--contrast", type=float, help="for diffusion: the slope that counts as an edge")
     add("--smoothing", type=float, help="for diffusion: the Gaussian's sigma (default: 1.5)")
 
+    denoise.set_defaults(boundary="reflect")
+
     deblur = commands.add_parser("deblur", help="undo a known blur", allow_abbrev=False)
     _add_shared(deblur)
     deblur.add_argument(
         "--psf",
         required=True,
         help="gaussian:SIGMA, disc:RADIUS, motion:LENGTH,ANGLE, or an image or NPY file. "
-        "One of integers is scaled to sum to 1",
+        "One of integers is scaled to sum to 1, and a raw bead loses its background and is centred",
+    )
+    deblur.add_argument(
+        "--boundary",
+        choices=("reflect", "free"),
+        default="reflect",
+        help="free lets the scene go on beyond the frame, as a real one does (default: reflect)",
     )
     deblur.set_defaults(model="tv", beta=None, contrast=None, smoothing=None)
 

@@ -21,6 +21,7 @@ from gpu_tvden.cli.planning import UsageError
 from gpu_tvden.cli.sharing import FilePool
 from gpu_tvden.models.base import ModelSettings
 from gpu_tvden.models.blend import Blend
+from gpu_tvden.models.measured_psf import flaw_of
 from gpu_tvden.models.parameters import Parameters
 
 _PASSED_ON = ("noise_sigma", "tol", "max_iter", "backend", "threads", "memory", "devices")
@@ -42,7 +43,24 @@ class Roles(NamedTuple):
         return depth, layout.channels, len(layout.space_axes), len(layout.space), self.spacing
 
 
-def _psf(text: str, limits: Limits) -> HostArray:
+def _psf_from(file: Path, limits: Limits, quiet: bool) -> HostArray:
+    picture = formats.read(file, limits)
+    psf, channel_axis = np.array(picture.pixels), picture.channel_axis
+    channels = psf[None] if channel_axis is None else np.moveaxis(psf, channel_axis, 0)
+    if flaw := next(filter(None, map(flaw_of, channels.astype(float))), ""):
+        psf = tv.measured_psf(psf, channel_axis=channel_axis)
+        if not quiet:
+            print(
+                f"{file} {flaw}. Its brightest spot was cut out, freed of background, centred "
+                f"and scaled to a sum of 1, which gave a PSF of shape {psf.shape}"
+            )
+    elif psf.dtype.kind in "biu":
+        space = tuple(axis for axis in range(psf.ndim) if axis != channel_axis)
+        psf = psf / np.where(sums := psf.sum(space, keepdims=True), sums, 1)
+    return psf
+
+
+def _psf(text: str, limits: Limits, quiet: bool) -> HostArray:
     name, _, values = text.partition(":")
     try:
         if name == "gaussian":
@@ -51,12 +69,11 @@ def _psf(text: str, limits: Limits) -> HostArray:
         if name in ("disc", "motion"):
             helper: Any = tv.disc_psf if name == "disc" else tv.motion_psf
             return helper(*numbers(values))
-        psf = np.array(formats.read(Path(text), limits).pixels)
+        return _psf_from(Path(text), limits, quiet)
     except (ValueError, TypeError, FileError) as error:
         raise UsageError(
             f"--psf {text}: {error}. Use gaussian:SIGMA, disc:RADIUS, motion:LENGTH,ANGLE or a file"
         ) from None
-    return psf / (psf.sum() or 1) if psf.dtype.kind in "biu" else psf
 
 
 def _weight_map(name: str, limits: Limits) -> HostArray:
@@ -75,7 +92,8 @@ def _total_variation(flags: Namespace, limits: Limits) -> ModelSettings:
         isotropic=not flags.anisotropic,
         beta=flags.beta or 0.0,
         spacing=flags.spacing,
-        psf=_psf(flags.psf, limits) if flags.command == "deblur" else None,
+        psf=_psf(flags.psf, limits, flags.quiet) if flags.command == "deblur" else None,
+        boundary=flags.boundary,
         missing=flags.missing or "raise",
         bounds=flags.bounds,
         loss=flags.loss or "squared",
@@ -174,7 +192,9 @@ class Recipe:
             source = self._source(stack, options.channel_axis, options.batch_axis)
             kind = roles.kind(source)
             if kind not in self._shared:
-                pooled = self._pool.samples(kind)
+                pooled = self._pool.samples(
+                    kind, model._resolve(source.layout).sample_size(source.layout.channels)
+                )
                 self._shared[kind] = pooled and choose_shared(source, pooled, model, options)
             shared = self._shared[kind]
         return full_result(stack, model, None, options, shared)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_tvden.arrays.sampling import Samples, batch_places, sample_pixels, tile_shape
+from gpu_tvden.arrays.sampling import Samples, SampleSize, batch_places, tile_shape
 from gpu_tvden.arrays.source import Source
 from gpu_tvden.cli.formats.picture import FileError
 
@@ -47,21 +47,23 @@ class FilePool:
             if (seen := self._seen[file]) and seen[0] == kind:
                 yield file, seen[1]
 
-    def samples(self, kind: Hashable) -> Samples | None:
+    def samples(self, kind: Hashable, size: SampleSize) -> Samples | None:
         """Tiles from several files, as those of one image. None if no file of the kind is sound."""
         spaces = dict(islice(self._of_kind(kind), _MOST_FILES))
         if len(spaces) <= 1:
-            return self._load(*spaces)[1].read_pooled() if spaces else None
+            return self._load(*spaces)[1].read_pooled(size=size) if spaces else None
         # Tiles suit a file of middling size. A stray thumbnail is left out, and shrinks nothing.
         typical = sorted(spaces.values(), key=math.prod)[len(spaces) // 2]
         parts: list[Samples] = []
         for file, space in spaces.items():
             source = self._load(file)[1]
-            pixels = sample_pixels(source.layout.channels) // len(spaces)
-            sides = tile_shape(typical, pixels)
+            pixels = size.pixels // len(spaces)
+            sides = tile_shape(typical, pixels, size.tile)
             if any(side > n for side, n in zip(sides, space, strict=True)):
                 continue
-            places = batch_places(source.layout.images, space, pixels, sides, start=len(parts))
+            places = batch_places(
+                source.layout.images, space, pixels, sides=sides, start=len(parts)
+            )
             part = Samples.of_places([source.read(*place) for place in places], places, space)
             if source.is_sound(part.values[0]):
                 parts.append(part)

@@ -12,9 +12,9 @@ import numpy as np
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.figures import Figure
 from gpu_tvden.arrays.layout import Layout
-from gpu_tvden.arrays.sampling import Samples
+from gpu_tvden.arrays.sampling import Samples, SampleSize, sample_pixels
 from gpu_tvden.arrays.source import Source
-from gpu_tvden.arrays.types import Array, Flags, Floats, HostArray
+from gpu_tvden.arrays.types import Flags, Floats, HostArray, Sides
 from gpu_tvden.arrays.units import unit_of
 from gpu_tvden.backends import bulk
 from gpu_tvden.models.data_term import PLAIN, DataTerm, Survey, Surveyed
@@ -143,10 +143,6 @@ class Model(ABC):
         """How many arrays of the image's size a solve holds, from those of the solver alone."""
         return of_solver
 
-    def growth(self, space: tuple[int, ...]) -> float:
-        """How much larger than an image of this shape its solver's arrays are."""
-        return 1.0
-
     def needs_float64(self, scales: Scales) -> Figure:
         """Where float32 would overflow, underflow, or lose a small term beside a large one."""
         slope, span = scales.knee ** (1 / self.knee_power), scales.span
@@ -156,6 +152,10 @@ class Model(ABC):
     def largest_first_residual(self, problem: Problem) -> Floats | float:
         """A ceiling on the residual that `tol` is relative to."""
         return math.inf
+
+    def cut(self, is_cut: Sides) -> Model:
+        """For a part of an image, whose sides need not be the image's."""
+        return self
 
     def seam_tolerances(self, tol: float) -> tuple[float, float]:
         """How far a chunk may move as its halo grows, and the `tol` of its solves."""
@@ -195,6 +195,11 @@ class Model(ABC):
         """What the model's blur multiplies a constant by."""
         return 1.0
 
+    @property
+    def gains(self) -> Floats:
+        """The same for each channel, or one for all."""
+        return np.array([self.gain])
+
     # Choosing parameters.
 
     @abstractmethod
@@ -215,17 +220,10 @@ class Model(ABC):
             return fit_noise_model(samples, extent)
         return white_noise(known, samples.channels, len(self.spacing))
 
-    def weight_without_noise(self, sigma: Floats) -> Floats:
-        return np.zeros(len(sigma))
-
-    def search_samples(self, samples: Samples) -> Samples:
-        return samples.halved()
+    def sample_size(self, channels: int) -> SampleSize:
+        return SampleSize(sample_pixels(channels))
 
     @property
     def searched(self) -> Model:
         """The model whose best weight this one takes."""
         return self
-
-    def observed(self, problem: Problem, u: Array) -> Array:
-        """The data that `u` would give without noise. A search judges this."""
-        return u

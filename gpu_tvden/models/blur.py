@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Array, HostArray
+from gpu_tvden.arrays.types import Array, HostArray, Native
 from gpu_tvden.backends.protocol import Backend, Grid, Taps
 from gpu_tvden.models import maps
 
@@ -19,10 +19,10 @@ def centred(psf: HostArray) -> HostArray:
     return np.pad(psf, [(0, 1 - n % 2) for n in psf.shape])
 
 
-def is_symmetric(psf: HostArray) -> bool:
+def is_symmetric(psf: HostArray, slack: float = 1e-14) -> bool:
     """Whether the PSF is even along every axis, so that the DCT diagonalises K."""
     psf = centred(psf)
-    limit = 1e-14 * np.abs(psf).max()
+    limit = slack * np.abs(psf).max()
     return all(np.abs(psf - np.flip(psf, axis)).max() <= limit for axis in range(psf.ndim))
 
 
@@ -82,12 +82,16 @@ class Blur:
         if self._direct:
             self._filtered = backend.zeros(self._padded.shape, dtype)
 
+    def _filter(self, spectrum: Native) -> Array:
+        waves = self._backend.fft(self._padded) * spectrum
+        return self._backend.inverse_fft(waves, self._padded_grid.shape)
+
     def apply(self, grid: Grid, u: Array, out: Array) -> None:
         if self._direct:
             self._convolve(grid, u, out)
             return
         self._extend(self._padded_grid.only(grid.active), u, self._padded)
-        self._crop(grid, self._backend.fft_filter(self._padded, self._spectra[0]), out)
+        self._crop(grid, self._filter(self._spectra[0]), out)
 
     def adjoint(self, grid: Grid, u: Array, out: Array) -> None:
         if self._symmetric:
@@ -99,7 +103,7 @@ class Blur:
             self._correlate(padded_grid, self._padded, self._filtered)
             self._fold(grid, self._filtered, out)
         else:
-            self._fold(grid, self._backend.fft_filter(self._padded, self._spectra[1]), out)
+            self._fold(grid, self._filter(self._spectra[1]), out)
 
     def descent(self, grid: Grid, u: Array, f: Array, misfit: Array, out: Array) -> None:
         """``misfit = f - K u`` and ``out = K' misfit``."""

@@ -21,6 +21,7 @@ from gpu_tvden.solvers.outcome import Outcome, Status
 
 _SAFE_SHARE = 0.5
 _ALWAYS_FITS = 64e6
+_MOST_EXCESS = 2.0
 
 
 class ConvergenceWarning(UserWarning):
@@ -107,7 +108,8 @@ def _within_budget(
     if len(backends) > 1:
         backend = max(backends, key=lambda each: each.free_bytes())
     if task.waits_for_shared:
-        pooled = source.read_pooled(on_host=backend.name != "cuda")
+        sample_size = task.setup.model.sample_size(layout.channels)
+        pooled = source.read_pooled(backend.name != "cuda", sample_size)
         shared = task.chooser.choose_shared(backend, pooled, task.given)
         task = replace(task, given=shared.repeated(layout.images))
     needed = _bytes_per_image(task, layout, backend)
@@ -178,6 +180,16 @@ def warn_if_empty(outcome: Outcome) -> None:
         warn(
             f"{len(empty)} of {len(outcome.status)} images have no known value in some channel, "
             f"which stays NaN; the first is {empty[0]}"
+        )
+
+
+def warn_if_borders_misfit(outcome: Outcome) -> None:
+    if outcome.border_excess is not None and (
+        count := (outcome.border_excess > _MOST_EXCESS).sum()
+    ):
+        warn(
+            f"{count} image(s) fit the data far worse at the borders than inside, so the scene "
+            "does not reflect there and the result may ring. Pass boundary='free'"
         )
 
 

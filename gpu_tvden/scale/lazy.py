@@ -18,7 +18,7 @@ from gpu_tvden.arrays.checks import warn
 from gpu_tvden.arrays.destination import Destination
 from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.source import Source
-from gpu_tvden.arrays.types import Box, Floats, HostArray, Native
+from gpu_tvden.arrays.types import Box, Floats, HostArray, Native, cut_sides
 from gpu_tvden.models.parameters import Parameters
 from gpu_tvden.scale.execute import ConvergenceWarning, execute, warn_if_empty, warn_if_unconverged
 from gpu_tvden.scale.lazy_parameters import (
@@ -145,7 +145,9 @@ class _Block:
         while True:
             window = self._window(core, halo)
             part = within(window, given)
-            result, outcome = self._solve(task, block[part], part_of(weights, part, self._layout))
+            kept = tuple(window[axis] for axis in self._layout.kept_axes)
+            cut = task.cut(cut_sides(kept, self._layout.space))
+            result, outcome = self._solve(cut, block[part], part_of(weights, part, self._layout))
             result = result[within(core, window)].copy()
             packed = self._pack(result)
             is_unfilled = task.setup.model.term.missing == "fill" and Status.EMPTY in outcome.status

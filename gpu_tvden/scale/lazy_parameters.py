@@ -17,7 +17,7 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 from gpu_tvden.arrays.layout import Layout
-from gpu_tvden.arrays.sampling import Place, Samples, batch_places, sample_boxes, sample_pixels
+from gpu_tvden.arrays.sampling import Place, Samples, batch_places, sample_boxes
 from gpu_tvden.arrays.types import Box, HostArray, Native, inside
 from gpu_tvden.models.parameters import Parameters
 from gpu_tvden.scale.task import Task
@@ -78,7 +78,9 @@ def _choose_shared(
 
 def shared_parameters(task: Task, image: Any, weights: Any, layout: Layout) -> Any:
     """One chunk, which holds the parameters of a single image."""
-    places = batch_places(layout.images, layout.space, sample_pixels(layout.channels))
+    places = batch_places(
+        layout.images, layout.space, *task.setup.model.sample_size(layout.channels)
+    )
     selections = [selection for place in places for selection, _ in layout.blocks(*place)]
     parts = [
         [
@@ -135,7 +137,8 @@ def parameters_by_chunk(
     task: Task, image: Any, weights: Any, layout: Layout, edges: list[list[int]]
 ) -> Any:
     """One chunk for each chunk of the batch. `edges` lists the chunks' bounds along each axis."""
-    sampler = _Sampler(task, layout, sample_boxes(layout.space, sample_pixels(layout.channels)))
+    size = task.setup.model.sample_size(layout.channels)
+    sampler = _Sampler(task, layout, sample_boxes(layout.space, *size))
     name = "gpu_tvden-parameters-" + tokenize(image, weights, sampler)
     inputs = [image] if weights is None else [image, weights]
     graph: dict[Any, tuple[Callable[..., object], *tuple[Any, ...]]] = {}

@@ -15,7 +15,7 @@ import numpy as np
 
 from gpu_tvden.arrays.destination import Destination
 from gpu_tvden.arrays.source import Source
-from gpu_tvden.arrays.types import Box, HostArray, Native, inside
+from gpu_tvden.arrays.types import Box, HostArray, Native, cut_sides, inside
 from gpu_tvden.backends import bulk
 from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.scale.streaming import solve_chunk
@@ -65,14 +65,17 @@ class OverlappingTiles:
         self._images, self._budget, self._report = range(image, image + 1), budget, report
         shape = source.planes, *source.layout.space
         self.parameters = task.parameters(backend, shape, self._read, self._images)
-        self._task = replace(task, given=self.parameters)
+        self._allowed, tol = task.setup.model.seam_tolerances(task.setup.tol)
+        self._task = replace(task, given=self.parameters, setup=replace(task.setup, tol=tol))
 
     def _read(self, box: Box) -> Native:
         return self._source.read(self._images, box, on_host=self._backend.name != "cuda")
 
     def _tiling(self, halo: int) -> Tiling | None:
+        inner = self._task.cut(((True, True),) * self._task.axes)
+
         def fits(shape: tuple[int, ...]) -> bool:
-            return self._task.bytes_for(shape, self._source.layout, self._backend) <= self._budget
+            return inner.bytes_for(shape, self._source.layout, self._backend) <= self._budget
 
         return Tiling.fitting(self._source.layout.space, halo, fits)
 
@@ -101,7 +104,8 @@ class OverlappingTiles:
             window = (
                 window if backend.name == "cuda" and self._source.on_gpu else backend.upload(window)
             )
-            part = solve_chunk(self._task, backend, window, range(1), None)
+            task = self._task.cut(cut_sides(tile.window, self._source.layout.space))
+            part = solve_chunk(task, backend, window, range(1), None)
             core = inside(within(tile.core, tile.window))
             self._out.write(part.image[core], self._images, tile.core)
             change.add(part.image[core] - window[:, : part.image.shape[1]][core])
@@ -115,7 +119,7 @@ class OverlappingTiles:
             if self._report:
                 self._report(0.99 * count / tiling.total)
 
-        allowed = _SEAM_SHARE * model.seam_tolerances(self._task.setup.tol)[0] * change.rms
+        allowed = _SEAM_SHARE * self._allowed * change.rms
         if empty == tiling.total:
             total.status[0] = Status.EMPTY
         elif empty and model.term.missing == "fill":

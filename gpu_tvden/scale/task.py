@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gpu_tvden.arrays.layout import Axes, Layout
-from gpu_tvden.arrays.sampling import Samples, sample_boxes, sample_pixels
+from gpu_tvden.arrays.sampling import Samples, sample_boxes
 from gpu_tvden.arrays.source import Source
-from gpu_tvden.arrays.types import Array, Box, Native
+from gpu_tvden.arrays.types import Array, Box, Native, Sides
 from gpu_tvden.backends import MOST_COMPILED_AXES, open_backends
 from gpu_tvden.backends.protocol import Backend, Trial
 from gpu_tvden.models.parameters import Parameters
@@ -47,8 +47,12 @@ class Task:
     def bytes_for(self, space: tuple[int, ...], layout: Layout, backend: Backend) -> float:
         """What solving one image or tile of this shape holds, with its input."""
         arrays = 1 + self.setup.method.working_arrays(len(space), backend.overhead(space))
-        growth = self.setup.model.growth(space)
+        growth = self.setup.method.growth(self.setup.model, space)
         return math.prod(space) * layout.channels * layout.dtype.itemsize * arrays * growth
+
+    def cut(self, is_cut: Sides) -> Task:
+        """For a part of an image, whose result has to meet those of its neighbours."""
+        return replace(self, setup=replace(self.setup, model=self.setup.model.cut(is_cut)))
 
     def source(self, block: Native, weight_map: Native | None) -> Source:
         """For a part of the image."""
@@ -71,6 +75,6 @@ class Task:
         if given.is_complete:
             return given
         channels, space = shape[0] - self.setup.model.term.has_map, shape[1:]
-        boxes = sample_boxes(space, sample_pixels(channels))
+        boxes = sample_boxes(space, *self.setup.model.sample_size(channels))
         samples = Samples.of([read(box) for box in boxes], boxes, space)
         return self.chooser.choose(backend, samples, given)

@@ -17,6 +17,7 @@ from gpu_tvden.models.tv.smoothed import SmoothedTV
 from gpu_tvden.multigrid.relaxation import RedBlack
 from gpu_tvden.solvers import fixed_point, general, split_bregman
 from gpu_tvden.solvers.blend import Blending
+from gpu_tvden.solvers.deblurring import FastDeblurring
 from gpu_tvden.solvers.dual_projection import DualMethod, DualProjection
 from gpu_tvden.solvers.fas import FAS, Cycles, CyclesWhereStiff
 from gpu_tvden.solvers.fixed_point import FixedPoint
@@ -48,8 +49,8 @@ FITS: dict[type[Model], Fit] = {
         solvers={FixedPoint: fixed_point.denoising, FAS: Cycles},
     ),
     BlurredTV: Fit(
-        default=partial(split_bregman.Deblurring, SplitBregman()),
-        solvers={SplitBregman: split_bregman.Deblurring},
+        default=FastDeblurring,
+        solvers={SplitBregman: split_bregman.deblurring},
     ),
     BlurredSmoothedTV: Fit(
         default=partial(fixed_point.deblurring, FixedPoint()),

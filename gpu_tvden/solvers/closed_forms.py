@@ -6,7 +6,7 @@ import numpy as np
 
 from gpu_tvden.arrays.sampling import thinned
 from gpu_tvden.arrays.types import FLOAT64, Flags
-from gpu_tvden.backends.helpers import copy, only
+from gpu_tvden.backends.helpers import copy, scale_each
 from gpu_tvden.models.problem import Problem
 from gpu_tvden.solvers.outcome import Outcome
 
@@ -33,8 +33,10 @@ def unchanged(problem: Problem, kept: Flags) -> Outcome:
     _refuse_outliers(problem, kept)
     outcome = Outcome.blank(problem.like_f(), problem.weight.copy())
     copy(backend, grid, f, outcome.image)
-    if model.gain != 1 and (constant := kept & (problem.weight > 0)).any():
-        backend.combine(only(backend, grid, constant), 1 / model.gain, f, 0.0, f, outcome.image)
+    if model.psf is not None and (constant := kept & (problem.weight > 0)).any():
+        factors = np.where(constant[:, None], 1 / model.gains, np.ones(f.shape[:2])).ravel()
+        planes = outcome.image.reshape(len(factors), -1)
+        scale_each(backend, grid._replace(images=len(factors)), planes, factors, planes)
     outcome.error_bound = model.bound_if_unchanged(problem.pull, problem.high > problem.low)
     return outcome
 

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from gpu_tvden.arrays.types import Flags
+from gpu_tvden.models.base import Model
 from gpu_tvden.models.problem import Normalised, Problem, keep_in_range
 from gpu_tvden.solvers.outcome import Column, Outcome
 
@@ -24,6 +25,10 @@ class Method(ABC):
     @abstractmethod
     def working_arrays(self, axes: int, overhead: float) -> float:
         """About how many arrays of the image's size it holds at once, with its result."""
+
+    def growth(self, model: Model, space: tuple[int, ...]) -> float:
+        """How much larger than an image of this shape those arrays are."""
+        return 1.0
 
     @property
     def trial_case(self) -> str:

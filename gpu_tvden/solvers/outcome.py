@@ -10,6 +10,16 @@ import numpy as np
 
 from gpu_tvden.arrays.types import Array, Floats, HostArray
 
+_PER_IMAGE = [
+    "status",
+    "iterations",
+    "residual",
+    "weight",
+    "error_bound",
+    "noise_sigma",
+    "border_excess",
+]
+
 
 class Column(IntEnum):
     """Those of `Outcome.history`."""
@@ -46,6 +56,8 @@ class Outcome:
     error_bound: Floats | None = None
     #: What an automatic weight assumed.
     noise_sigma: Floats | None = None
+    #: Of a deblurring with reflecting borders: how much worse it fits the data near them.
+    border_excess: Floats | None = None
     advice: str = ""
     #: The name of the back end, once the whole call is done.
     backend: str = ""
@@ -65,7 +77,7 @@ class Outcome:
 
     def take(self, where: HostArray | slice, part: Outcome) -> None:
         """Copy in everything but the pixels, for some of the images."""
-        for name in ("status", "iterations", "residual", "weight", "error_bound", "noise_sigma"):
+        for name in _PER_IMAGE:
             if (values := getattr(part, name)) is None:
                 continue
             if getattr(self, name) is None:

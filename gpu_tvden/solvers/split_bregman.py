@@ -20,6 +20,7 @@ from gpu_tvden.multigrid.amg import AMG, set_up_arrays
 from gpu_tvden.multigrid.relaxation import RedBlack
 from gpu_tvden.solvers import coarse_start
 from gpu_tvden.solvers.certificate import CertifiedMethod, Iteration, Scaled
+from gpu_tvden.solvers.deblurring import FastDeblurring
 from gpu_tvden.solvers.fused import FusedBregman
 from gpu_tvden.solvers.krylov import Krylov
 from gpu_tvden.solvers.lockstep import Lockstep
@@ -46,7 +47,9 @@ class SplitBregman:
     Parameters
     ----------
     linear : RedBlack, AMG or DCT, optional
-        The default is `DCT` for a symmetric PSF, and `RedBlack` otherwise.
+        For denoising the default is `RedBlack`. For deblurring with no other setting, the blur is
+        split off as well, and transforms solve the system. With one, the default is `DCT` for a
+        symmetric PSF, and `RedBlack` otherwise.
     krylov : Krylov, optional
         Extrapolate the whole state.
     stabilizer : "diagonal", "five-point" or float, optional
@@ -190,7 +193,7 @@ def denoising(settings: SplitBregman, model: ExactTV) -> Method:
 
 
 @dataclass
-class Deblurring(ResidualMethod):
+class _NamedDeblurring(ResidualMethod):
     settings: SplitBregman
     model: BlurredTV
 
@@ -232,3 +235,10 @@ class Deblurring(ResidualMethod):
                 return monitor.outcome(stabilizer.advice)
             for _ in range(monitor.take(_STEPS_BETWEEN_CHECKS)):
                 splitting.step(monitor.grid, monitor.active)
+
+
+def deblurring(settings: SplitBregman, model: BlurredTV) -> Method:
+    if settings == SplitBregman():
+        return FastDeblurring(model)
+    model.refuse_extras("need SplitBregman() with its default settings")
+    return _NamedDeblurring(settings, model)

@@ -26,12 +26,20 @@ from gpu_tvden.solvers.catalogue import Solver, method_for
 from gpu_tvden.solvers.setup import Setup
 from gpu_tvden.weights import impulses, scores, search
 from gpu_tvden.weights.blending import best_shares
-from gpu_tvden.weights.doubts import warn_at_the_top, warn_if_mostly_missing, warn_if_unsure
+from gpu_tvden.weights.descent import descend
+from gpu_tvden.weights.doubts import (
+    warn_at_the_top,
+    warn_if_mostly_missing,
+    warn_if_unsure,
+    warn_of_descent,
+)
 from gpu_tvden.weights.trials import Trials
 
 _MOST_STEPS = 10
 # A weight this far below the first guess leaves the image almost as it is.
 _TIMID = 0.15
+# Deblurring has to resolve this share of the spread.
+_FINE_DETAIL = 1e-2
 
 
 def _searches(samples: Samples, extent: Extent, sigma: Floats) -> Iterator[tuple[Flags, Samples]]:
@@ -64,11 +72,14 @@ class Chooser:
     noise: NoiseModel | None
     #: Whether the shares of a blend are wanted too.
     blends: bool
+    max_iter: int | None
 
     def choose(self, backend: Backend, samples: Samples, given: Parameters) -> Parameters:
         """Fill in what `given` leaves open, for each image of `samples`."""
         samples = self._checked(samples.changed(backend.adopt))
         extent = Extent.of(samples.values)
+        if self.model.psf is not None:
+            return self._by_descent(backend, samples, extent, given)
         if self.rule and self.model.term.loss == Loss.ABSOLUTE:
             return self._by_impulses(backend, samples, extent, given)
         noise = self._assumed_noise(samples, extent, given)
@@ -119,6 +130,33 @@ class Chooser:
         setup = Setup(model=model, method=method, tol=method.search_tol(model.search_tol))
         return Trials(setup, backend, samples, knee)
 
+    def _by_descent(
+        self, backend: Backend, samples: Samples, extent: Extent, given: Parameters
+    ) -> Parameters:
+        assert given.knee is not None
+        known = (
+            given.noise_sigma if self.noise is None else self.noise.sigma.repeat(len(given.knee))
+        )
+        sigma = noise_levels(samples.values) if known is None else known
+        weight = self.model.first_guess(
+            self._scene(samples, sigma, given.knee, extent.spread)
+        ).weight
+        left = np.zeros(len(weight))
+        model, shape = self.model.searched, samples.values.shape[3:]
+        is_cut = (
+            [True] * len(shape) if samples.space is None else np.less(shape, samples.space).tolist()
+        )
+        model = model.cut(tuple(zip(is_cut, is_cut, strict=True)))
+        setup = Setup(model=model, method=method_for(model, None), tol=0, max_iter=self.max_iter)
+        for chosen, some in _searches(samples, extent, _FINE_DETAIL * extent.spread):
+            trials = Trials(setup, backend, some, given.knee[chosen])
+            problem = trials.problem(some.values, np.arange(chosen.sum()), weight[chosen])
+            noise = (left if known is None else known)[chosen]
+            descent = descend(problem, some.values.shape[1], noise)
+            warn_of_descent(descent)
+            weight[chosen], left[chosen] = descent.found.weight, descent.residual
+        return replace(given, weight=weight, noise_sigma=left if known is None else known)
+
     def _by_impulses(
         self, backend: Backend, samples: Samples, extent: Extent, given: Parameters
     ) -> Parameters:
@@ -140,7 +178,7 @@ class Chooser:
         assert given.knee is not None
         is_told = self.noise is not None or given.noise_sigma is not None
         sigma = noise.sigma if is_told else noise_levels(samples.values)
-        weight = self.model.weight_without_noise(sigma)
+        weight = np.zeros(len(sigma))
         for chosen, some in _searches(samples, extent, sigma):
             scene = self._scene(some, sigma[chosen], given.knee[chosen], extent.spread[chosen])
             start, ratio = self.model.first_guess(scene)
@@ -161,9 +199,9 @@ class Chooser:
     ) -> Parameters:
         assert given.knee is not None
         model, knee = self.model, given.knee
-        samples = model.search_samples(samples)
+        samples = samples.halved()
         probes = draw_probe(noise, samples)
-        weight = model.weight_without_noise(noise.sigma)
+        weight = np.zeros(len(noise.sigma))
         shares = Shares.plain(len(weight)).pack() if self.blends else None
         for chosen, some in _searches(samples, extent, probes.sigma):
             values, probe = some.values, probes.pick(chosen)

@@ -7,6 +7,7 @@ from gpu_tvden.arrays.sampling import Samples
 from gpu_tvden.arrays.types import Flags
 from gpu_tvden.backends import bulk
 from gpu_tvden.noise.model import NoiseModel
+from gpu_tvden.weights.descent import Descent
 from gpu_tvden.weights.search import Found
 
 _ADVICE = "Pass weight=, noise_sigma=, or noise= from fit_noise"
@@ -19,6 +20,20 @@ def warn_at_the_top(found: Found) -> None:
         warn(
             f"the search for the weight ended on its highest value for {count} image(s), which "
             "look like noise alone; pass weight= to choose another"
+        )
+
+
+def warn_of_descent(descent: Descent) -> None:
+    if count := int(descent.is_misfit.sum()):
+        warn(
+            f"the blur does not explain {count} image(s), so the result may be worse than the "
+            "input. Check that the psf is not too wide, and try boundary='free'"
+        )
+    warn_at_the_top(descent.found._replace(edge=descent.found.edge * ~descent.is_misfit))
+    if count := int((descent.found.edge < 0).sum()):
+        warn(
+            f"the search for the weight ended on its lowest value for {count} image(s), which "
+            "seem to have no noise; pass weight= to choose another"
         )
 
 

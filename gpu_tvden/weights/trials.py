@@ -35,7 +35,7 @@ class Trials:
             tiles = np.concatenate([tiles, weights], axis=2)
         return tiles
 
-    def _problem(self, tiles: Native, indices: HostArray, weights: Floats) -> Problem:
+    def problem(self, tiles: Native, indices: HostArray, weights: Floats) -> Problem:
         tiles = self._as_read(tiles, indices)
         f = tiles.reshape(-1, *tiles.shape[2:])
         f = f if f.flags.c_contiguous else f.copy()
@@ -45,16 +45,16 @@ class Trials:
 
     def denoise(self, tiles: Native, indices: HostArray, weights: Floats) -> Native:
         """A `scores.Denoiser`. It leaves what stands in for a missing value as it is."""
-        problem = self._problem(tiles, indices, weights)
+        problem = self.problem(tiles, indices, weights)
         u = solve_problem(problem, self._setup.method).image
-        seen: Native = problem.model.observed(problem, u).reshape(tiles.shape)
+        seen: Native = u.reshape(tiles.shape)
         if self._samples.known is None:
             return seen
         return np.where(self._alongside(self._samples.known, tiles, indices), seen, tiles)
 
     def candidates(self, pairs: Native, weights: Floats) -> Native:
         """Those of a blend, as (image, candidate, 2, value)."""
-        problem = self._problem(pairs, np.arange(len(pairs)), weights)
+        problem = self.problem(pairs, np.arange(len(pairs)), weights)
         results = np.empty_like(pairs, shape=(len(pairs), CANDIDATES, 2, pairs[0].size // 2))
         for index, u in enumerate(Candidates(problem, self._setup.method)):
             results[:, index] = u.reshape((len(pairs), 2, -1))

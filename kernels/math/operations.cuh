@@ -2,6 +2,7 @@
 #pragma once
 #include "basic.cuh"
 #include "curvature.cuh"
+#include "deblurring.cuh"
 #include "diffusivity.cuh"
 #include "dual.cuh"
 #include "filters.cuh"
@@ -15,6 +16,7 @@
   X(Project) X(SquaredLengths) X(DualityGap) X(Midpoint) X(DualAscent)                       \
   X(Clamp) X(GeneralGap) X(GeneralMidpoint) X(SplitKnown)                                    \
   X(Residual) X(Relax) X(NormalisedNorm) X(AddToLinks) X(SparseProduct) X(SparseRelax)       \
+  X(SplitSides) X(SplitSolve) X(SplitData) X(SplitConstraint) X(SplitGradient) X(SplitSums)  \
   X(Convolve) X(Resample)                                                                    \
   X(TvLinks) X(TotalVariation) X(PeronaMalikLinks)                                           \
   X(CurvatureField) X(CurvatureFlux) X(CurvatureResidual)

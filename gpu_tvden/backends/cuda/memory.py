@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import cupy
@@ -15,6 +15,7 @@ import numpy as np
 from gpu_tvden.arrays.types import HostArray, Native
 from gpu_tvden.backends.cuda import libraries
 from gpu_tvden.backends.errors import BackendUnavailableError
+from gpu_tvden.backends.protocol import OnBoth, one_after_the_other
 
 _OUT_OF_MEMORY = 2  # the status of the runtime, and of the driver
 
@@ -132,14 +133,20 @@ class DeviceMemory:
     def upload_sparse(self, matrix: Any) -> Any:
         return _Csr(matrix.shape, *map(self.upload, (matrix.indptr, matrix.indices, matrix.data)))
 
+    def in_pairs(self, like: Native) -> AbstractContextManager[OnBoth]:
+        return nullcontext(one_after_the_other)
+
     def dct(self, u: Native, inverse: bool = False) -> Native:
         fft = fft_module()
         transform = fft.idctn if inverse else fft.dctn
         result = transform(u, axes=tuple(range(2, u.ndim)), norm="ortho")
         return result.astype(u.dtype, order="C", copy=False)
 
-    def fft_filter(self, u: Native, spectrum: Native) -> Native:
-        fft = fft_module()
-        axes = tuple(range(2, u.ndim))
-        result = fft.irfftn(fft.rfftn(u, axes=axes) * spectrum, s=u.shape[2:], axes=axes)
-        return result.astype(u.dtype, order="C", copy=False)
+    def fft(self, u: Native) -> Native:
+        spectrum = fft_module().rfftn(u, axes=tuple(range(2, u.ndim)))
+        return spectrum.astype(np.result_type(u.dtype, np.complex64), order="C", copy=False)
+
+    def inverse_fft(self, spectrum: Native, shape: tuple[int, ...]) -> Native:
+        axes = tuple(range(2, spectrum.ndim))
+        u = fft_module().irfftn(spectrum, shape, axes, overwrite_x=True)
+        return u.astype(np.finfo(spectrum.dtype).dtype, order="C", copy=False)

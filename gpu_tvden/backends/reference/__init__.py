@@ -9,12 +9,15 @@ from gpu_tvden.backends.host import HostMemory
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.backends.reference import stencils
 from gpu_tvden.backends.reference.coefficients import CoefficientOperations
+from gpu_tvden.backends.reference.deblurring import DeblurringOperations
 from gpu_tvden.backends.reference.dual import DualOperations
 from gpu_tvden.backends.reference.linear import LinearOperations
 from gpu_tvden.backends.reference.stencils import per_image, store
 
 
-class NumpyBackend(HostMemory, DualOperations, LinearOperations, CoefficientOperations):
+class NumpyBackend(
+    HostMemory, DualOperations, DeblurringOperations, LinearOperations, CoefficientOperations
+):
     name = "numpy"
 
     def overhead(self, shape: tuple[int, ...]) -> float:

@@ -10,34 +10,17 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from gpu_tvden.arrays import checks
-from gpu_tvden.arrays.device import host_argument
 from gpu_tvden.arrays.layout import Layout
-from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.models.base import Model, ModelSettings, Weight
 from gpu_tvden.models.data_term import LOSSES, MISSING, PLAIN, DataTerm, checked_bounds
 from gpu_tvden.models.tv.blurred import BlurredSmoothedTV, BlurredTV
-from gpu_tvden.models.tv.common import TotalVariation
 from gpu_tvden.models.tv.exact import ExactTV
 from gpu_tvden.models.tv.general import GeneralTV
+from gpu_tvden.models.tv.psf_checks import channel_psfs, checked_psf
 from gpu_tvden.models.tv.smoothed import SmoothedTV
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
-
-
-def _checked_psf(value: Any) -> Any:
-    psf = np.array(host_argument(value, "psf"))
-    if psf.dtype.kind not in "biuf":
-        raise TypeError(f"psf must hold real numbers, but its dtype is {psf.dtype}")
-    psf = psf.astype(np.float64)
-    if not np.isfinite(psf).all():
-        raise ValueError("psf has NaN or infinite values")
-    if abs(psf.sum()) <= 1e-12 * np.abs(psf).sum():
-        raise ValueError("psf sums to 0, so it erases the image's mean; it should sum to 1")
-    if abs(psf.sum() - 1) > 1e-3:
-        checks.warn(f"psf sums to {psf.sum():.6g}, not 1; it is used as given")
-    psf.flags.writeable = False
-    return psf
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +28,7 @@ class TV(ModelSettings):
     """Total variation denoising or deblurring.
 
     Minimises ``|K u - f|**2 / 2 + weight * sum(sqrt(|Du|**2 + beta))``, where ``D`` is the forward
-    difference and ``K`` is the identity or a blur. Borders reflect.
+    difference and ``K`` is the identity or a blur.
 
     Parameters
     ----------
@@ -60,6 +43,8 @@ class TV(ModelSettings):
         The distance between pixels along each spatial axis.
     psf : array, optional
         ``K u`` is ``scipy.ndimage.convolve(u, psf, mode="reflect")``.
+    boundary : "reflect" or "free"
+        As in `deblur`. "free" needs a `psf`, and ``beta=0``.
     missing, bounds, loss, weight_map
         As in `denoise`. They need ``beta=0``.
 
@@ -79,6 +64,7 @@ class TV(ModelSettings):
     bounds: tuple[float | None, float | None] | None = None
     loss: Literal["squared", "absolute", "poisson"] = "squared"
     weight_map: Any = field(default=None, repr=False)
+    boundary: Literal["reflect", "free"] = "reflect"
 
     def __post_init__(self) -> None:
         fields = self.__dict__
@@ -94,8 +80,11 @@ class TV(ModelSettings):
         checks.choice("loss", self.loss, LOSSES)
         fields["bounds"] = checked_bounds(self.bounds)
         self._check_term()
+        checks.choice("boundary", self.boundary, ("reflect", "free"))
+        if self.boundary == "free" and self.psf is None:
+            raise ValueError("boundary='free' is for deblurring, so it needs a psf")
         if self.psf is not None:
-            fields["psf"] = _checked_psf(self.psf)
+            fields["psf"] = checked_psf(self.psf)
             if isinstance(self.weight, str) and self.weight == "ncp":
                 raise ValueError("weight='ncp' is for denoising; use 'auto' with a psf")
 
@@ -117,36 +106,26 @@ class TV(ModelSettings):
             raise ValueError("weight='ncp' is not for impulse noise; use 'auto'")
 
     def _resolve(self, layout: Layout) -> Model:
-        psf = None if self.psf is None else _on_kept_axes(np.asarray(self.psf), layout)
-        kind: type[TotalVariation] = SmoothedTV if self.beta else ExactTV
-        if (term := self._term) != PLAIN:
-            term.check(layout)
-            kind = GeneralTV
-        if psf is not None:
-            if term != PLAIN:
-                raise ValueError("missing, bounds, loss and weight_map do not apply with a psf")
-            kind = BlurredSmoothedTV if self.beta else BlurredTV
-        return kind(
-            spacing=_spacing_per_axis(self.spacing, layout),
-            psf=psf,
-            knee=self.beta,
-            term=term,
-            isotropic=self.isotropic,
-            in_pixels=self.spacing is None,
-        )
+        term = self._term
+        term.check(layout)
+        shared: dict[str, Any] = {
+            "spacing": _spacing_per_axis(self.spacing, layout),
+            "knee": self.beta,
+            "term": term,
+            "isotropic": self.isotropic,
+            "in_pixels": self.spacing is None,
+        }
+        if self.psf is not None:
+            psfs = channel_psfs(np.asarray(self.psf), layout)
+            sides = ((self.boundary == "reflect",) * 2,) * len(layout.space)
+            blurred = BlurredSmoothedTV if self.beta else BlurredTV
+            return blurred(psf=psfs.mean(axis=0), psfs=psfs, mirrors=sides, **shared)
+        if term != PLAIN:
+            return GeneralTV(**shared)
+        return (SmoothedTV if self.beta else ExactTV)(**shared)
 
 
 def _spacing_per_axis(spacing: Any, layout: Layout) -> tuple[float, ...]:
     if isinstance(spacing, tuple):
         return layout.per_axis("spacing", spacing)
     return (spacing or 1.0,) * len(layout.space)
-
-
-def _on_kept_axes(psf: HostArray, layout: Layout) -> HostArray:
-    if psf.ndim != len(layout.space_axes):
-        raise ValueError(
-            f"psf has {psf.ndim} axes, but the image has {len(layout.space_axes)} spatial axes; "
-            "mark the others with channel_axis or batch_axis"
-        )
-    dropped = (i for i, axis in enumerate(layout.space_axes) if axis not in layout.kept_axes)
-    return psf.sum(axis=tuple(dropped))

@@ -2,32 +2,35 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from gpu_tvden.arrays.sampling import Samples
+from gpu_tvden.arrays.sampling import SampleSize, sample_pixels
 from gpu_tvden.arrays.source import Source
-from gpu_tvden.arrays.types import Array, Floats, HostArray
-from gpu_tvden.backends.protocol import Grid, System
+from gpu_tvden.arrays.types import Array, Floats, HostArray, Sides
+from gpu_tvden.backends.protocol import Grid, Loss, System
 from gpu_tvden.models.base import (
     Guess,
+    Model,
     Scene,
     Weight,
 )
 from gpu_tvden.models.blur import Blur
+from gpu_tvden.models.canvas import Canvas
+from gpu_tvden.models.data_term import PLAIN
 from gpu_tvden.models.equation import Equation, EquationOptions
 from gpu_tvden.models.problem import Problem
 from gpu_tvden.models.stabilizer import Stabilizer, stabilizer_for
 from gpu_tvden.models.tv.common import TotalVariation
 from gpu_tvden.models.tv.smoothed import TvEquation
-from gpu_tvden.noise.extent import Extent
-from gpu_tvden.noise.model import NoiseModel
-from gpu_tvden.noise.white import noise_levels
 
-# Where an image has no noise, this share of its range is assumed.
-_LEAST_NOISE = 1e-3
 _MOST_PULLS = 100.0
+_MOST_ABSOLUTE_WEIGHT = 4.0
+_TOL_AT_CUTS = 1e-3
+# A search needs tiles that are mostly clear of their borders.
+_LEAST_TILE, _PSFS_PER_TILE = 1 << 17, 4
 # Just over the half of K'K that the fixed point needs to converge.
 _STABILIZER_SHARE = 0.55
 
@@ -35,13 +38,59 @@ _STABILIZER_SHARE = 0.55
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BlurredTV(TotalVariation):
     description = "TV with a psf and beta = 0"
-    negligible_gain = 0.0
 
     psf: HostArray
+    #: (channel, *space), or a single one for all channels. `psf` is their mean.
+    psfs: HostArray
+    mirrors: Sides
+
+    def __post_init__(self) -> None:
+        if (self.gains * self.gain <= 0).any():
+            raise ValueError("the psfs of the channels have sums of different signs")
+        if self.term.loss == Loss.POISSON and self.gain < 0:
+            raise ValueError("loss='poisson' needs a psf with a positive sum")
+
+    @property
+    def weight_power(self) -> int:  # type: ignore[override]
+        return int(self.term.loss == Loss.SQUARED)
 
     @property
     def gain(self) -> float:
         return float(self.psf.sum())
+
+    @property
+    def gains(self) -> Floats:
+        return self.psfs.reshape(len(self.psfs), -1).sum(axis=1)
+
+    @property
+    def reflects(self) -> bool:
+        return all(map(all, self.mirrors))
+
+    def canvas(self, space: tuple[int, ...]) -> Canvas:
+        return Canvas(self.psfs / self.gain, space, self.mirrors)
+
+    @property
+    def default_tol(self) -> float:  # type: ignore[override]
+        """With free borders the outermost pixels are barely determined, and settle last."""
+        if self.reflects:
+            return 1e-4
+        return 1e-2 if self.term.loss == Loss.SQUARED else 4e-3
+
+    @property
+    def keeps_range(self) -> bool:  # type: ignore[override]
+        return self.term.has_bounds
+
+    def limits(self, problem: Problem) -> tuple[Floats, Floats]:
+        low, high = self.term.bounds_in(problem.result_type)
+        return np.full(problem.grid.images, low), np.full(problem.grid.images, high)
+
+    def refuse_extras(self, why: str) -> None:
+        """For the solvers that know only the plain problem."""
+        if self.term != PLAIN or not self.reflects or len(self.psfs) > 1:
+            raise ValueError(
+                "boundary='free', a psf for each channel, missing, bounds, loss and "
+                f"weight_map {why}"
+            )
 
     def check_weight(self, weight: Weight, source: Source) -> None:
         """Good weights are far below the noise, so a small one is no sign of a mistake."""
@@ -57,34 +106,52 @@ class BlurredTV(TotalVariation):
         pull = problem.weight * np.sqrt(problem.values) / min(problem.grid.spacing)
         return _MOST_PULLS * pull
 
+    def cut(self, is_cut: Sides) -> Model:
+        """The scene goes on beyond a cut."""
+        pairs = zip(self.mirrors, is_cut, strict=True)
+        mirrors = tuple((was[0] and not cut[0], was[1] and not cut[1]) for was, cut in pairs)
+        return replace(self, mirrors=mirrors)
+
+    def seam_tolerances(self, tol: float) -> tuple[float, float]:
+        return max(math.sqrt(tol) / 3, 0.02), min(tol, _TOL_AT_CUTS)
+
+    @property
+    def first_halo(self) -> int:
+        return max(super().first_halo, *self.psf.shape)
+
+    def sample_size(self, channels: int) -> SampleSize:
+        tile = max(_LEAST_TILE, _PSFS_PER_TILE * self.psf.size)
+        return SampleSize(max(sample_pixels(channels), tile), tile)
+
+    @property
+    def searched(self) -> Model:
+        settings = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return replace(BlurredTV(**settings), knee=0.0)
+
     def first_guess(self, scene: Scene) -> Guess:
-        unit = min(self.spacing) * np.sqrt(scene.channels)
-        share = np.minimum(8 * scene.sigma / scene.spread, 0.5)
-        return Guess(share * scene.sigma * unit * abs(self.gain), ratio=2.5)
-
-    def assumed_noise(self, samples: Samples, extent: Extent, known: Floats | None) -> NoiseModel:
-        """A blurred scene looks like correlated noise, so only white noise is looked for."""
-        sigma = noise_levels(samples.values) if known is None else known
-        sigma = np.maximum(sigma, _LEAST_NOISE * extent.spread)
-        return super().assumed_noise(samples, extent, sigma)
-
-    def weight_without_noise(self, sigma: Floats) -> Floats:
-        """A weight of 0 would return the input, not its deblurred form."""
-        return sigma.copy()
-
-    def search_samples(self, samples: Samples) -> Samples:
-        return samples
-
-    def observed(self, problem: Problem, u: Array) -> Array:
-        blurred = problem.like_f()
-        blur = Blur(problem.backend, problem.grid, self.psf, u.shape[1], u.dtype)
-        blur.apply(problem.grid, u, blurred)
-        return blurred
+        """The highest weight that can make sense. The search only goes down from it."""
+        weight = np.maximum(scene.spread / 8, 2 * scene.sigma)
+        if self.term.loss == Loss.POISSON:
+            weight = weight / np.maximum(scene.mean, 1e-3 * scene.spread)
+        if self.term.loss == Loss.ABSOLUTE:
+            weight = np.full(len(weight), _MOST_ABSOLUTE_WEIGHT)
+        unit = min(self.spacing) * np.sqrt(scene.channels) * abs(self.gain)
+        return Guess(weight * unit / scene.map_mean, ratio=2.0)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BlurredSmoothedTV(BlurredTV):
     description = "TV with a psf and beta > 0"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.refuse_extras("need beta=0")
+
+    def cut(self, is_cut: Sides) -> Model:
+        return self
+
+    def seam_tolerances(self, tol: float) -> tuple[float, float]:
+        return Model.seam_tolerances(self, tol)
 
     def equation(self, problem: Problem, options: EquationOptions) -> Equation:
         stabilizer = stabilizer_for(problem, options.stabilizer, _STABILIZER_SHARE)

@@ -1,0 +1,157 @@
+"""The weight for deblurring, by lowering it until the result starts to fit what is not there.
+
+A wrong PSF and real noise both defeat a risk estimate. Two other signs stay sound, and the first to
+show decides: the residual stops growing whiter, or the image moves more with each halving of the
+weight (quasi-optimality). One iteration goes on from each weight to the next.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_tvden.arrays.types import Flags, Floats, Native
+from gpu_tvden.backends import bulk
+from gpu_tvden.backends.helpers import products
+from gpu_tvden.backends.protocol import Loss
+from gpu_tvden.models.problem import Problem
+from gpu_tvden.solvers.deconvolution import Deconvolution
+from gpu_tvden.weights.search import Found
+
+_FIRST_STEPS, _STEPS_PER_LEVEL = 6, 10
+# Each level halves the weight. Only a nearly noiseless image needs the last few.
+_USUAL_LEVELS, _MOST_LEVELS = 14, 19
+# Scores are in octaves. The best weight lies so many levels before one has risen by this much.
+_MOVEMENT_RISE, _MOVEMENT_LEAD = 0.1, 0.5
+_COLOUR_RISE, _LEAD_IF_WHITE, _LEAD_IF_COLOURED = 0.25, 1.0, 2.0
+# The colour of white noise, and that of a camera's.
+_WHITE, _COLOURED = 1.0, 1.6
+# A rise that ends the descent.
+_CLEAR_MOVEMENT_RISE, _CLEAR_COLOUR_RISE = 2.0, 0.3
+# While the colour falls faster than this, the residual is mostly signal.
+_SHEDDING = 0.5
+# If the residual could be this much whiter, the model does not fit.
+_MISFIT = 1.0
+# A result that leaves less than this share of a known noise has fitted it.
+_LEAST_LEFT = 0.6
+
+
+class Descent(NamedTuple):
+    found: Found
+    #: The RMS residual at that weight.
+    residual: Floats
+    is_misfit: Flags
+
+
+def _rise_at(scores: Floats, rise: float) -> float:
+    """The level after their least at which they have risen so far, or else the last."""
+    least = int(scores.argmin())
+    higher = np.flatnonzero(scores[least:] > scores[least] + rise)
+    if not higher.size:
+        return len(scores) - 1
+    after = least + int(higher[0])
+    return (
+        after - 1 + (scores[least] + rise - scores[after - 1]) / (scores[after] - scores[after - 1])
+    )
+
+
+class _Curves(NamedTuple):
+    """One image's scores, by level."""
+
+    #: How far the residual is from white: log2 of ``mean(P**2) / mean(P)**2`` of its periodogram.
+    colour: Floats
+    #: log2 of the distance from the image at twice the weight.
+    movement: Floats
+    residual: Floats
+
+    def best_level(self, known_noise: float) -> float:
+        colour = self.colour
+        is_shedding = np.append(colour[:-1] - colour[1:] > _SHEDDING, False)
+        movement = np.where(is_shedding, np.inf, self.movement)
+        level = _rise_at(movement, _MOVEMENT_RISE) - _MOVEMENT_LEAD
+        if np.ptp(colour):
+            lead = np.interp(colour.min(), [_WHITE, _COLOURED], [_LEAD_IF_WHITE, _LEAD_IF_COLOURED])
+            level = min(level, _rise_at(colour, _COLOUR_RISE) - float(lead))
+        overfitted = np.flatnonzero(self.residual < _LEAST_LEFT * known_noise)
+        return max(min([level, *overfitted]), 0)
+
+    def is_past_the_best(self, known_noise: float) -> bool:
+        colour, last = self.colour, len(self.colour) - 1
+        has_turned = 2 < colour.argmin() < last - 1
+        if has_turned and colour[-1] > colour.min() + _CLEAR_COLOUR_RISE:
+            return True
+        if last > 1 and self.movement[-1] > self.movement.min() + _CLEAR_MOVEMENT_RISE:
+            return True
+        return last + 1 >= _USUAL_LEVELS and self.best_level(known_noise) < last - _LEAD_IF_COLOURED
+
+
+class _Scorer:
+    """The images of `problem` are tiles, and so many in a row belong together."""
+
+    def __init__(self, problem: Problem, iteration: Deconvolution, tiles: int) -> None:
+        self._problem, self._iteration, self._tiles = problem, iteration, tiles
+        self._known: Native = problem.survey.known if problem.survey else 1
+        self._before: Native | None = None
+        scales = iteration.scale.reshape(-1, tiles)
+        self._unit = 1 / scales.min(axis=1)
+        self._sizes = (scales.min(axis=1, keepdims=True) / scales).ravel()
+
+    def _pooled(self, sums: Floats, power: int) -> Floats:
+        return (sums * self._sizes**power).reshape(-1, self._tiles).sum(axis=1)
+
+    def _colour(self, misfit: Native) -> Floats:
+        from scipy import fft
+
+        problem, loss = self._problem, self._problem.model.term.loss
+        if loss == Loss.ABSOLUTE:  # its residual is the impulses, at any weight
+            return 0 * self._unit
+        if loss == Loss.POISSON:
+            misfit = misfit / np.sqrt(self._iteration.relative_variance(misfit))
+        shape = [fft.next_fast_len(n, real=True) for n in problem.grid.shape]
+        waves = bulk.transformed("rfftn", misfit, range(2, misfit.ndim), s=shape, norm="ortho")
+        power = np.square(np.abs(waves)).reshape(*waves.shape[:2], -1)
+        squares = self._pooled(bulk.sums(power * power).sum(axis=(1, 2)), 4)
+        totals = self._pooled(np.square(bulk.sums(power)).sum(axis=(1, 2)), 4)
+        return np.log2(np.fmax(power.shape[-1] * squares / totals, 1))
+
+    def scores(self) -> _Curves:
+        """Of the latest level, for each image."""
+        backend, grid, iteration = self._problem.backend, self._problem.grid, self._iteration
+        image, misfit = (
+            iteration.scaled_image() * self._known,
+            iteration.scaled_misfit() * self._known,
+        )
+        moved = np.inf * self._unit
+        if self._before is not None:
+            moved = self._pooled(products(backend, grid, image, self._before).squared_distance, 2)
+        self._before = image
+        left = self._pooled(products(backend, grid, misfit, misfit).dot / iteration.known_values, 2)
+        residual = self._unit * np.sqrt(left / self._tiles)
+        return _Curves(self._colour(misfit), np.log2(moved + 1e-300) / 2, residual)
+
+
+def descend(problem: Problem, tiles: int, known_noise: Floats) -> Descent:
+    """From the problem's own weight down. `known_noise` is 0 where it is not known."""
+    iteration, top = Deconvolution(problem), problem.weight
+    scorer, count = _Scorer(problem, iteration, tiles), len(known_noise)
+    steps = min(_STEPS_PER_LEVEL, problem.max_iter or _STEPS_PER_LEVEL)
+    live, table = np.ones(count, bool), np.zeros((count, len(_Curves._fields), _MOST_LEVELS))
+    levels = np.zeros(count, int)
+    iteration.advance(top, min(_FIRST_STEPS, steps), live.repeat(tiles))
+    for level in range(_MOST_LEVELS):
+        iteration.advance(top / 2**level, steps, live.repeat(tiles), calmly=True)
+        table[:, :, level], levels[live] = np.transpose(scorer.scores()), level + 1
+        for i in np.flatnonzero(live).tolist():
+            live[i] = not _Curves(*table[i, :, : level + 1]).is_past_the_best(known_noise[i])
+        if not live.any():
+            break
+
+    best, residual, excess = np.zeros((3, count))
+    for i, length in enumerate(levels):
+        curves = _Curves(*table[i, :, :length])
+        best[i] = curves.best_level(known_noise[i])
+        residual[i] = np.interp(best[i], range(length), curves.residual)
+        excess[i] = np.interp(best[i], range(length), curves.colour) - curves.colour.min()
+    edge = np.select([live, best <= _MOVEMENT_LEAD], [-1, 1], 0)
+    return Descent(Found(top[::tiles] / 2**best, edge), residual, (excess > _MISFIT) & ~live)
