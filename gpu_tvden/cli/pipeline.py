@@ -216,6 +216,7 @@ def _in_terms_of_the_file(message: str) -> str:
     """Drop the axis that stacks the files, and name flags rather than arguments."""
     message = message.replace("at index (0, ", "at index (").replace("memory=", "--memory")
     message = message.replace(", noise_sigma=, or noise= from fit_noise", " or --noise-sigma")
+    message = message.replace("boundary='free'", "--boundary free")
     message = message.replace("missing='fill' or 'keep'", "--missing fill or keep")
     message = message.replace("weight='shared'", "--weight shared").replace("weight=", "--weight")
     return message.replace("batch_axis", "--batch-axis").replace("channel_axis", "--channel-axis")

@@ -165,6 +165,13 @@ class Recipe:
             if picture.channel_axis is None and channel:
                 picture.channel_axis = channel[0]
 
+        if (
+            flags.batch_axis is None
+            and picture.has_plain_pages
+            and self._needs_more_axes(pixels.ndim - len(batch))
+        ):
+            batch = ()
+
         spacing = flags.spacing[0] if len(flags.spacing or ()) == 1 else flags.spacing
         space = [axis for axis in range(pixels.ndim) if axis not in batch + channel]
         if spacing is None and space and all(axis in picture.voxel for axis in space):
@@ -173,6 +180,10 @@ class Recipe:
             spacing = tuple(picture.voxel[axis] / finest for axis in space)
             spacing = spacing if max(spacing) > 1 else None
         return Roles(pixels.shape, pixels.dtype, channel[0] if channel else None, batch, spacing)
+
+    def _needs_more_axes(self, axes: int) -> bool:
+        """A PSF with a depth shows that pages are slices."""
+        return self._flags.command == "deblur" and self._model.psf.ndim > axes
 
     def solve(self, stack: HostArray, roles: Roles, out: HostArray, progress: Any) -> tv.Result:
         """`stack` has one file for each entry of its first axis."""

@@ -21,7 +21,7 @@ from gpu_tvden.solvers.outcome import Outcome, Status
 
 _SAFE_SHARE = 0.5
 _ALWAYS_FITS = 64e6
-_MOST_EXCESS = 2.0
+_MOST_EXCESS = 1.4
 
 
 class ConvergenceWarning(UserWarning):

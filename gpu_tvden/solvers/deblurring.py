@@ -14,6 +14,7 @@ import numpy as np
 
 from gpu_tvden.arrays.types import Floats, inside
 from gpu_tvden.backends.helpers import products
+from gpu_tvden.backends.protocol import Loss
 from gpu_tvden.models.base import Model
 from gpu_tvden.models.problem import Problem, keep_in_range
 from gpu_tvden.models.tv.blurred import BlurredTV
@@ -23,10 +24,11 @@ from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.outcome import Outcome, Status, fraction_done
 
 _DEFAULT_MAX_ITER = 20_000
-_FEWEST_TO_COMPARE = 400
+_FEWEST_TO_COMPARE = 1000
 # Over-relaxation makes the image swing from step to step, so checks are an even number apart.
 _FEWEST_STEPS, _GROWTH = 6, 0.2
 _LEAST_POWER, _MOST_POWER = 1.4, 4.0
+_MOST_FALL = 3.5
 # Rounding in float32 would pass for movement.
 _LEAST_TOL_IN_FLOAT32 = 1e-7
 # In spreads. A bright star must not loosen the stop, and a faint blur must not make it unreachable.
@@ -77,6 +79,8 @@ def _border_excess(problem: Problem, iteration: Deconvolution) -> Floats:
     )
     inner = inside([slice(r, n - r) for r, n in zip(reaches, problem.grid.shape, strict=True)])
     misfit = iteration.scaled_misfit()
+    if problem.model.term.loss == Loss.POISSON:
+        misfit /= np.sqrt(iteration.relative_variance(misfit))
     if problem.survey:
         misfit *= problem.survey.known
     middle = misfit[inner].copy()
@@ -106,12 +110,15 @@ def _iterate(problem: Problem, iteration: Deconvolution) -> Outcome:
     outcome, limit = Outcome.blank(None, problem.weight), problem.max_iter or _DEFAULT_MAX_ITER
     live, done, records = np.ones(problem.grid.images, bool), 0, list[Floats]()
     before, speeds = iteration.scaled_image(), list[tuple[float, Floats]]()
+    earlier = np.zeros(problem.grid.images)
     while live.any():
         steps = min(max(_FEWEST_STEPS, 2 * round(_GROWTH * done / 2)), limit - done)
         sums, now = iteration.advance(problem.weight, steps, live), iteration.scaled_image()
         moved = products(problem.backend, problem.grid, now, before).squared_distance
         speeds.append((done + steps / 2, np.sqrt(moved / problem.values) / steps))
-        left = _distance_left(speeds) ** 2
+        # An image that swings slowly is still at each turn, so one check is not trusted alone.
+        distance = _distance_left(speeds)
+        left, earlier = np.maximum(distance, earlier / _MOST_FALL) ** 2, distance
         # The image can pause while only the multipliers move. The splits then disagree with it.
         left = np.maximum(left, sums.mismatch / iteration.known_values)
         change = np.sqrt(sums.change / iteration.known_values)

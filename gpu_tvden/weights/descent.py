@@ -25,14 +25,16 @@ _USUAL_LEVELS, _MOST_LEVELS = 14, 19
 # Scores are in octaves. The best weight lies so many levels before one has risen by this much.
 _MOVEMENT_RISE, _MOVEMENT_LEAD = 0.1, 0.5
 _COLOUR_RISE, _LEAD_IF_WHITE, _LEAD_IF_COLOURED = 0.25, 1.0, 2.0
-# The colour of white noise, and that of a camera's.
-_WHITE, _COLOURED = 1.0, 1.6
+# The colour of white noise, that of a camera's, and one that no noise has.
+_WHITE, _COLOURED, _SWAMPED = 1.0, 1.6, 6.0
 # A rise that ends the descent.
 _CLEAR_MOVEMENT_RISE, _CLEAR_COLOUR_RISE = 2.0, 0.3
-# While the colour falls faster than this, the residual is mostly signal.
-_SHEDDING = 0.5
+# While its colour, or else its size, falls faster than this, the residual is mostly signal.
+_SHEDDING, _SHEDDING_IF_SWAMPED = 0.5, 0.15
+# While the movement falls this fast, there is no noise in the way.
+_SETTLING = 0.6
 # If the residual could be this much whiter, the model does not fit.
-_MISFIT = 1.0
+_MISFIT = 0.7
 # A result that leaves less than this share of a known noise has fitted it.
 _LEAST_LEFT = 0.6
 
@@ -65,23 +67,46 @@ class _Curves(NamedTuple):
     movement: Floats
     residual: Floats
 
+    @property
+    def _has_colour(self) -> bool:
+        """Whether that score says anything. A broad misfit, such as haze, can swamp it."""
+        recent = self.movement[1:][-3:]
+        if len(recent) == 3 and recent[0] - recent[2] > 2 * _SETTLING:
+            return False
+        return bool(np.ptp(self.colour)) and self.colour.min() < _SWAMPED
+
+    def _movement_that_counts(self) -> Floats:
+        is_shedding = np.where(
+            self.colour[:-1] < _SWAMPED,
+            -np.diff(self.colour) > _SHEDDING,
+            -np.diff(np.log2(self.residual)) > _SHEDDING_IF_SWAMPED,
+        )
+        return np.where(np.append(is_shedding, False), np.inf, self.movement)
+
     def best_level(self, known_noise: float) -> float:
         colour = self.colour
-        is_shedding = np.append(colour[:-1] - colour[1:] > _SHEDDING, False)
-        movement = np.where(is_shedding, np.inf, self.movement)
-        level = _rise_at(movement, _MOVEMENT_RISE) - _MOVEMENT_LEAD
-        if np.ptp(colour):
+        level = _rise_at(self._movement_that_counts(), _MOVEMENT_RISE) - _MOVEMENT_LEAD
+        if self._has_colour:
             lead = np.interp(colour.min(), [_WHITE, _COLOURED], [_LEAD_IF_WHITE, _LEAD_IF_COLOURED])
             level = min(level, _rise_at(colour, _COLOUR_RISE) - float(lead))
         overfitted = np.flatnonzero(self.residual < _LEAST_LEFT * known_noise)
         return max(min([level, *overfitted]), 0)
 
+    def is_misfit(self) -> bool:
+        """Whether only a far lower weight, at which the image is unstable, explains the data."""
+        level, colour = self.best_level(0), self.colour
+        excess = np.interp(level, range(len(colour)), colour) - colour.min()
+        return bool(excess > _MISFIT and colour.argmin() > level + _LEAD_IF_COLOURED + 1)
+
     def is_past_the_best(self, known_noise: float) -> bool:
         colour, last = self.colour, len(self.colour) - 1
-        has_turned = 2 < colour.argmin() < last - 1
+        has_turned = self._has_colour and 2 < colour.argmin() < last - 1
         if has_turned and colour[-1] > colour.min() + _CLEAR_COLOUR_RISE:
             return True
-        if last > 1 and self.movement[-1] > self.movement.min() + _CLEAR_MOVEMENT_RISE:
+        if (
+            last > 1
+            and self.movement[-1] > self._movement_that_counts().min() + _CLEAR_MOVEMENT_RISE
+        ):
             return True
         return last + 1 >= _USUAL_LEVELS and self.best_level(known_noise) < last - _LEAD_IF_COLOURED
 
@@ -147,11 +172,11 @@ def descend(problem: Problem, tiles: int, known_noise: Floats) -> Descent:
         if not live.any():
             break
 
-    best, residual, excess = np.zeros((3, count))
+    best, residual, is_misfit = np.zeros(count), np.zeros(count), np.zeros(count, bool)
     for i, length in enumerate(levels):
         curves = _Curves(*table[i, :, :length])
         best[i] = curves.best_level(known_noise[i])
         residual[i] = np.interp(best[i], range(length), curves.residual)
-        excess[i] = np.interp(best[i], range(length), curves.colour) - curves.colour.min()
+        is_misfit[i] = curves.is_misfit()
     edge = np.select([live, best <= _MOVEMENT_LEAD], [-1, 1], 0)
-    return Descent(Found(top[::tiles] / 2**best, edge), residual, (excess > _MISFIT) & ~live)
+    return Descent(Found(top[::tiles] / 2**best, edge), residual, is_misfit & ~live)

@@ -21,6 +21,8 @@ class Picture:
     pixels: HostArray
     channel_axis: int | None = None
     batch_axes: tuple[int, ...] = ()
+    #: Whether the batch axes are only a guess, for pages of no stated meaning.
+    has_plain_pages: bool = False
     #: The voxel size along each axis that has one, in any one unit.
     voxel: dict[int, float] = field(default_factory=dict)
     #: Channels that pass through untouched. They follow the others on `channel_axis`.

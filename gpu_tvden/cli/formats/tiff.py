@@ -72,6 +72,7 @@ def read_tiff(path: Path, limits: Limits) -> Picture:
 
         picture = Picture(pixels, axes.index("S") if "S" in axes else None, kind="tiff")
         picture.batch_axes = tuple(i for i, axis in enumerate(axes) if axis not in _SPACE + "S")
+        picture.has_plain_pages = axes.startswith(("I", "Q"))
         if page.extrasamples:
             picture.split_alpha(page.samplesperpixel - sum(s != 0 for s in page.extrasamples))
         picture.icc_profile = page.iccprofile

@@ -113,7 +113,8 @@ class BlurredTV(TotalVariation):
         return replace(self, mirrors=mirrors)
 
     def seam_tolerances(self, tol: float) -> tuple[float, float]:
-        return max(math.sqrt(tol) / 3, 0.02), min(tol, _TOL_AT_CUTS)
+        """Most of what a tile has left to do is at its cuts, which are thrown away."""
+        return max(math.sqrt(tol) / 3, 0.02), min(10 * tol, _TOL_AT_CUTS)
 
     @property
     def first_halo(self) -> int:
