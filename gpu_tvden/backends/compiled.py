@@ -197,7 +197,7 @@ class CompiledOperations(ABC):
 
     def split_sums(self, grid: Grid, s: Splits, isotropic: bool) -> Floats:
         problem = s.table, s.f, s.known, s.weight_map, int(isotropic)
-        return self._run("SplitSums", grid, s.x, *problem, s.x, s.misfit, s.v, totals=5)
+        return self._run("SplitSums", grid, s.x, *problem, s.x, s.misfit, s.v, s.d, totals=5)
 
     def residual(self, grid: Grid, system: System, rhs: Native, u: Native, out: Native) -> None:
         self._run("Residual", grid, u, system.links, float(system.shift), rhs, u, out)

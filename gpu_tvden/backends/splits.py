@@ -50,7 +50,7 @@ class SplitSums(NamedTuple):
     loss: Floats
     variation: Floats
     slopes: Floats
-    #: Between the misfit and its split.
+    #: Between the misfit and the slopes, and their splits.
     mismatch: Floats
     #: Between x and f.
     change: Floats

@@ -66,7 +66,8 @@ class OverlappingTiles:
         shape = source.planes, *source.layout.space
         self.parameters = task.parameters(backend, shape, self._read, self._images)
         self._allowed, tol = task.setup.model.seam_tolerances(task.setup.tol)
-        self._task = replace(task, given=self.parameters, setup=replace(task.setup, tol=tol))
+        setup = replace(task.setup, tol=max(tol, task.setup.tol))
+        self._task = replace(task, given=self.parameters, setup=setup)
 
     def _read(self, box: Box) -> Native:
         return self._source.read(self._images, box, on_host=self._backend.name != "cuda")
@@ -97,7 +98,7 @@ class OverlappingTiles:
         assert self.parameters.weight is not None
         backend, model = self._backend, self._task.setup.model
         total = Outcome.blank(None, self.parameters.weight)
-        seams, change, empty = _Squares(), _Squares(), 0
+        seams, change, residuals, empty = _Squares(), _Squares(), _Squares(), 0
         waiting: dict[tuple[int, ...], HostArray] = {}
         for count, tile in enumerate(tiling.tiles(), start=1):
             window = self._read(tile.window)
@@ -115,10 +116,14 @@ class OverlappingTiles:
             else:
                 total.status = np.maximum(total.status, part.status)
             total.iterations = np.maximum(total.iterations, part.iterations)
-            total.residual = np.fmax(total.residual, part.residual)
+            residuals.add(0 * part.image[core] + float(part.residual[0]))
             if self._report:
                 self._report(0.99 * count / tiling.total)
 
+        # A tile that is nearly all holes may be slow, and counts for little.
+        total.residual[0] = residuals.rms
+        if total.status[0] == Status.OUT_OF_STEPS and residuals.rms <= self._task.setup.tol:
+            total.status[0] = Status.CONVERGED
         allowed = _SEAM_SHARE * self._allowed * change.rms
         if empty == tiling.total:
             total.status[0] = Status.EMPTY

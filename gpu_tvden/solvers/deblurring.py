@@ -15,6 +15,7 @@ import numpy as np
 from gpu_tvden.arrays.types import Floats, inside
 from gpu_tvden.backends.helpers import products
 from gpu_tvden.backends.protocol import Loss
+from gpu_tvden.backends.splits import SplitSums
 from gpu_tvden.models.base import Model
 from gpu_tvden.models.problem import Problem, keep_in_range
 from gpu_tvden.models.tv.blurred import BlurredTV
@@ -29,10 +30,13 @@ _FEWEST_TO_COMPARE = 1000
 _FEWEST_STEPS, _GROWTH = 6, 0.2
 _LEAST_POWER, _MOST_POWER = 1.4, 4.0
 _MOST_FALL = 3.5
+_LAGGING = 0.1
 # Rounding in float32 would pass for movement.
 _LEAST_TOL_IN_FLOAT32 = 1e-7
 # In spreads. A bright star must not loosen the stop, and a faint blur must not make it unreachable.
 _LEAST_CHANGE, _USUAL_CHANGE = 2e-3, 0.5
+# A share of the range, and a multiple of the noise.
+_LEAST_NOISE, _MOST_NOISES = 3e-6, 30.0
 
 
 @dataclass
@@ -105,6 +109,18 @@ def _distance_left(speeds: list[tuple[float, Floats]]) -> Floats:
     return speed * max(at, _FEWEST_STEPS) / power
 
 
+def _change(problem: Problem, iteration: Deconvolution, sums: SplitSums) -> Floats:
+    """The RMS change that `tol` is relative to."""
+    spread, change = iteration.spread, np.sqrt(sums.change / iteration.known_values)
+    change = np.minimum(change, np.sqrt(change * _USUAL_CHANGE * spread))
+    change = np.maximum(change, _LEAST_CHANGE * spread)
+    if problem.model.term.loss != Loss.SQUARED:
+        return change
+    # Beside a few bright points, the rest has to settle on the scale of its noise.
+    noise = np.maximum(np.sqrt(2 * sums.loss / iteration.known_values), _LEAST_NOISE)
+    return np.where(iteration.has_points, np.minimum(change, _MOST_NOISES * noise), change)
+
+
 def _iterate(problem: Problem, iteration: Deconvolution) -> Outcome:
     """All images share one schedule of checks, so none depends on its batch."""
     outcome, limit = Outcome.blank(None, problem.weight), problem.max_iter or _DEFAULT_MAX_ITER
@@ -120,10 +136,10 @@ def _iterate(problem: Problem, iteration: Deconvolution) -> Outcome:
         distance = _distance_left(speeds)
         left, earlier = np.maximum(distance, earlier / _MOST_FALL) ** 2, distance
         # The image can pause while only the multipliers move. The splits then disagree with it.
-        left = np.maximum(left, sums.mismatch / iteration.known_values)
-        change = np.sqrt(sums.change / iteration.known_values)
-        change = np.minimum(change, np.sqrt(change * _USUAL_CHANGE * iteration.spread))
-        change = np.maximum(change, _LEAST_CHANGE * iteration.spread)
+        mismatch = sums.mismatch / iteration.known_values
+        iteration.stiffen(mismatch > _LAGGING * left)
+        left = np.maximum(left, mismatch)
+        change = _change(problem, iteration, sums)
         before, done, residual = now, done + steps, left / change**2
 
         outcome.residual[live], outcome.iterations[live] = residual[live], done

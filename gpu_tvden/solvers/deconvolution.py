@@ -26,6 +26,7 @@ _MU = {Loss.SQUARED: 0.04, Loss.ABSOLUTE: 2.0, Loss.POISSON: 0.3}
 _NU_OF_BOUNDS = {Loss.SQUARED: 1.5, Loss.ABSOLUTE: 1.5, Loss.POISSON: 0.6}
 # The RMS slope over the spread: that of a photograph, and the least that rho follows.
 _FIRST_SLOPE, _LEAST_SLOPE = 0.05, 1e-4
+_SPREAD_OF_POINTS, _STIFFENING = 0.1, 3.0
 
 
 class Deconvolution:
@@ -56,6 +57,9 @@ class Deconvolution:
         self._splits = self._first_splits()
         self._slope = _FIRST_SLOPE * self.spread
         self._is_cold = True
+        #: Where a few bright points make most of the range.
+        self.has_points = self.spread < _SPREAD_OF_POINTS
+        self._stiffness = np.ones(len(span))
 
     def _means(self) -> Floats:
         problem = self._problem
@@ -137,6 +141,7 @@ class Deconvolution:
             * (np.where(survey.map_rms, survey.map_rms, 1) if survey else 1)
             / self._slope
         )
+        rho *= self._stiffness
         mu = self._mu(rho)
         share = _NU_OF_MIRRORS * self._canvas.is_mirrored
         if term.has_bounds:
@@ -190,6 +195,11 @@ class Deconvolution:
             backend.split_constraint(grid, splits, splits.q)
         elif self._is_constrained:
             backend.split_constraint(grid, splits, splits.push)
+
+    def stiffen(self, lagging: Flags) -> None:
+        """Bright points set a rho that suits them, and is far too small for the rest."""
+        can_grow = self._slope / self._stiffness > _LEAST_SLOPE * self.spread
+        self._stiffness[lagging & self.has_points & can_grow] *= _STIFFENING
 
     def energy(self, sums: SplitSums) -> Floats:
         return (sums.loss + self._settings[:, Setting.WEIGHT] * sums.variation) * self.energy_unit

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Floats, Native
+from gpu_tvden.arrays.types import Floats, HostArray, Native
 from gpu_tvden.backends.helpers import products
 from gpu_tvden.backends.protocol import Loss
 from gpu_tvden.backends.totals import GapSums
@@ -27,7 +27,7 @@ _GROWTH = 1.3
 # Rounding in float32 would pass for rest.
 _LEAST_TOL_IN_FLOAT32 = 1e-4
 _GAP_PER_TOL = 10.0
-# By default: 5000 steps at the usual tol. A huge hole's level can creep for far longer.
+# For an image that is largely holes: 5000 steps at the usual tol. Their level can creep for ever.
 _MOST_STEPS_TIMES_TOL = 50
 #: The gap that is proof enough, in units of tol**2. The absolute loss has the flattest minima.
 _PROVING_GAP = {Loss.SQUARED: 1.0, Loss.POISSON: 1.0, Loss.ABSOLUTE: 10.0}
@@ -40,7 +40,18 @@ def _next_steps(done: int) -> int:
     return 2 * int(wanted / 2)
 
 
-def _warm_up(scaled: Scaled, iteration: FusedBregman, limit: int) -> None:
+def _most_steps(problem: Problem) -> HostArray:
+    assert problem.survey
+    if problem.max_iter:
+        return np.full(problem.grid.images, problem.max_iter)
+    is_sparse = problem.survey.counts.sum(axis=1) < 0.6 * problem.values
+    if_sparse = min(
+        int(_MOST_STEPS_TIMES_TOL / min(problem.tol, 0.01)), certificate.DEFAULT_MAX_ITER
+    )
+    return np.where(is_sparse, if_sparse, certificate.DEFAULT_MAX_ITER)
+
+
+def _warm_up(scaled: Scaled, iteration: FusedBregman, limit: HostArray) -> None:
     """The absolute loss pulls no harder on a hot pixel, however far that has to go."""
     problem = scaled.problem
     if problem.model.term.loss != Loss.ABSOLUTE or not iteration.is_cold:
@@ -82,7 +93,7 @@ def iterate_to_rest(scaled: Scaled, iteration: FusedBregman) -> Outcome:
     proving = _PROVING_GAP[problem.model.term.loss]
     most_change = problem.survey.most_change * scaled.scale
     most_energy = problem.values * scaled.strength * most_change
-    limit = problem.max_iter or int(_MOST_STEPS_TIMES_TOL / min(tol, 0.01))
+    limit = _most_steps(problem)
     most = certificate.steps_between_interrupts(problem)
     _warm_up(scaled, iteration, limit)
     taken = iteration.warming_steps

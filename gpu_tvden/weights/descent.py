@@ -66,6 +66,8 @@ class _Curves(NamedTuple):
     #: log2 of the distance from the image at twice the weight.
     movement: Floats
     residual: Floats
+    #: Whether it is mostly a few bright points. Those hardly move until the weight is small.
+    has_points: bool = False
 
     @property
     def _has_colour(self) -> bool:
@@ -81,7 +83,8 @@ class _Curves(NamedTuple):
             -np.diff(self.colour) > _SHEDDING,
             -np.diff(np.log2(self.residual)) > _SHEDDING_IF_SWAMPED,
         )
-        return np.where(np.append(is_shedding, False), np.inf, self.movement)
+        is_early = self.has_points & (self.colour > self.colour.min() + _SHEDDING)
+        return np.where(np.append(is_shedding, False) | is_early, np.inf, self.movement)
 
     def best_level(self, known_noise: float) -> float:
         colour = self.colour
@@ -140,8 +143,8 @@ class _Scorer:
         totals = self._pooled(np.square(bulk.sums(power)).sum(axis=(1, 2)), 4)
         return np.log2(np.fmax(power.shape[-1] * squares / totals, 1))
 
-    def scores(self) -> _Curves:
-        """Of the latest level, for each image."""
+    def scores(self) -> tuple[Floats, Floats, Floats]:
+        """Those of `_Curves` at the latest level, for each image."""
         backend, grid, iteration = self._problem.backend, self._problem.grid, self._iteration
         image, misfit = (
             iteration.scaled_image() * self._known,
@@ -153,7 +156,7 @@ class _Scorer:
         self._before = image
         left = self._pooled(products(backend, grid, misfit, misfit).dot / iteration.known_values, 2)
         residual = self._unit * np.sqrt(left / self._tiles)
-        return _Curves(self._colour(misfit), np.log2(moved + 1e-300) / 2, residual)
+        return self._colour(misfit), np.log2(moved + 1e-300) / 2, residual
 
 
 def descend(problem: Problem, tiles: int, known_noise: Floats) -> Descent:
@@ -161,20 +164,26 @@ def descend(problem: Problem, tiles: int, known_noise: Floats) -> Descent:
     iteration, top = Deconvolution(problem), problem.weight
     scorer, count = _Scorer(problem, iteration, tiles), len(known_noise)
     steps = min(_STEPS_PER_LEVEL, problem.max_iter or _STEPS_PER_LEVEL)
-    live, table = np.ones(count, bool), np.zeros((count, len(_Curves._fields), _MOST_LEVELS))
+    live, table = np.ones(count, bool), np.zeros((count, 3, _MOST_LEVELS))
     levels = np.zeros(count, int)
+    has_points = iteration.has_points.reshape(count, tiles).min(axis=1)
+
+    def curves_of(image: int) -> _Curves:
+        colour, movement, residual = table[image, :, : levels[image]]
+        return _Curves(colour, movement, residual, has_points[image])
+
     iteration.advance(top, min(_FIRST_STEPS, steps), live.repeat(tiles))
     for level in range(_MOST_LEVELS):
         iteration.advance(top / 2**level, steps, live.repeat(tiles), calmly=True)
         table[:, :, level], levels[live] = np.transpose(scorer.scores()), level + 1
         for i in np.flatnonzero(live).tolist():
-            live[i] = not _Curves(*table[i, :, : level + 1]).is_past_the_best(known_noise[i])
+            live[i] = not curves_of(i).is_past_the_best(known_noise[i])
         if not live.any():
             break
 
     best, residual, is_misfit = np.zeros(count), np.zeros(count), np.zeros(count, bool)
     for i, length in enumerate(levels):
-        curves = _Curves(*table[i, :, :length])
+        curves = curves_of(i)
         best[i] = curves.best_level(known_noise[i])
         residual[i] = np.interp(best[i], range(length), curves.residual)
         is_misfit[i] = curves.is_misfit()

@@ -145,12 +145,13 @@ template <class T> struct SplitGradient : Operation {
 };
 
 // Totals: the loss of the split v, sum(map |Dx|), and at the known pixels the sums of |Dx|^2,
-// (misfit - v)^2 and (x - f)^2.
+// (misfit - v)^2 + |Dx - d|^2 / 4 and (x - f)^2.
 template <class T> struct SplitSums : Operation {
   static constexpr int kTotals = 5;
   template <class S>
   static TV_INLINE void apply(S& at, const T* table, const T* f, const T* known, const T* map,
-                              int isotropic, const T* x, const T* misfit, const T* v) {
+                              int isotropic, const T* x, const T* misfit, const T* v,
+                              const T* d) {
     typedef typename S::Value V;
     const SplitSettings<T> s(at, table);
     V steepness[3] = {V(0), V(0), V(0)};
@@ -161,9 +162,10 @@ template <class T> struct SplitSums : Operation {
       at.total[3] += share * square(at.load(misfit, i) - split);
       at.total[4] += share * square(at.load(x, i) - at.load(f, i));
       TV_EACH_AXIS(axis) {
-        const V squared = square(jump(at, x, axis, c) * at.inverse_spacing(axis));
-        steepness[axis] += squared;
-        at.total[2] += share * squared;
+        const V slope = jump(at, x, axis, c) * at.inverse_spacing(axis);
+        steepness[axis] += square(slope);
+        at.total[2] += share * square(slope);
+        at.total[3] += share * square(T(0.5) * (slope - at.load(d, at.face(axis, c))));
       }
     }
     pool_axes(at, isotropic, steepness);

@@ -60,7 +60,8 @@ def test_tiles_say_when_their_overlap_is_too_narrow():
     f[:100, :100] = np.nan
     with pytest.warns(tv.ConvergenceWarning, match="holes are wider"):
         tv.denoise(f, 0.1, missing="fill", memory=4e5)
-    kept = tv.denoise(f, 0.1, missing="keep", memory=4e5)
+    with pytest.warns(tv.ConvergenceWarning, match="they differ"):  # on the hole's level
+        kept = tv.denoise(f, 0.1, missing="keep", memory=4e5)
     assert np.array_equal(np.isnan(kept), np.isnan(f))
 
 

@@ -74,11 +74,12 @@ class DeblurringOperations:
         store(grid, s.d, (t - p) / rho)
 
     def split_sums(self, grid: Grid, s: Splits, isotropic: bool) -> Floats:
-        term, squares = _term(s), gradient(grid, s.x) ** 2
+        term, slopes = _term(s), gradient(grid, s.x)
+        squares = slopes**2
         return stencils.image_sums(
             term.value(term.f + s.known * s.v),
             s.weight_map[:, None, None] * np.sqrt(stencils.pooled(squares, isotropic)),
             s.known[:, None] * squares,
-            s.known * (s.misfit - s.v) ** 2,
+            s.known * ((s.misfit - s.v) ** 2 + ((slopes - s.d) ** 2).sum(axis=1) / 4),
             s.known * (s.x - s.f) ** 2,
         )

@@ -131,7 +131,7 @@ class BlurredTV(TotalVariation):
 
     def first_guess(self, scene: Scene) -> Guess:
         """The highest weight that can make sense. The search only goes down from it."""
-        weight = np.maximum(scene.spread / 8, 2 * scene.sigma)
+        weight = np.maximum(scene.spread / 8, 4 * scene.sigma)
         if self.term.loss == Loss.POISSON:
             weight = weight / np.maximum(scene.mean, 1e-3 * scene.spread)
         if self.term.loss == Loss.ABSOLUTE:
