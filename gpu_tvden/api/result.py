@@ -85,6 +85,7 @@ class Result:
     backend: str
     _layout: Layout
     noise_sigma: Any = None
+    _is_empty: Any = False
 
     def __repr__(self) -> str:
         def span(values: Any, style: str) -> str:
@@ -162,4 +163,5 @@ def result_of(image: Any, outcome: Outcome, layout: Layout, backend: str) -> Res
         history=history,
         backend=backend,
         _layout=layout,
+        _is_empty=per_image(outcome.status == Status.EMPTY),
     )

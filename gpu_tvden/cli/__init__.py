@@ -5,14 +5,16 @@ from __future__ import annotations
 import sys
 from collections.abc import Sequence
 
-from gpu_tvden.cli.arguments import make_parser
+from gpu_tvden.cli.arguments import make_parser, with_units_joined
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 0 if all went well, 1 if a file failed, and 2 if nothing was started."""
-    flags = make_parser().parse_args(arguments)
+    flags = make_parser().parse_args(
+        with_units_joined(sys.argv[1:] if arguments is None else arguments)
+    )
     from gpu_tvden.cli import diagnostics
-    from gpu_tvden.cli.planning import UsageError
+    from gpu_tvden.cli.inputs import UsageError
     from gpu_tvden.cli.restore import restore
 
     try:

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import argparse
+import os
+import re
+from collections.abc import Sequence
 
 from gpu_tvden import __version__
 
-_BYTE_SUFFIXES = {"k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_UNIT, _FEWEST_BYTES = "(?:([kmgt])(i)?)?b?", 1024
 
 
 def weight(text: str) -> float | str:
+    if "," in text:
+        raise argparse.ArgumentTypeError(f"{text} has a comma; write one number, such as 0.1")
     return text if text in ("auto", "shared", "ncp") else float(text)
 
 
@@ -26,15 +31,41 @@ def bounds(text: str) -> tuple[float | None, ...]:
 
 
 def size(text: str) -> float:
-    text = text.lower().removesuffix("b")
-    return (
-        float(text[:-1]) * _BYTE_SUFFIXES[text[-1]] if text[-1:] in _BYTE_SUFFIXES else float(text)
-    )
+    found = re.fullmatch(rf"(.*?)\s*{_UNIT}", text.strip(), re.IGNORECASE)
+    assert found
+    number, prefix, is_binary = found.groups()
+    power = "kmgt".find(prefix.lower()) + 1 if prefix else 0
+    try:
+        count = float(number) * (1024 if is_binary else 1000) ** power
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size, such as 500M or 8GiB") from None
+    if 0 < count < _FEWEST_BYTES:
+        raise argparse.ArgumentTypeError(f"{text} is only {count:g} bytes; give a unit, as in 8G")
+    return count
+
+
+def with_units_joined(words: Sequence[str]) -> list[str]:
+    """``--memory 8 GB`` reaches us as three words."""
+    joined: list[str] = []
+    for word in words:
+        follows_a_number = joined[-2:-1] == ["--memory"] and joined[-1][-1:].isdigit()
+        is_unit = re.fullmatch(r"[kmgt]i?b?", word, re.IGNORECASE) and not os.path.exists(word)
+        if follows_a_number and is_unit:
+            joined[-1] += word
+        else:
+            joined.append(word)
+    return joined
 
 
 def _add_shared(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("inputs", nargs="+", metavar="INPUT", help="PNG, JPEG, TIFF or NPY files, folders or globs")
+    add(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="files, folders or globs: PNG, JPEG, TIFF, NPY, MRC, NIfTI, FITS, "
+        "HDF5 (file.h5:/path) or Zarr",
+    )
     add("-o", "--output", required=True, help="a file for one input, or else a folder")
     add(
         "-w",
@@ -50,14 +81,15 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         "--spacing",
         type=numbers,
         metavar="Z,Y,X",
-        help="the voxel size for TV (default: the file's)",
+        help="the voxel size for TV, used as typed: at 0.1,0.1 a weight acts tenfold. "
+        "The default is the file's, divided by its smallest side",
     )
 
     add = parser.add_argument_group("the data term of TV").add_argument
     add(
         "--missing",
         choices=("raise", "keep", "fill"),
-        help="what to do with NaN and infinite values (default: raise)",
+        help="for NaN, infinite, no-data and masked values (default: keep)",
     )
     add("--bounds", type=bounds, metavar="LOW,HIGH", help="limits on the result, such as 0,none")
     add(
@@ -68,6 +100,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--weight-map", metavar="FILE", help="an image or NPY file that multiplies the weight")
 
     add = parser.add_argument_group("axes (default: from the file)").add_argument
+    add("--stack", action="store_true", help="the inputs are the slices of one volume")
     add("--channel-axis", type=integers, metavar="AXIS", help="a colour axis, or 'none'")
     add("--batch-axis", type=integers, metavar="AXES", help="axes of separate images, or 'none'")
 
@@ -80,7 +113,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--max-iter", type=int)
     add("--backend", choices=("auto", "cuda", "cpu", "numpy"), default="auto")
     add("--threads", type=int, help="for the solver, and for decoding and encoding files")
-    add("--memory", type=size, metavar="BYTES", help="the working memory, such as 500M or 8G")
+    add("--memory", type=size, metavar="BYTES", help="the working memory, such as 500M or 8GiB")
     add("--devices", type=integers, metavar="0,1", help="the GPUs to use")
 
     files = parser.add_argument_group("files")

@@ -2,50 +2,37 @@
 
 from __future__ import annotations
 
-import glob
 import os
 import unicodedata
+from argparse import Namespace
 from pathlib import Path
 from typing import NamedTuple
 
-from gpu_tvden.cli.formats import KINDS, kind_of
-
-
-class UsageError(Exception):
-    """The command cannot start."""
+from gpu_tvden.cli import inputs
+from gpu_tvden.cli.formats import SUFFIXES, format_named, is_store
+from gpu_tvden.cli.formats.document import Place
+from gpu_tvden.cli.inputs import Input, UsageError
 
 
 class Job(NamedTuple):
-    source: Path
+    source: Place
     target: Path
+    #: Whether it was only come across, in a format for which a folder need not be meant.
+    is_stray: bool = False
 
 
-def _is_image(path: Path, below: Path) -> bool:
-    hidden = any(part.startswith(".") for part in path.relative_to(below).parts)
-    return not hidden and kind_of(path) is not None and not path.is_dir()
+class Work(NamedTuple):
+    """Files that are solved together: one, a set of OME files, or the slices of a stack."""
+
+    jobs: tuple[Job, ...]
+    is_stack: bool = False
 
 
-def _expand(argument: str, output: Path) -> list[tuple[Path, Path]]:
-    """The files that an argument names, each with its name under an output folder."""
-    path = Path(argument)
-    if path.is_dir():
-        # Results from an earlier run may lie inside the input folder.
-        nested = path.resolve() in output.resolve().parents
-        found = [
-            (file, file.relative_to(path))
-            for file in sorted(path.rglob("*"))
-            if _is_image(file, path) and not (nested and output.resolve() in file.resolve().parents)
-        ]
-    elif path.exists():
-        found = [(path, Path(path.name))]
-    elif any(character in argument for character in "*?["):
-        matches = map(Path, sorted(glob.glob(argument, recursive=True)))
-        found = [(file, Path(file.name)) for file in matches if _is_image(file, file.parent)]
-    else:
-        raise UsageError(f"{argument} does not exist")
-    if not found:
-        raise UsageError(f"{argument} has no PNG, JPEG, TIFF or NPY files")
-    return found
+class Plan(NamedTuple):
+    every: list[Work]
+    #: The jobs that ``--resume`` does not skip.
+    waiting: set[Job]
+    warnings: list[str]
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
@@ -56,55 +43,97 @@ def _identity(path: Path) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
-def _pair_up(inputs: list[str], output: str) -> list[Job]:
-    target = Path(output)
-    found = [entry for argument in inputs for entry in _expand(argument, target)]
-    files = list({os.path.abspath(file): (file, name) for file, name in found}.values())
-    named_folder = output.endswith(("/", os.sep)) or target.is_dir()
-    one_file = len(inputs) == 1 and Path(inputs[0]).is_file()
-    if not named_folder and (kind_of(target) or (one_file and target.suffix)):
-        if not kind_of(target):
-            raise UsageError(f"{output} must end in one of {' '.join(KINDS)}, or be a folder")
-        if len(files) > 1:
+def _pair_up(flags: Namespace, files: list[Input], warnings: list[str]) -> list[Job]:
+    output, target = flags.output, Path(flags.output)
+    if (place := inputs.place_of(output)).inner:
+        raise UsageError(f"a dataset keeps its path, so give the output as {place.path}")
+    is_named = format_named(target) is not None
+    is_folder = output.endswith(("/", os.sep)) or target.is_dir()
+    is_folder &= not (
+        is_named and (is_store(target) or (target.suffix == ".zarr" and not target.exists()))
+    )
+    one_file = len(flags.inputs) == 1 and files[0].is_named
+    if not is_folder and (is_named or (one_file and target.suffix)):
+        if not is_named:
+            raise UsageError(f"{output} must end in one of {SUFFIXES}, or be a folder")
+        if len(files) > 1 and not flags.stack:
             raise UsageError(f"there are {len(files)} inputs, so the output must be a folder")
-        return [Job(files[0][0], target)]
+        return [Job(file.place, target) for file in files]
     if target.is_file():
         raise UsageError(f"{output} is a file, but a folder is needed")
-    # A shell's wildcard can bring other files along.
-    jobs = [Job(file, target / name) for file, name in files if kind_of(name)]
+    jobs = []
+    for file in files:
+        if chosen := format_named(file.name):
+            jobs.append(
+                Job(file.place, target / file.name, not (file.is_named or chosen.is_common))
+            )
+        else:  # a shell's wildcard can bring other files along
+            warnings.append(f"{file.place} is skipped: its type is unsupported")
     if not jobs:
-        raise UsageError(f"no input ends in one of {' '.join(KINDS)}")
+        raise UsageError(f"{files[0].place} is unsupported: no input ends in one of {SUFFIXES}")
     return jobs
 
 
-def plan(
-    inputs: list[str], output: str, report: str | None, overwrite: bool, resume: bool
-) -> tuple[list[Job], list[Job]]:
-    """All the files, and those among them that `resume` does not skip."""
-    jobs, claimed = _pair_up(inputs, output), dict[str, Path]()
-    sources = {_identity(job.source): job.source for job in jobs}
+def _check_targets(jobs: list[Job], flags: Namespace) -> None:
+    sources = {_identity(job.source.path): job.source.path for job in jobs}
     sources.pop(None, None)
-    for source, target in jobs:
+    claimed: dict[str, Place] = {}
+    is_one_volume = (
+        flags.stack
+        and len({job.target for job in jobs}) == 1
+        and jobs[0].target == Path(flags.output)
+    )
+    for source, target, _ in jobs:
         # Some file systems ignore case and Unicode form.
         name = unicodedata.normalize("NFC", os.path.abspath(target)).casefold()
-        if claimed.setdefault(name, source) != source:
+        if claimed.setdefault(name, source) != source and not is_one_volume:
             raise UsageError(f"{claimed[name]} and {source} would both be written to {target}")
         replaced = sources.get(_identity(target))
-        if replaced and not (overwrite and replaced == source):
-            hint = "; pass --overwrite to replace it" if replaced == source else ""
+        if replaced and not (flags.overwrite and replaced == source.path):
+            hint = "; pass --overwrite to replace it" if replaced == source.path else ""
             raise UsageError(f"the output {target} is also an input{hint}")
-        if target.is_dir():
+        if target.is_dir() and not (is_store(target) and target.suffix.lower() == ".zarr"):
             raise UsageError(f"the output {target} is a folder")
-        if target.exists() and not (overwrite or resume):
+        if source.path.is_dir() and source.path.resolve() in target.resolve().parents:
+            raise UsageError(f"the output {target} is inside the input {source.path}")
+        if target.is_dir() and target.resolve() in source.path.resolve().parents:
+            raise UsageError(f"the input {source.path} is inside the output {target}")
+        if target.exists() and not (flags.overwrite or flags.resume):
             raise UsageError(
                 f"{target} exists; pass --overwrite to replace it, or --resume to skip it"
             )
-    if report:
-        if kind_of(Path(report)) or _identity(Path(report)) in sources:
+    if report := flags.report:
+        named = format_named(Path(report))
+        if (named and named.is_common) or _identity(Path(report)) in sources:
             raise UsageError(f"the report {report} is named like an image; use a .jsonl file")
-        if Path(report).exists() and not (overwrite or resume):
+        if Path(report).exists() and not (flags.overwrite or flags.resume):
             raise UsageError(
                 f"{report} exists; pass --overwrite to replace it, or --resume to add to it"
             )
-    waiting = [job for job in jobs if not (resume and job.target.exists())]
-    return jobs, waiting
+
+
+def _stack(jobs: list[Job], warnings: list[str]) -> Work:
+    jobs = sorted(jobs, key=lambda job: inputs.natural_order(job.source.path))
+    if len(folders := {job.source.path.parent for job in jobs}) > 1:
+        raise UsageError(f"--stack takes the slices of one folder, but these are in {len(folders)}")
+    if gap := inputs.gap_in([job.source.path for job in jobs]):
+        warnings.append(f"the numbering of the slices has a gap between {gap[0]} and {gap[1]}")
+    return Work(tuple(jobs), is_stack=True)
+
+
+def _sets(jobs: list[Job]) -> list[Work]:
+    groups: dict[object, list[Job]] = {}
+    for job in jobs:
+        named = format_named(job.source.path)
+        leader = named and named.set_of(job.source.path)
+        groups.setdefault(leader or job, []).append(job)
+    return [Work(tuple(group)) for group in groups.values()]
+
+
+def plan(flags: Namespace) -> Plan:
+    warnings: list[str] = []
+    jobs = _pair_up(flags, inputs.found(flags.inputs, Path(flags.output)), warnings)
+    _check_targets(jobs, flags)
+    every = [_stack(jobs, warnings)] if flags.stack else _sets(jobs)
+    waiting = {job for job in jobs if not (flags.resume and job.target.exists())}
+    return Plan(every, waiting, warnings)

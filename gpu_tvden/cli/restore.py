@@ -6,13 +6,15 @@ import logging
 from argparse import Namespace
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from gpu_tvden.backends.host import usable_cores
-from gpu_tvden.cli.formats.picture import Limits
-from gpu_tvden.cli.pipeline import Log, Pipeline
+from gpu_tvden.cli.formats import is_store
+from gpu_tvden.cli.formats.limits import Limits
+from gpu_tvden.cli.log import Log
+from gpu_tvden.cli.pipeline import Pipeline
 from gpu_tvden.cli.planning import plan
 from gpu_tvden.cli.recipe import Recipe
 
@@ -29,23 +31,31 @@ def _open_report(path: Path, resume: bool) -> IO[str]:
     return path.open("a" if resume else "w", encoding="utf-8")
 
 
-def _summary(entry: dict[str, object]) -> str:
-    weight, steps, bound = (np.asarray(entry[key], float) for key in ("weight", "steps", "bound"))
-    text = f"weight {np.median(weight):.4g}, {steps.max():.0f} steps"
+def _flat(figures: Any) -> list[float]:
+    """A file's pictures may hold batches of different sizes."""
+    return [x for part in figures for x in _flat(part)] if isinstance(figures, list) else [figures]
+
+
+def _summary(entry: dict[str, Any]) -> str:
+    text = f"weight {np.median(_flat(entry['weight'])):.4g}, {max(_flat(entry['steps']))} steps"
     if entry["noise_sigma"] is not None:
-        text = f"noise {np.median(np.asarray(entry['noise_sigma'], float)):.3g}, {text}"
-    return text if entry["bound"] is None else f"{text}, within {bound.max():.2g} RMS of exact"
+        text = f"noise {np.median(_flat(entry['noise_sigma'])):.3g}, {text}"
+    if entry["bound"] is None:
+        return text
+    return f"{text}, within {max(_flat(entry['bound'])):.2g} RMS of exact"
 
 
 def restore(flags: Namespace) -> int:
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # damage is reported per file
-    every, jobs = plan(flags.inputs, flags.output, flags.report, flags.overwrite, flags.resume)
-    skipped = len(every) - len(jobs)
+    every, jobs, doubts = plan(flags)
+    skipped = sum(len(work.jobs) for work in every) - len(jobs)
     folder = Path(flags.output).absolute()
-    scratch = next(path for path in (folder, *folder.parents) if path.is_dir())
+    scratch = next(
+        path for path in (folder, *folder.parents) if path.is_dir() and not is_store(path)
+    )
     resident = min(_RESIDENT_BYTES, (flags.memory or np.inf) / 8)
     limits = Limits(flags.max_expansion, resident, scratch)
-    recipe = Recipe(flags, limits, [job.source for job in every])
+    recipe = Recipe(flags, limits, every)
     with ExitStack() as stack:
         report = flags.report and stack.enter_context(
             _open_report(Path(flags.report), flags.resume)
@@ -53,12 +63,20 @@ def restore(flags: Namespace) -> int:
         log = Log(len(jobs), report, flags.quiet)
         stack.callback(log.bar.close)
         threads = min(flags.threads or usable_cores(), _MOST_CODEC_THREADS)
-        Pipeline(recipe, limits, log, threads).run(jobs)
-    failures = len(log.failed)
+        for doubt in doubts:
+            log.say(f"warning: {doubt}")
+        works = [work for work in every if not jobs.isdisjoint(work.jobs)]
+        Pipeline(recipe, limits, log, threads, jobs).run(works)
+    failures, jobs, skipped = (
+        len(log.failed),
+        jobs - log.passed_over,
+        skipped + len(log.passed_over),
+    )
+    targets = {job.target for job in jobs}
     if flags.quiet:
         pass
-    elif len(jobs) == 1 and not (skipped or failures) and np.size(log.last["steps"]):
-        print(f"{jobs[0].target}: {_summary(log.last)}")
+    elif len(targets) == 1 and not (skipped or failures) and _flat(log.last["steps"]):
+        print(f"{targets.pop()}: {_summary(log.last)}")
     else:
         print(f"{len(jobs) - failures} done, {skipped} skipped, {failures} failed")
     return int(failures > 0)

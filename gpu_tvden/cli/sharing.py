@@ -8,28 +8,28 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Iterator
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 
 from gpu_tvden.arrays.sampling import Samples, SampleSize, batch_places, tile_shape
 from gpu_tvden.arrays.source import Source
-from gpu_tvden.cli.formats.picture import FileError
+from gpu_tvden.cli.formats.limits import FileError
+from gpu_tvden.cli.planning import Work
 
 _MOST_FILES = 16
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class FilePool:
-    def __init__(self, files: list[Path], load: Callable[[Path], tuple[Hashable, Source]]) -> None:
+    def __init__(self, files: list[Work], load: Callable[[Work], tuple[Hashable, Source]]) -> None:
         """`load` gives a file's kind, and its pixels with the role of each axis."""
         # However many files are taken from the front of this order, they span the whole list.
         order = np.argsort(np.arange(len(files)) * _GOLDEN % 1)
         self._files = [files[place] for place in np.argsort(order)]
         self._load = load
-        self._seen: dict[Path, tuple[Hashable, tuple[int, ...]] | None] = {}
+        self._seen: dict[Work, tuple[Hashable, tuple[int, ...]] | None] = {}
 
-    def _look_at(self, file: Path) -> tuple[Hashable, tuple[int, ...]] | None:
+    def _look_at(self, file: Work) -> tuple[Hashable, tuple[int, ...]] | None:
         """The kind and shape of a file. One that will fail is reported in its turn, not here."""
         try:
             kind, source = self._load(file)
@@ -40,7 +40,7 @@ class FilePool:
             pass
         return None
 
-    def _of_kind(self, kind: Hashable) -> Iterator[tuple[Path, tuple[int, ...]]]:
+    def _of_kind(self, kind: Hashable) -> Iterator[tuple[Work, tuple[int, ...]]]:
         for file in self._files:
             if file not in self._seen:
                 self._seen[file] = self._look_at(file)

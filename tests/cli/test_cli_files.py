@@ -7,20 +7,15 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
+from command import expected
 from PIL import Image, ImageCms, ImageOps
 from support import noisy, rms
 
-import gpu_tvden as tv
 from gpu_tvden.cli import main
 
 
 def levels(*shape, dtype=np.uint8):
     return np.rint(noisy(*shape).clip(0, 1) * np.iinfo(dtype).max).astype(dtype)
-
-
-def expected(f, weight=20, **options):
-    u = tv.denoise(f, weight, **options)
-    return (np.rint(u) if f.dtype.kind in "iu" else u).astype(f.dtype)
 
 
 @pytest.fixture
@@ -183,7 +178,7 @@ def test_pickles_and_unfit_outputs_are_refused(run, capsys):
         ("float.npy", "png", "cannot hold float64"),
         ("nan.npy", "npy", "index (0, 2)"),
     ]:
-        run(name, suffix=suffix, status=1)
+        run(name, "--missing=raise", suffix=suffix, status=1)
         assert message in capsys.readouterr().err
 
 

@@ -18,11 +18,6 @@ import gpu_tvden as tv
 from gpu_tvden.cli import formats, main, recipe
 
 
-@pytest.fixture(autouse=True)
-def _work_in(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def save(name, *shape, seed=0):
     Path(name).parent.mkdir(parents=True, exist_ok=True)
     Image.fromarray(np.uint8(noisy(*shape, seed=seed).clip(0, 1) * 255)).save(name)
@@ -147,12 +142,12 @@ def test_a_full_disk_leaves_no_partial_file(monkeypatch, capsys):
     for name in "ab":
         save(f"in/{name}.png", 9, 9)
 
-    def fill_up(file, picture, pixels):
-        file.write(b"half")
+    def fill_up(path, pixels, chunks):
+        path.write_bytes(b"half")
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(formats.photos, "write_png", fill_up)
+        patch.setattr(formats.png, "_write", fill_up)
         assert main(["denoise", "in", "-o", "out"]) == 1
     assert "No space left" in capsys.readouterr().err and not contents("out")
     assert main(["denoise", "in", "-o", "out", "--resume"]) == 0 and len(contents("out")) == 2
@@ -212,14 +207,14 @@ def test_files_are_decoded_and_encoded_side_by_side_and_reported_in_order(tmp_pa
         barrier = threading.Barrier(2, timeout=20)
 
         def wait(path, *arguments):
-            if path.name in names[1:3]:
+            if Path(str(path)).name in names[1:3]:
                 barrier.wait()
             return function(path, *arguments)
 
         return wait
 
-    for name in "read", "staged":
-        monkeypatch.setattr(formats, name, meeting(getattr(formats, name)))
+    for module, name in (formats, "read"), (formats.writing, "staged"):
+        monkeypatch.setattr(module, name, meeting(getattr(module, name)))
     report = tmp_path / "out" / "report.jsonl"
     flags = "-o", tmp_path / "out", "-w", 0.1, "--threads", 3, "--report", report
     assert main(["denoise", *map(str, (tmp_path, *flags))]) == 0
@@ -233,7 +228,7 @@ def test_the_data_term_has_flags(tmp_path, capsys, weight):
     f, weights = noisy(20, 22), np.linspace(0.5, 2, 22)
     f[3, 4] = np.nan
     np.save("a.npy", f), np.save("empty.npy", np.nan * f), np.save("map.npy", weights)
-    assert main(["denoise", "a.npy", "-o", "refused.npy"]) == 1
+    assert main(["denoise", "a.npy", "-o", "refused.npy", "--missing", "raise"]) == 1
     assert "--missing fill or keep" in capsys.readouterr().err
     flags = "--missing keep --bounds 0.3,none --loss absolute --weight-map map.npy --report r.jsonl"
     assert main(["denoise", "a.npy", "empty.npy", "-o", "out", "-w", weight, *flags.split()]) == 1

@@ -1,0 +1,71 @@
+"""A new TIFF, for a picture from another format or for a stack of slices."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import tifffile
+
+from gpu_tvden.cli.formats.axes import axis_names
+from gpu_tvden.cli.formats.picture import CMYK, MIN_IS_WHITE, PLAIN, Picture
+
+_XMP, _ORIENTATION, _USER_COMMENT, _NO_DATA = 700, 274, 37510, 42113
+_PHOTOMETRIC = {CMYK: "separated", MIN_IS_WHITE: "miniswhite"}
+_OME_TYPES = ["int8", "int16", "int32", "uint8", "uint16", "uint32", "float32", "float64"]
+
+
+def _colour_options(picture: Picture, channels_last: bool) -> dict[str, Any]:
+    colours = picture.pixels.shape[-1] if channels_last else 1
+    usual = (
+        "rgb" if colours == 3 or (colours == 4 and picture.look.colours == PLAIN) else "minisblack"
+    )
+    options: dict[str, Any] = {"photometric": _PHOTOMETRIC.get(picture.look.colours, usual)}
+    if channels_last:
+        options["planarconfig"] = "contig"
+        if picture.alpha is not None and picture.alpha.shape[-1] == 1:
+            options["extrasamples"] = ["unassalpha"]
+    return options
+
+
+def _tags(picture: Picture) -> list[tuple[Any, ...]]:
+    look, tags = picture.look, list[tuple[Any, ...]]()
+    if look.xmp:
+        tags.append((_XMP, "B", len(look.xmp), look.xmp, True))
+    if look.comment:  # in the description, readers might take it for OME's or ImageJ's metadata
+        text = bytes(8) + look.comment.encode()
+        tags.append((_USER_COMMENT, 7, len(text), text, True))
+    if look.orientation > 1:
+        tags.append((_ORIENTATION, "H", 1, look.orientation, False))
+    if picture.no_data is not None:
+        tags.append((_NO_DATA, "s", 0, repr(picture.no_data), False))
+    return tags
+
+
+def export(picture: Picture, partial: Path, target: Path) -> None:
+    pixels, axes = picture.with_alpha(picture.pixels), "".join(axis_names(picture)).upper()
+    channels_last = axes.endswith("YXC") and 1 < pixels.shape[-1] <= 4
+    axes = axes[:-1] + "S" if channels_last else axes
+    options = _colour_options(picture, channels_last)
+    # A bare array says nothing of its axes, and the file should not either.
+    if picture.has_named_axes:
+        options["metadata"] = {"axes": axes}
+    is_ome = "Q" not in axes and axes.rstrip("S").endswith("YX") and pixels.dtype.name in _OME_TYPES
+    if picture.microns and picture.has_named_axes and is_ome and pixels.ndim > 2 + channels_last:
+        for axis, size in picture.voxel.items():
+            if axes[axis] in "ZYX":
+                options["metadata"][f"PhysicalSize{axes[axis]}"] = size * picture.microns
+        options["ome"] = True
+    dots = picture.look.dots_per_inch
+    if not dots and picture.microns and {axes.find("X"), axes.find("Y")} <= set(picture.voxel):
+        across, down = (25400 / picture.microns / picture.voxel[axes.index(a)] for a in "XY")
+        dots = (across, down) if max(across, down) < 2**32 else None
+    with partial.open("wb") as file:
+        tifffile.imwrite(
+            file,
+            pixels,
+            iccprofile=picture.look.icc_profile,
+            resolution=dots,
+            extratags=_tags(picture),
+            **options,
+        )

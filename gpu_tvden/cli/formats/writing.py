@@ -1,0 +1,131 @@
+"""Writing a result: in its file's own format or in another, and never half of it."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import shutil
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.cli.formats import format_named
+from gpu_tvden.cli.formats.document import Copy, Document, Format
+from gpu_tvden.cli.formats.limits import FileError, Limits, slabs
+from gpu_tvden.cli.formats.picture import MOSAIC, Picture
+
+_NAMES = {
+    "icc_profile": "the colour profile",
+    "dots_per_inch": "the resolution",
+    "exif": "EXIF",
+    "xmp": "XMP",
+    "comment": "the comment",
+}
+
+
+def _format_of(target: Path) -> Format:
+    chosen = format_named(target)
+    assert chosen
+    return chosen
+
+
+def _is_copied(document: Document, target: Path) -> bool:
+    return document.save is not None and document.kind == _format_of(target).name
+
+
+def checked(document: Document, target: Path) -> list[str]:
+    """Refuse what cannot be written, before any work. It returns notes on what will be lost."""
+    if _is_copied(document, target):
+        return document.save_notes
+    chosen, (picture, *others) = _format_of(target), document.pictures
+    if others or picture.look.colours == MOSAIC:
+        what = f"{1 + len(others)} separate images" if others else "a Bayer mosaic"
+        raise FileError(f"it holds {what}, so it can only be written as {document.kind}")
+    chosen.check(picture)
+    if "values" in chosen.carries:  # nobody expects metadata in a bare array
+        return []
+    lost = [
+        name
+        for key, name in _NAMES.items()
+        if getattr(picture.look, key) and key not in chosen.carries
+    ]
+    if picture.microns and picture.voxel and not {"voxel", "dots_per_inch"} & chosen.carries:
+        lost.append("the voxel size")
+    lost += document.metadata
+    return [f"{chosen.name} does not carry {', '.join(lost)}"] if lost else []
+
+
+def exported(
+    picture: Picture, result: HostArray, target: Path, limits: Limits, fills: bool
+) -> Picture:
+    """With the result as its pixels: in the input's type, unless that needs a scale."""
+    if picture.is_scaled:
+        return replace(picture, pixels=result, slope=1.0, intercept=0.0, no_data=None)
+    if "values" not in _format_of(target).carries:
+        return replace(picture, pixels=picture.stored(result, limits, fills))
+    for box in slabs(result.shape) if picture.has_missing and not fills else ():
+        np.copyto(result[box], picture.pixels[box], "unsafe", where=picture.missing_in(box))
+    return replace(picture, pixels=result)
+
+
+def export(picture: Picture, partial: Path, target: Path) -> None:
+    _format_of(target).export(picture, partial, target)
+
+
+class Finished:
+    """A document with its results. A set of files shares one."""
+
+    def __init__(
+        self, document: Document, results: list[HostArray], limits: Limits, fills: bool
+    ) -> None:
+        self._document, self._limits, self._fills = document, limits, fills
+        self._pairs = list(zip(document.pictures, results, strict=True))
+        self._stored: list[HostArray] = []
+        self._lock = threading.Lock()
+
+    def write(self, source: Path, target: Path, partial: Path) -> None:
+        save, settings = self._document.save, (self._limits, self._fills)
+        if not (save and _is_copied(self._document, target)):
+            picture, result = self._pairs[0]
+            export(exported(picture, result, target, *settings), partial, target)
+            return
+        with self._lock:
+            self._stored = self._stored or [old.stored(new, *settings) for old, new in self._pairs]
+        save(Copy(source, partial, target, self._stored))
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def flush(partial: Path) -> None:
+    for path in filter(Path.is_file, [partial, *partial.rglob("*")]):
+        with path.open("r+b") as file:
+            os.fsync(file.fileno())
+
+
+@contextmanager
+def staged(target: Path) -> Iterator[Path]:
+    """A hidden path to write to. It gets the target's name on leaving, so that is always whole."""
+    # The name is always the same, so a resumed run replaces what a killed one left.
+    stem = "." + hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]
+    partial, replaced = target.with_name(stem + ".partial"), target.with_name(stem + ".replaced")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    _remove(partial)
+    try:
+        yield partial
+        if partial.is_dir() and os.path.lexists(target):  # a folder cannot be renamed over another
+            _remove(replaced)
+            target.rename(replaced)
+        partial.replace(target)
+        _remove(replaced)
+    finally:
+        _remove(partial)

@@ -1,0 +1,80 @@
+"""The progress bar, the messages and the report."""
+
+from __future__ import annotations
+
+import json
+import re
+import sys
+import threading
+from typing import IO, Any
+
+import numpy as np
+from tqdm import tqdm
+
+import gpu_tvden as tv
+from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.cli.planning import Job
+
+#: The report's keys, and the attributes of `Result` that they hold.
+_FIGURES = {
+    "weight": "weight",
+    "steps": "iterations",
+    "bound": "error_bound",
+    "noise_sigma": "noise_sigma",
+}
+_CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+class Log:
+    def __init__(self, files: int, report: IO[str] | None, quiet: bool) -> None:
+        style = "{l_bar}{bar}| {n:.0f}/{total} files, {elapsed}<{remaining}"
+        self.bar = tqdm(total=files, bar_format=style, disable=quiet or None, leave=False)
+        self.failed, self.passed_over, self.last = set[Job](), set[Job](), dict[str, Any]()
+        self._report, self._lock, self._said = report, threading.Lock(), set[str]()
+
+    def say(self, message: str, about: object = None) -> None:
+        """Each message comes once, with the first file that it is about."""
+        if message not in self._said:
+            self._said.add(message)
+            line = message if about is None else f"{about}: {message}"
+            # A file's own text must not steer the terminal.
+            tqdm.write(f"gpu-tvden: {_CONTROL.sub('?', line)}", sys.stderr)
+
+    def advance(self, files: float) -> None:
+        self.bar.update(min(files, self.bar.total - self.bar.n))
+
+    def finished(self, jobs: tuple[Job, ...], error: str | None, **figures: Any) -> None:
+        with self._lock:
+            if error:
+                self.failed.update(jobs)
+                self.say(f"{jobs[0].source}: {error}")
+            for job in jobs:
+                entry = {"file": str(job.source), **dict.fromkeys(_FIGURES)}
+                self.last = entry | figures | {"error": error}
+                if self._report:
+                    print(json.dumps(self.last), file=self._report, flush=True)
+
+
+def _for_json(figures: HostArray) -> Any:
+    """JSON has no NaN, which marks an image with no proven bound."""
+    return None if np.isnan(figures).any() else figures.tolist()
+
+
+def figures_of(results: list[tuple[tv.Result, int]]) -> dict[str, Any]:
+    """From each picture's result, and its place in that batch."""
+    figures = {}
+    for key, name in _FIGURES.items():
+        columns = [(getattr(result, name), i) for result, i in results]
+        values = [None if column is None else _for_json(column[i]) for column, i in columns]
+        figures[key] = values[0] if len(values) == 1 else None if None in values else values
+    return figures
+
+
+def in_terms_of_the_file(message: str) -> str:
+    """Drop the axis that stacks the files, and name flags rather than arguments."""
+    message = message.replace("at index (0, ", "at index (").replace("memory=", "--memory ")
+    message = message.replace(", noise_sigma=, or noise= from fit_noise", " or --noise-sigma")
+    message = message.replace("boundary='free'", "--boundary free")
+    message = message.replace("missing='fill' or 'keep'", "--missing fill or keep")
+    message = message.replace("weight='shared'", "--weight shared").replace("weight=", "--weight")
+    return message.replace("batch_axis", "--batch-axis").replace("channel_axis", "--channel-axis")

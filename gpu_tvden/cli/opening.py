@@ -1,0 +1,151 @@
+"""From the files of one `Work` to the pictures that are solved, and from results to outputs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.cli import formats
+from gpu_tvden.cli.formats import writing
+from gpu_tvden.cli.formats.document import Document
+from gpu_tvden.cli.formats.limits import FileError, Limits, slabs
+from gpu_tvden.cli.formats.picture import Picture
+from gpu_tvden.cli.planning import Job, Work
+
+
+class Output(NamedTuple):
+    target: Path
+    #: Those that it completes.
+    jobs: tuple[Job, ...]
+    #: It takes the path to write to.
+    write: Callable[[Path], None]
+
+
+def _refuse_blank(picture: Picture) -> None:
+    """A declared empty tile is ordinary, but a file of nothing but NaN has gone wrong."""
+    is_suspect = picture.no_data is None and picture.known is None and picture.has_missing
+    if is_suspect and all(picture.missing_in(box).all() for box in slabs(picture.pixels.shape)):
+        raise FileError("all its values are NaN or infinite")
+
+
+def _to_solve(picture: Picture, limits: Limits) -> Picture:
+    plain: dict[str, Any] = {"no_data": None, "known": None, "slope": 1.0, "intercept": 0.0}
+    return replace(
+        picture, pixels=picture.values(limits), stored_type=picture.pixels.dtype, **plain
+    )
+
+
+class OpenFiles:
+    """One file, or a set of them that one document spans."""
+
+    def __init__(self, work: Work, limits: Limits, missing: str | None) -> None:
+        """`missing` is the flag."""
+        self.work, self._limits, self._fills = work, limits, missing == "fill"
+        self._document = document = formats.read(work.jobs[0].source, limits)
+        self.kind, self.notes = document.kind, list(document.notes)
+        for job in work.jobs:
+            self.notes += writing.checked(document, job.target)
+        if missing is None and len(document.pictures) == 1:
+            _refuse_blank(document.pictures[0])
+        if len(document.files) > 1 and sorted(document.files) != sorted(
+            j.target.name for j in work.jobs
+        ):
+            self.notes.append(
+                "it is one of a set of files that name each other; write them all to a folder"
+            )
+        self.pictures = [_to_solve(picture, limits) for picture in document.pictures]
+
+    def outputs(self, results: list[HostArray]) -> Iterator[Output]:
+        finished = writing.Finished(self._document, results, self._limits, self._fills)
+        for job in self.work.jobs:
+            yield Output(job.target, (job,), partial(finished.write, job.source.path, job.target))
+
+
+class OpenStack:
+    """Slices that make one volume. Each is read again when its result is written."""
+
+    def __init__(self, work: Work, limits: Limits, missing: str | None) -> None:
+        self.work, self._limits, self._fills = work, limits, missing == "fill"
+        self._is_one_file = len({job.target for job in work.jobs}) < len(work.jobs)
+        document = self._slice(work.jobs[0])
+        self._first = first = document.pictures[0]
+        self.kind, self.notes = "", list[str]()
+        volume = limits.array((len(work.jobs), *first.pixels.shape), first.value_type)
+        for job, plane in zip(work.jobs, volume, strict=True):
+            document = self._slice(job)
+            self._refuse_unlike(job, document.pictures[0])
+            plane[...] = document.pictures[0].values(limits)
+            if not self._is_one_file:
+                self.notes += writing.checked(document, job.target)
+        self.pictures = [_to_solve(self._stacked(volume), limits)]
+        self.pictures[0].stored_type = first.pixels.dtype
+        if self._is_one_file:
+            like = self._stacked(np.broadcast_to(first.pixels, volume.shape))
+            whole = Document([replace(like, look=first.look)], None, document.metadata)
+            self.notes += writing.checked(whole, work.jobs[0].target)
+
+    def _slice(self, job: Job) -> Document:
+        try:
+            document = formats.read(job.source, self._limits)
+        except FileError as error:
+            raise FileError(f"the slice {job.source} fails the stack: {error}") from None
+        (picture, *others), channels = (
+            document.pictures,
+            document.pictures[0].channel_axis is not None,
+        )
+        if others or picture.pixels.ndim != 2 + channels:
+            raise FileError(f"the slice {job.source} is not a single 2-D image")
+        return document
+
+    def _refuse_unlike(self, job: Job, picture: Picture) -> None:
+        ours, first = (
+            f"{p.pixels.dtype.name} of shape {p.with_alpha(p.pixels).shape}"
+            for p in (picture, self._first)
+        )
+        if ours != first:
+            raise FileError(f"the slice {job.source} is {ours}, but the first is {first}")
+
+    def _stacked(self, volume: HostArray) -> Picture:
+        channel_axis = self._first.channel_axis
+        return Picture(volume, None if channel_axis is None else channel_axis + 1, is_stacked=True)
+
+    def _write_slice(self, job: Job, result: HostArray, partial_path: Path) -> None:
+        finished = writing.Finished(self._slice(job), [result], self._limits, self._fills)
+        finished.write(job.source.path, job.target, partial_path)
+
+    def _write_volume(self, result: HostArray, partial_path: Path) -> None:
+        target, volume = self.work.jobs[0].target, None
+        for index, job in enumerate(self.work.jobs):
+            part = writing.exported(
+                self._slice(job).pictures[0], result[index], target, self._limits, self._fills
+            )
+            plane = part.with_alpha(part.pixels)
+            if volume is None:
+                volume = self._limits.array((len(result), *plane.shape), plane.dtype)
+            volume[index] = plane
+        assert volume is not None
+        whole = replace(self._stacked(volume), look=part.look, no_data=part.no_data, bits=part.bits)
+        if whole.channel_axis is not None:
+            whole.split_alpha(result.shape[whole.channel_axis])
+        writing.export(whole, partial_path, target)
+
+    def outputs(self, results: list[HostArray]) -> Iterator[Output]:
+        jobs = self.work.jobs
+        if self._is_one_file:
+            yield Output(jobs[0].target, jobs, partial(self._write_volume, results[0]))
+            return
+        for job, plane in zip(jobs, results[0], strict=True):
+            yield Output(job.target, (job,), partial(self._write_slice, job, plane))
+
+
+Opened = OpenFiles | OpenStack
+
+
+def opened(work: Work, limits: Limits, missing: str | None) -> Opened:
+    return (OpenStack if work.is_stack else OpenFiles)(work, limits, missing)
