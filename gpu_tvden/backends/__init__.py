@@ -119,3 +119,15 @@ def open_backends(
 def resolve_name(name: str) -> str:
     """The back end that a plain 2-D call would get."""
     return open_backends(name)[0].name
+
+
+def open_for_four_axes(name: str, threads: int | None) -> Backend:
+    """There is no such step on a GPU."""
+    if requested_name(name) == "numpy" or best_on_host() == "numpy":
+        return open_backend("numpy", threads)
+    from gpu_tvden.backends.cpu import CpuBackend
+    from gpu_tvden.backends.four_axes import FourAxisBackend
+
+    compiled = open_backend("cpu", threads)
+    assert isinstance(compiled, CpuBackend)
+    return FourAxisBackend(compiled)

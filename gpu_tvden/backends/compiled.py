@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Floats, HostArray, Native
+from gpu_tvden.arrays.types import FLOAT64, Floats, HostArray, Native
 from gpu_tvden.backends.protocol import AxisMap, Filter, Grid, System, Taps, Terms
 from gpu_tvden.backends.splits import Splits
+from gpu_tvden.backends.totals import GapSums
 
+_SIGNAL_SCRATCH = 6
 _GRID_STRUCT = struct.Struct("=13q3d")
 
 
@@ -51,6 +53,12 @@ class CompiledOperations(ABC):
 
     @abstractmethod
     def upload(self, host: HostArray) -> Native: ...
+
+    @abstractmethod
+    def download(self, array: Native) -> HostArray: ...
+
+    @abstractmethod
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Native: ...
 
     def _run(self, name: str, grid: Grid, values: Native, *args: Any, totals: int = 0) -> Floats:
         packed = pack_grid(grid, values.shape[1])
@@ -172,6 +180,16 @@ class CompiledOperations(ABC):
     ) -> None:
         settings = int(isotropic), float(step), float(momentum)
         self._run("DualAscent", grid, f, f, e, weight, *settings, p, lead)
+
+    def solve_signals(
+        self, grid: Grid, f: Native, scale: Floats, weight: Floats, out: Native
+    ) -> Floats:
+        (length,), each = grid.shape, Grid(grid.images, (1,), (1.0,))
+        scratch = self.empty((grid.images, _SIGNAL_SCRATCH * length), FLOAT64)
+        sums = self.empty((grid.images, len(GapSums._fields)), FLOAT64)
+        arrays = f, self.upload(scale), self.upload(weight), scratch, sums, out
+        self.launch("SolveSignal", f.dtype, each, pack_grid(each, length), 0, *arrays)
+        return self.download(sums)
 
     def split_sides(self, grid: Grid, s: Splits, blurred_side: Native, side: Native) -> None:
         state = s.x, s.misfit, s.v, s.pull, s.d, s.p, s.q, s.push

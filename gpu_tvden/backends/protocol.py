@@ -295,6 +295,14 @@ class Backend(Memory, Protocol):
     ) -> BregmanState:
         """`scale` is a power of two. `weight` and `terms` are already scaled."""
 
+    def solve_signals(
+        self, grid: Grid, f: Array, scale: Floats, weight: Floats, out: Array
+    ) -> Floats:
+        """The exact answer for one axis, one channel and a spacing of 1. `weight` is scaled.
+
+        It returns the `totals.GapSums` of ``out * scale`` itself, from before its rounding.
+        """
+
     # Deblurring by splitting. A step is the first five, as ``deblurring.cuh`` defines them.
 
     def split_sides(self, grid: Grid, s: Splits, blurred_side: Array, side: Array) -> None: ...

@@ -124,6 +124,14 @@ def _deblurring(isotropic: bool, loss: Loss) -> Case:
     return case
 
 
+def _signals(x: Inputs) -> Any:
+    f, out = (x.keep(x.rng.standard_normal((2, 1, 700)).cumsum(axis=2)) for _ in range(2))
+    line = Grid(2, (700,), (1.0,))
+    return x.backend.solve_signals(line, f, np.array([2.0, 0.125]), np.array([0.6, 0.9]), out)[
+        :, 2:
+    ]
+
+
 def _convolve(x: Inputs) -> None:
     taps = Taps(x.rng.integers(-3, 4, (5, len(x.grid.shape))), x.rng.random(5))
     x.backend.convolver(taps)(x.grid, x.values(), x.values())
@@ -214,7 +222,7 @@ def cases(axes: int) -> dict[str, Case]:
             calls[f"curvature_field {label}"] = V, E, flag, V, S
             calls[f"curvature_flux {label}"] = V, V, S, E, E, E, flag, F, F, L
     found |= {name: _call(name.split()[0], *words) for name, words in calls.items()}
-    others = _convolve, _resample, _sparse, _transforms, _not_finite, _masked, _boxed_gap
+    others = _signals, _convolve, _resample, _sparse, _transforms, _not_finite, _masked, _boxed_gap
     return found | {case.__name__[1:]: case for case in others}
 
 

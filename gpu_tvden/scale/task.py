@@ -10,8 +10,9 @@ from gpu_tvden.arrays.layout import Axes, Layout
 from gpu_tvden.arrays.sampling import Samples, sample_boxes
 from gpu_tvden.arrays.source import Source
 from gpu_tvden.arrays.types import Array, Box, Native, Sides
-from gpu_tvden.backends import MOST_COMPILED_AXES, open_backends
+from gpu_tvden.backends import MOST_COMPILED_AXES, open_backends, open_for_four_axes
 from gpu_tvden.backends.protocol import Backend, Trial
+from gpu_tvden.models.data_term import PLAIN
 from gpu_tvden.models.parameters import Parameters
 from gpu_tvden.solvers.setup import Setup
 from gpu_tvden.weights.chooser import Chooser
@@ -41,8 +42,11 @@ class Task:
         return self.given.weight is None and self.chooser.rule == "shared"
 
     def open_backends(self) -> list[Backend]:
-        name = self.backend if self.axes <= MOST_COMPILED_AXES else "numpy"
-        return open_backends(name, self.threads, self.devices, self.trial)
+        if self.axes <= MOST_COMPILED_AXES:
+            return open_backends(self.backend, self.threads, self.devices, self.trial)
+        if self.axes == 4 and self.setup.method.has_four_axes and self.setup.model.term == PLAIN:
+            return [open_for_four_axes(self.backend, self.threads)]
+        return open_backends("numpy", self.threads, self.devices, self.trial)
 
     def bytes_for(self, space: tuple[int, ...], layout: Layout, backend: Backend) -> float:
         """What solving one image or tile of this shape holds, with its input."""

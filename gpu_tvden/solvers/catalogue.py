@@ -37,7 +37,7 @@ class Fit(NamedTuple):
 
 FITS: dict[type[Model], Fit] = {
     ExactTV: Fit(
-        default=partial(split_bregman.denoising, SplitBregman()),
+        default=lambda model: split_bregman.FusedDenoising(model.isotropic, is_default=True),
         solvers={SplitBregman: split_bregman.denoising, DualProjection: DualMethod},
     ),
     GeneralTV: Fit(

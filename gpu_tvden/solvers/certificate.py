@@ -135,11 +135,14 @@ class Bound(NamedTuple):
 
 
 class Certifier:
-    def __init__(self, scaled: Scaled, result_size: int) -> None:
+    def __init__(self, scaled: Scaled, result_size: int, value_size: int | None = None) -> None:
+        """`value_size` is that of the arithmetic, if it is not the image's."""
         problem = scaled.problem
         # Rounding De costs the gap up to this much per unit of change.
         reach = sum([1 / h for h in problem.grid.spacing])
-        self._slack = figure(scaled.weight) * (4 * _ROUNDOFF[problem.f.itemsize] * reach)
+        self._slack = figure(scaled.weight) * (
+            4 * _ROUNDOFF[value_size or problem.f.itemsize] * reach
+        )
         self._roundoff = _ROUNDOFF[result_size]
 
     def bound(self, means: GapSums) -> Bound:

@@ -33,7 +33,7 @@ _HOLE_DOUBLINGS, _PAIRS_PER_DOUBLING, _MOST_PAIRS = 3, 9, 60
 
 
 def _is_large(grid: Grid) -> bool:
-    return min(grid.shape) >= _SHORTEST_SIDE and math.prod(grid.shape) >= _FEWEST_PIXELS
+    return math.prod(grid.shape) >= _FEWEST_PIXELS
 
 
 def _stiffness(problem: Problem) -> Floats:

@@ -14,6 +14,7 @@ from gpu_tvden.solvers import coarse_start, marking
 from gpu_tvden.solvers.certificate import Scaled
 from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.outcome import Outcome
+from gpu_tvden.solvers.reordering import in_quickest_order
 from gpu_tvden.solvers.settling import iterate_to_rest
 from gpu_tvden.solvers.split_bregman import FusedDenoising, SplitBregman
 
@@ -37,12 +38,13 @@ class GeneralDenoising(FusedDenoising):
         proven, stiff = problem.model.is_proven(problem), coarse_start.wanted(problem)
         if stiff is None:
             stiff = np.zeros(len(proven), bool)
-        return [
+        variants: list[tuple[Flags, Method]] = [
             (chosen, replace(self, is_proven=is_proven, from_coarse_grids=is_stiff))
             for is_proven in (True, False)
             for is_stiff in (False, True)
             if (chosen := (proven == is_proven) & (stiff == is_stiff)).any()
         ]
+        return in_quickest_order(problem, self, variants)
 
     def run(self, problem: Problem, result_size: int) -> Outcome:
         if self.is_proven:

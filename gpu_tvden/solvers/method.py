@@ -17,6 +17,8 @@ class Method(ABC):
     #: The arrays of the image's size that choosing its parameters holds, beyond a search's.
     choosing_arrays: ClassVar[int] = 0
     can_tile: ClassVar[bool] = False
+    #: Whether its work is all in the one step that is compiled for four spatial axes.
+    has_four_axes: ClassVar[bool] = False
 
     @abstractmethod
     def run(self, problem: Problem, result_size: int) -> Outcome:

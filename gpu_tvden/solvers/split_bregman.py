@@ -27,6 +27,8 @@ from gpu_tvden.solvers.lockstep import Lockstep
 from gpu_tvden.solvers.method import Method, ResidualMethod, split_by
 from gpu_tvden.solvers.monitor import Monitor
 from gpu_tvden.solvers.outcome import Outcome
+from gpu_tvden.solvers.reordering import in_quickest_order
+from gpu_tvden.solvers.signals import ExactSignals
 from gpu_tvden.solvers.splitting import DCT, Splitting
 
 # A fixed rho is this multiple of weight / spread. A factor of 2 either way costs few steps.
@@ -154,7 +156,9 @@ class FusedDenoising(CertifiedMethod):
 
     isotropic: bool
     from_coarse_grids: bool = False
-    can_tile = True
+    #: Whether signals may be solved exactly instead. A solver that was asked for by name is used.
+    is_default: bool = False
+    can_tile = has_four_axes = True
 
     @property
     def trial_case(self) -> str:
@@ -166,11 +170,16 @@ class FusedDenoising(CertifiedMethod):
         return FusedBregman.cold(scaled, self.isotropic)
 
     def working_arrays(self, axes: int, overhead: float) -> float:
-        return (3.5 + axes) * overhead
+        steps = (3.5 + axes) * overhead
+        return max(steps, ExactSignals().working_arrays(axes, overhead)) if axes == 1 else steps
 
     def variants(self, problem: Problem) -> list[tuple[Flags, Method]]:
-        stiff = coarse_start.wanted(problem)
-        return [] if stiff is None else split_by(stiff, self, replace(self, from_coarse_grids=True))
+        if self.is_default and problem.f.shape[1:-1] == (1,):
+            return [(np.ones(problem.grid.images, bool), ExactSignals())]
+        stiff, variants = coarse_start.wanted(problem), []
+        if stiff is not None:
+            variants = split_by(stiff, self, replace(self, from_coarse_grids=True))
+        return in_quickest_order(problem, self, variants)
 
 
 @dataclass

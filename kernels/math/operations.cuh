@@ -6,7 +6,9 @@
 #include "diffusivity.cuh"
 #include "dual.cuh"
 #include "filters.cuh"
+#include "four_axes.cuh"
 #include "linear.cuh"
+#include "signal.cuh"
 #include "sparse.cuh"
 #include "terms.cuh"
 
@@ -14,9 +16,10 @@
   X(Combine) X(CombineEach) X(Rescale) X(Accelerate) X(Multiply) X(Fill) X(Products)         \
   X(Extent) X(Roughness) X(AddDivergence) X(AddGradient)                                     \
   X(Project) X(SquaredLengths) X(DualityGap) X(Midpoint) X(DualAscent)                       \
-  X(Clamp) X(GeneralGap) X(GeneralMidpoint) X(SplitKnown)                                    \
+  X(Clamp) X(GeneralGap) X(GeneralMidpoint) X(SplitKnown) X(SolveSignal)                     \
   X(Residual) X(Relax) X(NormalisedNorm) X(AddToLinks) X(SparseProduct) X(SparseRelax)       \
   X(SplitSides) X(SplitSolve) X(SplitData) X(SplitConstraint) X(SplitGradient) X(SplitSums)  \
+  X(FourAxisFlux) X(FourAxisRelax) X(FourAxisGap)                                            \
   X(Convolve) X(Resample)                                                                    \
   X(TvLinks) X(TotalVariation) X(PeronaMalikLinks)                                           \
   X(CurvatureField) X(CurvatureFlux) X(CurvatureResidual)

@@ -12,11 +12,17 @@ from gpu_tvden.backends.reference.coefficients import CoefficientOperations
 from gpu_tvden.backends.reference.deblurring import DeblurringOperations
 from gpu_tvden.backends.reference.dual import DualOperations
 from gpu_tvden.backends.reference.linear import LinearOperations
+from gpu_tvden.backends.reference.signals import SignalOperations
 from gpu_tvden.backends.reference.stencils import per_image, store
 
 
 class NumpyBackend(
-    HostMemory, DualOperations, DeblurringOperations, LinearOperations, CoefficientOperations
+    HostMemory,
+    DualOperations,
+    DeblurringOperations,
+    SignalOperations,
+    LinearOperations,
+    CoefficientOperations,
 ):
     name = "numpy"
 

@@ -1,0 +1,125 @@
+"""The cpu back end for four spatial axes. Only the split Bregman step is compiled."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gpu_tvden.arrays.types import Box, Flags, Floats, Native, inside
+from gpu_tvden.backends.compiled import pack_grid
+from gpu_tvden.backends.cpu import CpuBackend
+from gpu_tvden.backends.protocol import BLACK, OVER_RELAXATION, RED, Grid, Terms
+from gpu_tvden.backends.reference import NumpyBackend
+from gpu_tvden.backends.reference.stencils import per_image
+from gpu_tvden.backends.totals import GapSums
+
+
+class FourAxisBackend(NumpyBackend):
+    name = "cpu"
+
+    def __init__(self, compiled: CpuBackend) -> None:
+        self._compiled = compiled
+
+    def bregman(
+        self,
+        grid: Grid,
+        f: Native,
+        scale: Floats,
+        weight: Floats,
+        isotropic: bool,
+        terms: Terms | None = None,
+    ) -> Any:
+        if terms is not None:
+            return super().bregman(grid, f, scale, weight, isotropic, terms)
+        return _Bregman(self._compiled, grid, f, scale, weight, isotropic)
+
+
+def _swapped(values: Native) -> Native:
+    """Between (image, channel, frame, ...) and the kernels' (image, frame, channel, ...)."""
+    return values.swapaxes(1, 2)
+
+
+class _Bregman:
+    def __init__(
+        self,
+        backend: CpuBackend,
+        grid: Grid,
+        f: Native,
+        scale: Floats,
+        weight: Floats,
+        isotropic: bool,
+    ) -> None:
+        self._backend, self._scale, self._isotropic = backend, scale, int(isotropic)
+        self._images, self._frames = grid.images, grid.shape[0]
+        self._grid = Grid(self._images * self._frames, grid.shape[1:], grid.spacing[1:])
+        self._f = np.ascontiguousarray(_swapped(f * per_image(scale, f)))
+        self._e, self._spare, self._side = (np.zeros_like(self._f) for _ in range(3))
+        self._t, self._flux = (np.zeros((4, *self._f.shape), f.dtype) for _ in range(2))
+        # The columns are those that FourAxes reads.
+        self._table = table = np.zeros((self._images, self._frames, 6), f.dtype)
+        table[..., 0], table[:, :-1, 1] = np.arange(self._frames), 1
+        table[..., 2], table[..., 3] = 1 / grid.spacing[0], weight[:, None]
+
+    def _run(self, name: str, chosen: Flags, *args: Any, totals: int = 0) -> Floats:
+        grid = self._grid.only(chosen.repeat(self._frames).astype(np.uint8))
+        packed, shared = pack_grid(grid, self._f.shape[2]), (self._table, self._f.size)
+        return self._backend.launch(name, self._f.dtype, grid, packed, totals, *shared, *args)
+
+    def _form_flux(self, chosen: Flags, pull: float, earlier: Floats, rho: Floats) -> None:
+        self._table[..., 4], self._table[..., 5] = rho[:, None], earlier[:, None]
+        state = self._f, self._e, self._t, self._flux
+        self._run("FourAxisFlux", chosen, self._isotropic, float(pull), *state)
+
+    def _gap(self, chosen: Flags) -> Floats:
+        """It leaves the midpoint in the spare array."""
+        state = self._f, self._e, self._t, self._flux, self._spare
+        totals = self._run(
+            "FourAxisGap", chosen, self._isotropic, *state, totals=len(GapSums._fields)
+        )
+        return totals.reshape(self._images, self._frames, -1).sum(axis=1)
+
+    def start(self, rho: float) -> None:
+        ones = np.ones(self._images)
+        self._form_flux(ones > 0, 1.0, rho * ones, 0 * ones)
+
+    def put(self, component: int, values: Native) -> None:
+        (self._t[component - 1] if component else self._e)[...] = _swapped(values)
+
+    def advance(self, plans: Floats) -> Floats:
+        steps, earlier, first, growth = plans.T
+        for step in range(int(steps.max()) + 1):
+            live, rho = steps > step, first + step * growth
+            self._form_flux(
+                (steps >= step) & (steps > 0), OVER_RELAXATION * (step > 0), earlier, rho * live
+            )
+            earlier = rho
+            if live.any():
+                self._sweep(live)
+        return self._gap(steps > 0)
+
+    def _sweep(self, live: Flags) -> None:
+        e, spare, unused = self._e, self._spare, self._flux[0]  # the first sweep spends the flux
+        for colour, is_first, before, after in (
+            (RED, 1, e, spare),
+            (BLACK, 0, spare, unused),
+            (RED, 0, unused, e),
+        ):
+            self._run(
+                "FourAxisRelax", live, colour, is_first, self._flux, self._side, before, after
+            )
+
+    def change(self) -> Native:
+        return _swapped(self._e).copy()
+
+    def pair(self, box: Box) -> tuple[Native, Native]:
+        parts = [_swapped(array)[inside(box)] for array in (self._e, *self._t)]
+        return parts[0].copy(), np.stack(parts[1:], axis=1)
+
+    def finish(self, low: Floats, high: Floats) -> Native:
+        ones = np.ones(self._images)
+        self._form_flux(ones > 0, 0.0, ones, 0 * ones)
+        self._gap(ones > 0)
+        u = np.ascontiguousarray(_swapped(self._spare))
+        u *= per_image(1 / self._scale, u)
+        return u.clip(per_image(low, u), per_image(high, u), out=u)

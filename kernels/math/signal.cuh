@@ -1,0 +1,88 @@
+// Exact TV denoising of a signal in linear time, by Johnson's dynamic programme (2013).
+//
+// Let F(x) be the least energy of the first k samples, if the last of them is x. Its derivative is
+// piecewise linear and rising. Going on to the next sample clips it to [-w, w], and adds x - f.
+// Where it was clipped gives the range that holds sample k, once sample k + 1 is known.
+#pragma once
+#include "site.cuh"
+
+constexpr int kSignalScratch = 6, kSignalSums = 5;
+
+// The corners of that derivative, in a queue that grows at both ends.
+class Derivative {
+ public:
+  TV_INLINE Derivative(double* room, Index length, double w)
+      : knots_(reinterpret_cast<Knot*>(room)), first_(length), last_(length - 1), w_(w) {}
+
+  // Where the derivative, with x - f added, reaches `level`. Corners below that are dropped.
+  TV_INLINE double from_below(double f, double level, double& slope) {
+    double offset = -f - clip() - level;
+    for (slope = 1; first_ <= last_ && slope * knots_[first_].at + offset < 0; ++first_) {
+      slope += knots_[first_].bend;
+      offset -= knots_[first_].bend * knots_[first_].at;
+    }
+    return -offset / slope;
+  }
+
+  TV_INLINE void add_and_clip(double f, double& low, double& high) {
+    double low_slope, slope = 1, offset = -f + clip() - w_;
+    low = from_below(f, -w_, low_slope);
+    for (; first_ <= last_ && slope * knots_[last_].at + offset > 0; --last_) {
+      slope -= knots_[last_].bend;
+      offset += knots_[last_].bend * knots_[last_].at;
+    }
+    high = -offset / slope;
+    knots_[--first_] = {low, low_slope};
+    knots_[++last_] = {high, -slope};
+    is_clipped_ = true;
+  }
+
+ private:
+  struct Knot {
+    double at, bend;
+  };
+  TV_INLINE double clip() const { return is_clipped_ ? w_ : 0.0; }
+
+  Knot* knots_;
+  Index first_, last_;
+  double w_;
+  bool is_clipped_ = false;
+};
+
+// Each image is one "pixel", whose "channels" are its samples. All arithmetic is in double.
+// With e = u - f, and p the running sum of e clipped to w, `sums` gets those of DualityGap but for
+// e itself: sum(w |Du| - Du p), |e - div p|^2, |e|^2, the energy, and |u|^2. All are of f * scale.
+template <class T> struct SolveSignal : Operation {
+  static constexpr bool kVectorise = false;
+  template <class S>
+  static TV_INLINE void apply(S& at, const T* signals, const double* scales, const double* weights,
+                              double* scratch, double* sums, T* results) {
+    const Index n = at.channels();
+    const T* const f = signals + at.image * n;
+    double *const u = scratch + at.image * kSignalScratch * n, *const highs = u + n;
+    const double scale = scales[at.image], w = weights[at.image], origin = f[0];
+
+    Derivative derivative(highs + n, n, w);
+    TV_ROLLED for (Index k = 0; k + 1 < n; ++k)
+      derivative.add_and_clip((f[k] - origin) * scale, u[k], highs[k]);
+    double unused;
+    u[n - 1] = derivative.from_below((f[n - 1] - origin) * scale, 0.0, unused);
+    TV_ROLLED for (Index k = n - 2; k >= 0; --k) u[k] = clamped(u[k + 1], u[k], highs[k]);
+
+    double total[kSignalSums] = {}, running = 0, before = 0;
+    const double inverse = 1 / scale;
+    TV_ROLLED for (Index k = 0; k < n; ++k) {
+      const double e = u[k] - (f[k] - origin) * scale, jump = k + 1 < n ? u[k + 1] - u[k] : 0.0;
+      running += e;
+      const double p = k + 1 < n ? clamped(running, -w, w) : 0.0, size = larger(jump, -jump);
+      total[0] += size * (w - (jump > 0 ? p : -p));
+      total[1] += square(e - (p - before));
+      total[2] += e * e;
+      total[3] += 0.5 * e * e + w * size;
+      total[4] += square(u[k] + origin * scale);
+      before = p;
+      results[at.image * n + k] = T(u[k] * inverse + origin);
+    }
+    for (int k = 0; k < kSignalSums; ++k) sums[at.image * kSignalSums + k] = total[k];
+  }
+};
