@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,17 @@ def _swapped(values: Native) -> Native:
     return values.swapaxes(1, 2)
 
 
+def _zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Native:
+    """With a row to spare at each end."""
+    return np.zeros(math.prod(shape) + 2 * shape[-1], dtype)[shape[-1] : -shape[-1]].reshape(shape)
+
+
+def _plane_table(grid: Grid, dtype: np.dtype[Any]) -> Native:
+    (y, x), (down, across) = np.indices(grid.shape[2:]), grid.spacing[2:]
+    ahead = (y < y.max()) / down, (x < x.max()) / across
+    return np.array([*ahead, (y > 0) / down, (x > 0) / across, (y + x) % 2], dtype)
+
+
 class _Bregman:
     def __init__(
         self,
@@ -52,10 +64,12 @@ class _Bregman:
     ) -> None:
         self._backend, self._scale, self._isotropic = backend, scale, int(isotropic)
         self._images, self._frames = grid.images, grid.shape[0]
-        self._grid = Grid(self._images * self._frames, grid.shape[1:], grid.spacing[1:])
-        self._f = np.ascontiguousarray(_swapped(f * per_image(scale, f)))
-        self._e, self._spare, self._side = (np.zeros_like(self._f) for _ in range(3))
-        self._t, self._flux = (np.zeros((4, *self._f.shape), f.dtype) for _ in range(2))
+        depth, height, width = grid.shape[1:]
+        self._grid = Grid(self._images * self._frames, (depth, 1, height * width), grid.spacing[1:])
+        shape, self._plane = _swapped(f).shape, _plane_table(grid, f.dtype)
+        self._f, self._e, self._spare, self._side = (_zeros(shape, f.dtype) for _ in range(4))
+        self._t, self._flux = (_zeros((4, *shape), f.dtype) for _ in range(2))
+        np.multiply(_swapped(f), per_image(scale, f), out=self._f)
         # The columns are those that FourAxes reads.
         self._table = table = np.zeros((self._images, self._frames, 6), f.dtype)
         table[..., 0], table[:, :-1, 1] = np.arange(self._frames), 1
@@ -63,7 +77,10 @@ class _Bregman:
 
     def _run(self, name: str, chosen: Flags, *args: Any, totals: int = 0) -> Floats:
         grid = self._grid.only(chosen.repeat(self._frames).astype(np.uint8))
-        packed, shared = pack_grid(grid, self._f.shape[2]), (self._table, self._f.size)
+        packed, shared = (
+            pack_grid(grid, self._f.shape[2], reach=0),
+            (self._table, self._plane, self._f.shape[-1], self._f.size),
+        )
         return self._backend.launch(name, self._f.dtype, grid, packed, totals, *shared, *args)
 
     def _form_flux(self, chosen: Flags, pull: float, earlier: Floats, rho: Floats) -> None:
@@ -99,7 +116,7 @@ class _Bregman:
         return self._gap(steps > 0)
 
     def _sweep(self, live: Flags) -> None:
-        e, spare, unused = self._e, self._spare, self._flux[0]  # the first sweep spends the flux
+        e, spare, unused = self._e, self._spare, self._flux[1]  # the first sweep spends the flux
         for colour, is_first, before, after in (
             (RED, 1, e, spare),
             (BLACK, 0, spare, unused),

@@ -1,44 +1,62 @@
 // The split Bregman step of bregman.cuh for four spatial axes, as separate passes.
 //
-// The grid's images are volumes, and so many `frames` in a row lie along the outermost axis.
-// Faces are (axis, image, channel, *space). `table` has a row of kFrameColumns for each volume.
+// The grid's images are volumes, and so many in a row lie along the outermost axis. A whole plane
+// is one row of the grid, so packs run on across the ends of its `width`. Values are read up to a
+// width beyond their array. Faces are (axis, image, channel, *space).
+//
+// `table` has a row of kFrameColumns for each volume. `plane` has kPlaneColumns planes: the inverse
+// spacing to the neighbour ahead in y and in x, the same behind, or 0 for none; then the parity.
 #pragma once
 #include "bregman.cuh"
 
-constexpr int kFrameColumns = 6;
+constexpr int kFrameColumns = 6, kPlaneColumns = 5;
 
 #define TV_FOUR_AXES(axis) TV_UNROLL for (int axis = 0; axis < 4; ++axis)
 
 template <class S, class T> struct FourAxes {
   typedef typename S::Value V;
   const S& at;
+  const T* plane;
   Index ahead[4], behind[4], faces;
   T inverse_step[4], weight, rho, earlier_rho;
   int parity;
 
-  TV_INLINE FourAxes(const S& site, const T* table, Index axis_stride)
-      : at(site), faces(axis_stride) {
+  TV_INLINE FourAxes(const S& site, const T* table, const T* planes, Index width, Index stride)
+      : at(site), plane(planes), faces(stride) {
     const T* const row = at.row(table, kFrameColumns);
     const int frame = int(row[0]);
     const Index volume = at.channels() * at.pixels;
-    ahead[0] = row[1] > 0 ? volume : 0, behind[0] = frame ? -volume : 0, parity = frame & 1;
+    ahead[0] = row[1] > 0 ? volume : 0, behind[0] = frame ? -volume : 0;
+    ahead[1] = at.ahead(0), behind[1] = at.behind(0);
+    ahead[2] = width, behind[2] = -width, ahead[3] = 1, behind[3] = -1;
+    parity = (frame + int(at.position[0])) & 1;
     inverse_step[0] = row[2], weight = row[3], rho = row[4], earlier_rho = row[5];
-    TV_UNROLL for (int axis = 0; axis < 3; ++axis) {
-      ahead[axis + 1] = at.ahead(axis), behind[axis + 1] = at.behind(axis);
-      inverse_step[axis + 1] = at.inverse_step[axis];
-    }
+    TV_UNROLL for (int axis = 0; axis < 3; ++axis) inverse_step[axis + 1] = at.inverse_step[axis];
+  }
+
+  TV_INLINE V of_plane(int column) const {
+    return at.load(plane, column * at.size[2] + at.position[2]);
+  }
+  TV_INLINE V to_ahead(int axis) const {
+    return axis < 2 ? V(ahead[axis] ? inverse_step[axis] : T(0)) : of_plane(axis - 2);
+  }
+  TV_INLINE V to_behind(int axis) const {
+    return axis < 2 ? V(behind[axis] ? inverse_step[axis] : T(0)) : of_plane(axis);
+  }
+  TV_INLINE V if_colour(int colour, V yes, V no) const {
+    return if_less(square(of_plane(4) - T(colour ^ parity)), V(T(0.5)), yes, no);
   }
 
   TV_INLINE V slope(const T* u, int axis, Index i) const {
-    return (at.load(u, i + ahead[axis]) - at.load(u, i)) * inverse_step[axis];
+    return (at.load(u, i + ahead[axis]) - at.load(u, i)) * to_ahead(axis);
   }
 
   TV_INLINE V divergence(const T* flux, Index i) const {
     V sum = V(0);
     TV_FOUR_AXES(axis) {
       const Index j = axis * faces + i;
-      const V before = behind[axis] ? at.load(flux, j + behind[axis]) : V(0);
-      sum += (at.load(flux, j) - before) * inverse_step[axis];
+      sum += at.load(flux, j) * inverse_step[axis];
+      sum = sum - at.load(flux, j + behind[axis]) * to_behind(axis);
     }
     return sum;
   }
@@ -53,10 +71,11 @@ template <class S, class T> struct FourAxes {
 // keeps only what carries over, and flux = p - rho d + rho Df. Otherwise flux = p.
 template <class T> struct FourAxisFlux : Operation {
   template <class S>
-  static TV_INLINE void apply(S& at, const T* table, Index faces, int isotropic, double pull,
+  static TV_INLINE void apply(S& at, const T* table, const T* plane, Index width, Index faces,
+                              int isotropic, double pull,
                               const T* f, const T* e, T* t, T* flux) {
     typedef typename S::Value V;
-    const FourAxes<S, T> in(at, table, faces);
+    const FourAxes<S, T> in(at, table, plane, width, faces);
     const T gain = T(pull) * in.earlier_rho;
     V lengths[4] = {V(0), V(0), V(0), V(0)};
     TV_EACH_CHANNEL(c) {
@@ -87,24 +106,26 @@ template <class T> struct FourAxisFlux : Operation {
 // Gauss-Seidel on one colour of (I + rho D'D) e = side. The first sweep forms side = div flux.
 template <class T> struct FourAxisRelax : Operation {
   template <class S>
-  static TV_INLINE void apply(S& at, const T* table, Index faces, int colour, int is_first,
+  static TV_INLINE void apply(S& at, const T* table, const T* plane, Index width, Index faces,
+                              int colour, int is_first,
                               const T* flux, T* side, const T* e, T* out) {
     typedef typename S::Value V;
-    const FourAxes<S, T> in(at, table, faces);
-    T link[4], diagonal = 1;
+    const FourAxes<S, T> in(at, table, plane, width, faces);
+    V ahead[4], behind[4], diagonal = V(1);
     TV_FOUR_AXES(axis) {
-      link[axis] = in.rho * square(in.inverse_step[axis]);
-      diagonal += link[axis] * T(int(in.ahead[axis] != 0) + int(in.behind[axis] != 0));
+      ahead[axis] = in.rho * square(in.to_ahead(axis));
+      behind[axis] = in.rho * square(in.to_behind(axis));
+      diagonal += ahead[axis] + behind[axis];
     }
     TV_EACH_CHANNEL(c) {
       const Index i = at.value(c);
       if (is_first) at.store(side, i, in.divergence(flux, i));
       V sum = at.load(side, i);
       TV_FOUR_AXES(axis) {
-        if (in.ahead[axis]) sum += link[axis] * at.load(e, i + in.ahead[axis]);
-        if (in.behind[axis]) sum += link[axis] * at.load(e, i + in.behind[axis]);
+        sum += ahead[axis] * at.load(e, i + in.ahead[axis]);
+        sum += behind[axis] * at.load(e, i + in.behind[axis]);
       }
-      at.store(out, i, at.if_colour(colour ^ in.parity, sum * (T(1) / diagonal), at.load(e, i)));
+      at.store(out, i, in.if_colour(colour, sum / diagonal, at.load(e, i)));
     }
   }
 };
@@ -113,10 +134,11 @@ template <class T> struct FourAxisRelax : Operation {
 template <class T> struct FourAxisGap : Operation {
   static constexpr int kTotals = 5;
   template <class S>
-  static TV_INLINE void apply(S& at, const T* table, Index faces, int isotropic, const T* f,
+  static TV_INLINE void apply(S& at, const T* table, const T* plane, Index width, Index faces,
+                              int isotropic, const T* f,
                               const T* e, const T* t, const T* p, T* midpoint) {
     typedef typename S::Value V;
-    const FourAxes<S, T> in(at, table, faces);
+    const FourAxes<S, T> in(at, table, plane, width, faces);
     const T w = in.weight;
     V steepness[4] = {V(0), V(0), V(0), V(0)}, lengths[4] = {V(0), V(0), V(0), V(0)};
     TV_EACH_CHANNEL(c) {

@@ -106,10 +106,10 @@ def test_an_impossible_tolerance_is_reported(backend):
     assert not result.converged and result.error_bound < 1e-7
 
 
-def test_four_spatial_axes_run_on_numpy(backend):
+def test_four_spatial_axes_run_on_the_host(backend):
     f = noisy(3, 4, 3, 5)
     result = tv.solve(f, tv.TV(0.1), backend=backend)
-    assert result.backend == "numpy"
+    assert result.backend == ("numpy" if backend == "numpy" else "cpu")
     assert rms(result.image - convex_tv(f[None], 0.1)[0]) <= result.error_bound
 
 

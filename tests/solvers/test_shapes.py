@@ -1,0 +1,73 @@
+"""Shapes that have a path of their own: signals, a short last axis, thin volumes and four axes."""
+
+import numpy as np
+import pytest
+from support import convex_tv, noisy, rms
+
+import gpu_tvden as tv
+
+
+def is_optimal(u, f, weight):
+    """The running sum of the change stays within the weight, and meets it at every jump."""
+    p, jumps = np.cumsum(u - f), np.diff(u)
+    at_jumps = (p[:-1] - weight * np.sign(jumps))[abs(jumps) > 1e-9 * np.ptp(f)]
+    slack = 1e-7 * (weight + np.ptp(f))
+    return abs(p).max() <= weight + slack and abs(p[-1]) < slack and (abs(at_jumps) < slack).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_signals_are_solved_exactly(backend, seed):
+    rng = np.random.default_rng(seed)
+    length = [2, 3, 17, 200, 1000, 3000][seed]
+    noise = rng.normal(size=length)
+    f = np.stack([noise, noise.cumsum(), np.rint(noise), np.arange(length) ** 2.0, 1e6 + noise])
+    weights = 10 ** rng.uniform(-2, 2, len(f))
+    result = tv.solve(f, tv.TV(weights, spacing=2.0), batch_axis=0, backend=backend)
+    assert result.converged.all() and result.iterations.max() <= 1
+    assert all(map(is_optimal, result.image[:4], f, weights / 2))
+    assert rms(result.image[4] - 1e6 - tv.denoise(noise, weights[4] / 2)) < 1e-9
+
+
+@pytest.mark.parametrize("weight", [0.05, 5.0])
+def test_a_signals_bound_holds_in_float32(backend, weight):
+    f = noisy(300, dtype=np.float32) + 100
+    result = tv.solve(f, tv.TV(weight), backend=backend)
+    exact = 100 + convex_tv(np.float64(f)[None] - 100, weight)[0]
+    assert rms(result.image - exact) <= result.error_bound < 1e-5
+
+
+def test_split_bregman_by_name_still_iterates_on_a_signal(backend):
+    f = noisy(300)
+    named = tv.solve(f, tv.TV(0.3), tv.SplitBregman(), backend=backend)
+    assert named.iterations > 10 and rms(named.image - tv.denoise(f, 0.3)) <= named.error_bound
+
+
+@pytest.mark.parametrize("terms", [{}, {"bounds": (0.3, 0.6), "weight_map": np.array([0.5, 2.0])}])
+def test_a_short_last_axis(backend, terms):
+    f, spacing = noisy(2, 3, 25, 2), (2, 1, 0.7)
+    result = tv.solve(f, tv.TV(0.1, spacing=spacing, **terms), channel_axis=0, backend=backend)
+    assert rms(result.image - convex_tv(f, 0.1, spacing=spacing, **terms)) <= result.error_bound
+    assert result.converged and result.image.flags.c_contiguous
+
+
+@pytest.mark.slow_cases("cuda-*", "numpy-*")
+@pytest.mark.parametrize("shape", [(2, 190, 190), (3, 20000), (3, 5, 70, 70)])
+def test_thin_shapes_start_from_coarse_grids(backend, shape):
+    f = noisy(*shape)
+    result = tv.solve(f, tv.TV(1.0), backend=backend)
+    other = tv.solve(f, tv.TV(1.0), tv.SplitBregman(linear=tv.DCT()), tol=0.03)
+    assert result.converged and result.iterations < 300
+    assert rms(result.image - other.image) <= result.error_bound + other.error_bound
+
+
+@pytest.mark.parametrize("isotropic", [True, False])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_four_axes_take_numpys_steps(backend, isotropic, dtype):
+    f = noisy(2, 2, 3, 4, 5, 21, dtype=dtype)
+    model = tv.TV([0.05, 0.3], isotropic=isotropic, spacing=(2, 1, 1.5, 1))
+    ours, plain = (
+        tv.solve(f, model, batch_axis=0, channel_axis=1, backend=b) for b in (backend, "numpy")
+    )
+    assert np.array_equal(ours.iterations, plain.iterations)
+    np.testing.assert_allclose(ours.image, plain.image, atol=300 * np.finfo(dtype).eps)
+    np.testing.assert_allclose(ours.error_bound, plain.error_bound, rtol=0.01)
