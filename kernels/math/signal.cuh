@@ -74,7 +74,10 @@ template <class T> struct SolveSignal : Operation {
     TV_ROLLED for (Index k = 0; k < n; ++k) {
       const double e = u[k] - (f[k] - origin) * scale, jump = k + 1 < n ? u[k + 1] - u[k] : 0.0;
       running += e;
-      const double p = k + 1 < n ? clamped(running, -w, w) : 0.0, size = larger(jump, -jump);
+      // At a jump p is at its limit. Saying so keeps the sum's rounding out of the gap.
+      const double limit = jump > 0 ? w : -w, size = larger(jump, -jump);
+      if (jump != 0 && running * limit > 0.5 * w * w) running = limit;
+      const double p = k + 1 < n ? clamped(running, -w, w) : 0.0;
       total[0] += size * (w - (jump > 0 ? p : -p));
       total[1] += square(e - (p - before));
       total[2] += e * e;

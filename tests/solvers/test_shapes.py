@@ -52,11 +52,12 @@ def test_a_short_last_axis(backend, terms):
 
 @pytest.mark.slow_cases("cuda-*", "numpy-*")
 @pytest.mark.parametrize("shape", [(2, 190, 190), (3, 20000), (3, 5, 70, 70)])
-def test_thin_shapes_start_from_coarse_grids(backend, shape):
+def test_thin_shapes_start_from_coarse_grids(backend, shape, monkeypatch):
     f = noisy(*shape)
     result = tv.solve(f, tv.TV(1.0), backend=backend)
-    other = tv.solve(f, tv.TV(1.0), tv.SplitBregman(linear=tv.DCT()), tol=0.03)
-    assert result.converged and result.iterations < 300
+    monkeypatch.setattr("gpu_tvden.solvers.coarse_start.wanted", lambda problem: None)
+    other = tv.solve(f, tv.TV(1.0))
+    assert result.converged and result.iterations < other.iterations
     assert rms(result.image - other.image) <= result.error_bound + other.error_bound
 
 

@@ -55,6 +55,7 @@ class SignalOperations:
         out[:, 0] = u / scale[:, None] + centre
         e, jumps = u - signals, np.diff(u)
         p = np.cumsum(e, axis=1)[:, :-1].clip(-w, w)
+        p = np.where(np.sign(jumps) * p > 0.999 * w, np.sign(jumps) * w, p)  # less its rounding
         terms = (
             abs(jumps) * (w - np.sign(jumps) * p),
             (e - np.diff(p, prepend=0, append=0)) ** 2,
