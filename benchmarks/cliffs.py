@@ -39,9 +39,9 @@ def ratios():
             partial(denoise, signal, 200.0), partial(tv1_1d, np.float64(signal), 200), seconds=2
         )
         row("60,000 samples, weight 200 / prox_tv", 1e3 * ours, 1e3 * peer, ours / peer)
-    steps = [
-        tv.solve(scene((256, 256)), tv.TV(0.1, spacing=s)).iterations for s in ((1, 0.01), None)
-    ]
+    calls = [partial(tv.solve, scene((256, 256)), tv.TV(0.1, spacing=s)) for s in ((1, 0.01), None)]
+    steps, (first, second) = [call().iterations for call in calls], alternating(*calls, seconds=2)
+    row("256²: `spacing=(1, 0.01)` / none", 1e3 * first, 1e3 * second, first / second)
     print(f"\nAt 256², `spacing=(1, 0.01)` takes {steps[0]} steps, and no spacing {steps[1]}.")
 
 

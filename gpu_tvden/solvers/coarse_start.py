@@ -8,6 +8,7 @@ a wide hole.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,10 +17,9 @@ import numpy as np
 from gpu_tvden.arrays.types import Array, Flags, Floats, Native, inside
 from gpu_tvden.backends import bulk
 from gpu_tvden.backends.helpers import scale_each
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.protocol import AxisMap, Grid
 from gpu_tvden.models import maps
 from gpu_tvden.models.problem import Problem
-from gpu_tvden.multigrid.transfer import Transfer
 from gpu_tvden.solvers.certificate import Scaled, iterate_to_bound
 from gpu_tvden.solvers.fused import FIRST_RHO, FusedBregman
 from gpu_tvden.solvers.settling import iterate_to_rest
@@ -28,6 +28,10 @@ _FEWEST_PIXELS, _SHORTEST_SIDE = 128 * 128, 16
 # Below this the coarse grids cost more than they save.
 _LEAST_STIFFNESS = 3.5
 _LEAST_RADIUS = 1e-6
+# Where the spacings are this uneven, what a coarse grid leaves undone takes far longer on the next.
+_UNEVEN = 8
+_UNEVEN_TOL, _MOST_UNEVEN_STEPS = 0.005, 1500
+_MOST_RHO, _MOST_UNEVEN_RHO = 12, 25
 _COARSE_TOL, _MOST_COARSE_STEPS = 0.02, 400
 _HOLE_DOUBLINGS, _PAIRS_PER_DOUBLING, _MOST_PAIRS = 3, 9, 60
 
@@ -40,7 +44,7 @@ def _stiffness(problem: Problem) -> Floats:
     """The weight over the mean step between neighbours, from a sample of them."""
     step = problem.backend.roughness(problem.grid, problem.f, stride=problem.values // 2048 | 1)
     step *= np.sqrt(problem.f.shape[1])
-    return problem.pull / problem.grid.spacing[-1] / step
+    return problem.pull / min(problem.grid.spacing) / step
 
 
 def _has_wide_holes(problem: Problem) -> Flags:
@@ -66,12 +70,30 @@ def wanted(problem: Problem) -> Flags | None:
     return stiff
 
 
+def _is_uneven(grid: Grid) -> bool:
+    return max(grid.spacing) >= _UNEVEN * min(grid.spacing)
+
+
+def _halved_axes(grid: Grid) -> list[bool]:
+    """An axis with a much wider spacing is weakly coupled, so its detail has to stay."""
+    return [h < 2 * min(grid.spacing) for h in grid.spacing]
+
+
+def _along_halved(grid: Grid, make: Callable[[int], AxisMap]) -> list[AxisMap]:
+    pairs = zip(grid.shape, _halved_axes(grid), strict=True)
+    return [make(n) if half else maps.window(n, 0, n) for n, half in pairs]
+
+
 def _coarsened(problem: Problem) -> Problem:
-    transfer, survey = Transfer(problem), problem.survey
+    grid, survey, halves = problem.grid, problem.survey, _halved_axes(problem.grid)
+    shape = tuple((n + 1) // 2 if half else n for n, half in zip(grid.shape, halves, strict=True))
+    spacing = tuple(2 * h if half else h for h, half in zip(grid.spacing, halves, strict=True))
+    coarse_grid = Grid(grid.images, shape, spacing)
+    restrict = problem.backend.resampler(_along_halved(grid, maps.restriction))
 
     def restricted(fine: Native) -> Native:
-        coarse = problem.backend.empty((*fine.shape[:2], *transfer.coarse.shape), fine.dtype)
-        transfer.restrict(transfer.coarse, fine, coarse)
+        coarse = problem.backend.empty((*fine.shape[:2], *shape), fine.dtype)
+        restrict(coarse_grid, fine, coarse)
         return coarse
 
     f = restricted(problem.f)
@@ -82,11 +104,11 @@ def _coarsened(problem: Problem) -> Problem:
         survey = replace(survey, known=known, weight_map=weights)
     return replace(
         problem,
-        grid=transfer.coarse,
+        grid=coarse_grid,
         f=f,
         survey=survey,
-        tol=max(problem.tol, _COARSE_TOL),
-        max_iter=_MOST_COARSE_STEPS,
+        tol=_UNEVEN_TOL if _is_uneven(grid) else max(problem.tol, _COARSE_TOL),
+        max_iter=_MOST_UNEVEN_STEPS if _is_uneven(grid) else _MOST_COARSE_STEPS,
         report=None,
     )
 
@@ -106,6 +128,7 @@ def started(problem: Problem, isotropic: bool, level: _Level | None = None) -> F
     """The iteration for a problem, at the interpolated solution of the next coarser one."""
     level = level or _Level(0, _stiffness(problem), _has_wide_holes(problem))
     goes_on = problem.survey is not None and min(problem.grid.shape) >= 2 * _SHORTEST_SIDE
+    goes_on |= not all(_halved_axes(problem.grid))
     if level.depth and not (_is_large(problem.grid) or goes_on):
         iteration = FusedBregman.cold(Scaled.of(problem), isotropic)
     else:
@@ -123,19 +146,20 @@ def _interpolated(problem: Problem, isotropic: bool, level: _Level) -> FusedBreg
     backend, grid, scaled = problem.backend, problem.grid, Scaled.of(problem)
     u, p = _solve(_coarsened(problem), isotropic, level.coarser())
 
+    most_rho = _MOST_UNEVEN_RHO if _is_uneven(grid) else _MOST_RHO
     wide, stiffness = level.has_wide_holes, level.stiffness
     iteration = FusedBregman(
-        scaled, isotropic, np.where(wide, FIRST_RHO, np.clip(0.7 * stiffness, 1, 12))
+        scaled, isotropic, np.where(wide, FIRST_RHO, np.clip(0.7 * stiffness, 1, most_rho))
     )
     part = problem.like_f()
-    backend.resampler([maps.repetition(n) for n in grid.shape])(grid, u, part)
+    backend.resampler(_along_halved(grid, maps.repetition))(grid, u, part)
     backend.combine(grid, 1.0, part, -1.0, problem.f, part)
     scale_each(backend, grid, part, scaled.scale, part)
     iteration.state.put(0, part)
     # Both grids scale their weight to the same number, so p needs no scaling. With t = p, d is 0.
     for axis in range(len(grid.shape)):
-        each = [maps.repetition(n) for n in grid.shape]
-        each[axis] = maps.flux(grid.shape[axis])
+        each = _along_halved(grid, maps.repetition)
+        each[axis] = _along_halved(grid, maps.flux)[axis]
         u[...] = p[:, axis]
         backend.resampler(each)(grid, u, part)
         iteration.state.put(1 + axis, part)

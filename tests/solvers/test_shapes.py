@@ -72,3 +72,13 @@ def test_four_axes_take_numpys_steps(backend, isotropic, dtype):
     assert np.array_equal(ours.iterations, plain.iterations)
     np.testing.assert_allclose(ours.image, plain.image, atol=300 * np.finfo(dtype).eps)
     np.testing.assert_allclose(ours.error_bound, plain.error_bound, rtol=0.01)
+
+
+@pytest.mark.parametrize("spacing", [(1, 0.01), (0.01, 1)])
+def test_only_the_fine_axis_is_coarsened(spacing, monkeypatch):
+    f, model = noisy(130, 130), tv.TV(0.1, spacing=spacing)
+    result = tv.solve(f, model)
+    monkeypatch.setattr("gpu_tvden.solvers.coarse_start.wanted", lambda problem: None)
+    cold = tv.solve(f, model)
+    assert result.converged and result.iterations < cold.iterations / 3
+    assert rms(result.image - cold.image) <= result.error_bound + cold.error_bound
