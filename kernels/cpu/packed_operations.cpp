@@ -1,6 +1,6 @@
 // Every operation on SIMD packs. This is compiled once for each instruction set.
 #include "pack.hpp"
-#include "math/operations.cuh"
+#include "operations.hpp"
 #include "visit.hpp"
 
 namespace {
@@ -16,7 +16,7 @@ template <class T, class Op> constexpr PackedOperation entry() {
 }
 
 #define TV_ENTRY(Op) entry<T, Op<T>>(),
-template <class T> constexpr PackedOperation kTable[] = {TV_OPERATIONS(TV_ENTRY)};
+template <class T> constexpr PackedOperation kTable[] = {TV_CPU_OPERATIONS(TV_ENTRY)};
 
 }  // namespace
 

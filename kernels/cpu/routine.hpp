@@ -67,7 +67,7 @@ struct StateFunction {
 };
 
 // Each has one table for float32 (0) and one for float64 (1). Operations are in the order of
-// TV_OPERATIONS, and a null name ends a list.
+// TV_CPU_OPERATIONS, and a null name ends a list.
 const ScalarOperation* scalar_operations(int type);
 const PackedOperation* packed_operations(int type);
 const StateFunction* state_functions(int type);

@@ -1,7 +1,7 @@
 // Every operation on single pixels: for the ends of rows, and for operations that gather.
 #include <math.h>
 
-#include "math/operations.cuh"
+#include "operations.hpp"
 #include "visit.hpp"
 
 namespace {
@@ -12,7 +12,7 @@ template <class T, class Op> constexpr ScalarOperation entry(const char* name) {
 }
 
 #define TV_ENTRY(Op) entry<T, Op<T>>(#Op),
-template <class T> constexpr ScalarOperation kTable[] = {TV_OPERATIONS(TV_ENTRY){}};
+template <class T> constexpr ScalarOperation kTable[] = {TV_CPU_OPERATIONS(TV_ENTRY){}};
 
 }  // namespace
 

@@ -42,8 +42,9 @@ template <class T> struct SplitSides : Operation {
       TV_EACH_AXIS(axis) {
         const Index j = at.face(axis, c);
         const V bend = jump(at, x, axis, c) + (at.load(x, i + at.behind(axis)) - here);
-        const V slack = bend * at.inverse_spacing(axis) - at.load(d, j) + load_behind(at, d, j, axis);
-        sum += (at.load(p, j) - load_behind(at, p, j, axis) + s.rho * slack) * at.inverse_spacing(axis);
+        const V inverse_step = at.inverse_spacing(axis);
+        const V slack = bend * inverse_step - at.load(d, j) + load_behind(at, d, j, axis);
+        sum += (at.load(p, j) - load_behind(at, p, j, axis) + s.rho * slack) * inverse_step;
       }
       at.store(side, i, sum);
     }
@@ -66,7 +67,8 @@ template <class T> struct SplitSolve : Operation {
         const T move = (k[0] * a[0] + b[0]) / (mu * square(k[0]) + rest);
         a[0] = k[0] * move, b[0] = move;
       } else {
-        const T k_re = k[0], k_im = k[1], inverse = T(1) / (mu * (k_re * k_re + k_im * k_im) + rest);
+        const T k_re = k[0], k_im = k[1];
+        const T inverse = T(1) / (mu * (k_re * k_re + k_im * k_im) + rest);
         const T re = (k_re * a[0] + k_im * a[1] + b[0]) * inverse;
         const T im = (k_re * a[1] - k_im * a[0] + b[1]) * inverse;
         a[0] = k_re * re - k_im * im, a[1] = k_re * im + k_im * re;

@@ -6,7 +6,6 @@
 #include "diffusivity.cuh"
 #include "dual.cuh"
 #include "filters.cuh"
-#include "four_axes.cuh"
 #include "linear.cuh"
 #include "signal.cuh"
 #include "sparse.cuh"
@@ -19,7 +18,6 @@
   X(Clamp) X(GeneralGap) X(GeneralMidpoint) X(SplitKnown) X(SolveSignal)                     \
   X(Residual) X(Relax) X(NormalisedNorm) X(AddToLinks) X(SparseProduct) X(SparseRelax)       \
   X(SplitSides) X(SplitSolve) X(SplitData) X(SplitConstraint) X(SplitGradient) X(SplitSums)  \
-  X(FourAxisFlux) X(FourAxisRelax) X(FourAxisGap)                                            \
   X(Convolve) X(Resample)                                                                    \
   X(TvLinks) X(TotalVariation) X(PeronaMalikLinks)                                           \
   X(CurvatureField) X(CurvatureFlux) X(CurvatureResidual)

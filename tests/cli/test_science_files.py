@@ -10,6 +10,7 @@ import h5py
 import mrcfile
 import nibabel
 import numpy as np
+import ome_types
 import pytest
 import tifffile
 import zarr
@@ -289,3 +290,15 @@ def test_damaged_files_fail_quickly_and_by_name():
     written = set(os.listdir("out"))
     assert set(files) <= written and not any(name.startswith((".", "cut")) for name in written)
     assert all(f"{name}: " in run.stderr for name in set(os.listdir("in")) - written)
+
+
+def test_another_format_gets_the_voxel_size_and_the_same_bytes_each_time(capsys):
+    with mrcfile.new("a.mrc", VOLUME) as mrc:
+        mrc.voxel_size = 20, 20, 60
+    first, second = (Path(denoised("a.mrc", name)).read_bytes() for name in ("b.tif", "c.tif"))
+    pixels = ome_types.from_tiff("b.tif").images[0].pixels
+    assert first == second and pixels.physical_size_z == pytest.approx(0.006)
+    assert nibabel.load(denoised("b.tif", "d.nii")).header.get_zooms()[2] == pytest.approx(6e-6)
+    tifffile.imwrite("e.tif", VOLUME[0], photometric="miniswhite")
+    denoised("e.tif", "e.mrc")
+    assert "does not carry the min-is-white colours" in capsys.readouterr().err

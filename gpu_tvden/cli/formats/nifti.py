@@ -55,7 +55,7 @@ def _check(picture: Picture) -> None:
         or dtype.name in ("bool", "float16")
         or picture.pixels.ndim > 7
     ):
-        raise FileError(f"NIfTI cannot take colour, or {dtype.name}; write a .tif or .npy file")
+        raise FileError("NIfTI takes no colour, bool or float16 pixels; write a .tif or .npy file")
 
 
 def _export(picture: Picture, partial: Path, target: Path) -> None:

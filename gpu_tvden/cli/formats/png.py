@@ -138,6 +138,6 @@ FORMAT = Format(
     read=_read,
     export=_export,
     check=_check,
-    carries=frozenset({"icc_profile", "dots_per_inch", "exif", "xmp", "comment"}),
+    carries=frozenset({"icc_profile", "dots_per_inch", "exif", "xmp", "comment", "colours"}),
     is_common=True,
 )

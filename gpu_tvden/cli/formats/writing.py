@@ -17,7 +17,7 @@ from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.cli.formats import format_named
 from gpu_tvden.cli.formats.document import Copy, Document, Format
 from gpu_tvden.cli.formats.limits import FileError, Limits, slabs
-from gpu_tvden.cli.formats.picture import MOSAIC, Picture
+from gpu_tvden.cli.formats.picture import MOSAIC, PLAIN, Picture
 
 _NAMES = {
     "icc_profile": "the colour profile",
@@ -56,6 +56,10 @@ def checked(document: Document, target: Path) -> list[str]:
     ]
     if picture.microns and picture.voxel and not {"voxel", "dots_per_inch"} & chosen.carries:
         lost.append("the voxel size")
+    if "colours" not in chosen.carries:
+        look = picture.look
+        lost += [f"the {look.colours} colours"] * (look.colours != PLAIN)
+        lost += ["the orientation"] * (look.orientation > 1)
     lost += document.metadata
     return [f"{chosen.name} does not carry {', '.join(lost)}"] if lost else []
 

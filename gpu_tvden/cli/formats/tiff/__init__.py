@@ -14,7 +14,8 @@ FORMAT = Format(
     recognises=lambda path, start: start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
     read=reading.read,
     export=export.export,
-    carries=frozenset({"icc_profile", "dots_per_inch", "xmp", "comment", "voxel"}),
+    check=export.check,
+    carries=frozenset({"icc_profile", "dots_per_inch", "xmp", "comment", "voxel", "colours"}),
     set_of=ome.set_of,
     is_common=True,
 )

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import hashlib
+import uuid
 from pathlib import Path
 from typing import Any
 
 import tifffile
 
+from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.cli.formats.axes import axis_names
+from gpu_tvden.cli.formats.limits import FileError, slabs
 from gpu_tvden.cli.formats.picture import CMYK, MIN_IS_WHITE, PLAIN, Picture
 
 _XMP, _ORIENTATION, _USER_COMMENT, _NO_DATA = 700, 274, 37510, 42113
@@ -42,6 +46,18 @@ def _tags(picture: Picture) -> list[tuple[Any, ...]]:
     return tags
 
 
+def _digest(pixels: HostArray) -> bytes:
+    digest = hashlib.sha256()
+    for box in slabs(pixels.shape):
+        digest.update(pixels[box].tobytes())
+    return digest.digest()[:16]
+
+
+def check(picture: Picture) -> None:
+    if picture.look.colours not in (PLAIN, *_PHOTOMETRIC):
+        raise FileError(f"{picture.look.colours} slices can only be written as slices")
+
+
 def export(picture: Picture, partial: Path, target: Path) -> None:
     pixels, axes = picture.with_alpha(picture.pixels), "".join(axis_names(picture)).upper()
     channels_last = axes.endswith("YXC") and 1 < pixels.shape[-1] <= 4
@@ -55,6 +71,8 @@ def export(picture: Picture, partial: Path, target: Path) -> None:
         for axis, size in picture.voxel.items():
             if axes[axis] in "ZYX":
                 options["metadata"][f"PhysicalSize{axes[axis]}"] = size * picture.microns
+        # tifffile's own UUID holds the time and the machine's address.
+        options["metadata"]["UUID"] = uuid.UUID(bytes=_digest(pixels), version=5).urn
         options["ome"] = True
     dots = picture.look.dots_per_inch
     if not dots and picture.microns and {axes.find("X"), axes.find("Y")} <= set(picture.voxel):

@@ -7,7 +7,7 @@
 // `table` has a row of kFrameColumns for each volume. `plane` has kPlaneColumns planes: the inverse
 // spacing to the neighbour ahead in y and in x, the same behind, or 0 for none; then the parity.
 #pragma once
-#include "bregman.cuh"
+#include "math/bregman.cuh"
 
 constexpr int kFrameColumns = 6, kPlaneColumns = 5;
 
