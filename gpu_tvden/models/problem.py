@@ -72,6 +72,14 @@ class Problem:
     def spreads(self) -> Floats:
         return spreads(self.f, self.high - self.low)
 
+    def means(self, scale: Floats, scratch: Array) -> Floats:
+        """Rounded to the working type. `scale` keeps the sum within its range."""
+        backend, grid, upload = self.backend, self.grid, self.backend.upload
+        zero = upload(np.zeros(grid.images))
+        backend.rescale(grid, self.f, upload(self.low), upload(scale), zero, scratch)
+        mean = self.low + products(backend, grid, scratch, scratch).total / self.values / scale
+        return mean.astype(self.f.dtype).astype(np.float64)
+
     def like_f(self) -> Array:
         return self.backend.zeros(self.f.shape, self.f.dtype)
 
@@ -119,9 +127,7 @@ class Normalised:
         gain = problem.model.gain
         scale = np.exp2(-np.round(np.log2(problem.high - problem.low)))
         zero, f = upload(np.zeros(grid.images)), problem.like_f()
-        backend.rescale(grid, problem.f, upload(problem.low), upload(scale), zero, f)
-        mean = problem.low + products(backend, grid, f, f).total / problem.values / scale
-        mean = mean.astype(f.dtype).astype(np.float64)
+        mean = problem.means(scale, scratch=f)
         backend.rescale(grid, problem.f, upload(mean), upload(scale), zero, f)
 
         # The normalised image is (u - offset) * factor.

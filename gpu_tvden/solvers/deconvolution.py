@@ -12,7 +12,7 @@ import numpy as np
 
 from gpu_tvden.arrays.types import Array, Flags, Floats, Native
 from gpu_tvden.backends import bulk
-from gpu_tvden.backends.helpers import only, products
+from gpu_tvden.backends.helpers import only
 from gpu_tvden.backends.protocol import OVER_RELAXATION, Grid, Loss
 from gpu_tvden.backends.splits import Setting, Splits, SplitSums
 from gpu_tvden.models.problem import Problem
@@ -44,7 +44,7 @@ class Deconvolution:
 
         span = problem.high - problem.low  # a tile of a search can be constant
         self.scale = np.exp2(-np.round(np.log2(np.where(span > 0, span, 1))))
-        self._mean = self._means()
+        self._mean = problem.means(self.scale, scratch=problem.like_f())
         can_shift = model.term.loss != Loss.POISSON and not np.ptp(model.gains)
         self._offset = self._mean * can_shift
         self._weight_unit = self.scale**model.weight_power / abs(model.gain) / finest
@@ -60,13 +60,6 @@ class Deconvolution:
         #: Where a few bright points make most of the range.
         self.has_points = self.spread < _SPREAD_OF_POINTS
         self._stiffness = np.ones(len(span))
-
-    def _means(self) -> Floats:
-        problem = self._problem
-        above = self._rescaled(problem.f, problem.low, self.scale, 0 * problem.low)
-        total = products(self._backend, problem.grid, above, above).total
-        mean = problem.low + total / problem.values / self.scale
-        return mean.astype(problem.f.dtype).astype(np.float64)
 
     def _rescaled(self, u: Array, centre: Floats, scale: Floats, offset: Floats) -> Native:
         out, upload = self._problem.like_f(), self._backend.upload

@@ -51,10 +51,6 @@ class BlurredTV(TotalVariation):
             raise ValueError("loss='poisson' needs a psf with a positive sum")
 
     @property
-    def weight_power(self) -> int:  # type: ignore[override]
-        return int(self.term.loss == Loss.SQUARED)
-
-    @property
     def gain(self) -> float:
         return float(self.psf.sum())
 

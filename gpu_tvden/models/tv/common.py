@@ -11,6 +11,7 @@ from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.figures import Figure
 from gpu_tvden.arrays.source import Source
 from gpu_tvden.arrays.unwrapping import is_dask
+from gpu_tvden.backends.protocol import Loss
 from gpu_tvden.models.base import (
     Guess,
     Model,
@@ -22,11 +23,15 @@ from gpu_tvden.models.problem import Scales
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TotalVariation(Model):
-    weight_power, knee_power = 1, 2
+    knee_power = 2
 
     isotropic: bool
     #: Whether no spacing was given.
     in_pixels: bool = True
+
+    @property
+    def weight_power(self) -> int:  # type: ignore[override]
+        return int(self.term.loss == Loss.SQUARED)
 
     def first_guess(self, scene: Scene) -> Guess:
         unit = min(self.spacing) * np.sqrt(scene.channels)

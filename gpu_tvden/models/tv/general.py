@@ -28,10 +28,6 @@ _PULL_IN_HOLES = 0.12
 class GeneralTV(ExactTV):
     description = "TV with missing, bounds, loss or weight_map"
 
-    @property
-    def weight_power(self) -> int:  # type: ignore[override]
-        return int(self.term.loss == Loss.SQUARED)
-
     def check_weight(self, weight: Weight, source: Source) -> None:
         if self.term.loss == Loss.SQUARED and not self.term.has_map:
             super().check_weight(weight, source)
