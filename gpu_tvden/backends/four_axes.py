@@ -15,6 +15,9 @@ from gpu_tvden.backends.reference import NumpyBackend
 from gpu_tvden.backends.reference.stencils import per_image
 from gpu_tvden.backends.totals import GapSums
 
+_LINE, _PAGE = 64, 4096
+_STAGGER = 3 * _LINE
+
 
 class FourAxisBackend(NumpyBackend):
     name = "cpu"
@@ -41,9 +44,18 @@ def _swapped(values: Native) -> Native:
     return values.swapaxes(1, 2)
 
 
-def _zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Native:
-    """With a row to spare at each end."""
-    return np.zeros(math.prod(shape) + 2 * shape[-1], dtype)[shape[-1] : -shape[-1]].reshape(shape)
+def _fields(count: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Native:
+    """Arrays of zeros, with a row to spare at each end.
+
+    Each starts three cache lines further into a page than the last. Otherwise all of them would
+    compete for the same few places in the cache.
+    """
+    size, row, page = math.prod(shape), shape[-1], _PAGE // dtype.itemsize
+    pitch = -(-(size + 2 * row) // page) * page + _STAGGER // dtype.itemsize
+    storage = np.zeros(count * pitch + page, dtype)
+    first = -(storage.ctypes.data // dtype.itemsize + row) % (_LINE // dtype.itemsize)
+    padded = storage[first : first + count * pitch].reshape(count, pitch)
+    return padded[:, row : row + size].reshape(count, *shape)
 
 
 def _plane_table(grid: Grid, dtype: np.dtype[Any]) -> Native:
@@ -67,11 +79,13 @@ class _Bregman:
         depth, height, width = grid.shape[1:]
         self._grid = Grid(self._images * self._frames, (depth, 1, height * width), grid.spacing[1:])
         shape, self._plane = _swapped(f).shape, _plane_table(grid, f.dtype)
-        self._f, self._e, self._spare, self._side = (_zeros(shape, f.dtype) for _ in range(4))
-        self._t, self._flux = (_zeros((4, *shape), f.dtype) for _ in range(2))
+        fields = _fields(12, shape, f.dtype)
+        self._f, self._e, self._spare, self._side = fields[:4]
+        self._t, self._flux = fields[4:8], fields[8:]
+        self._pitch = fields.strides[0] // f.itemsize
         np.multiply(_swapped(f), per_image(scale, f), out=self._f)
         # The columns are those that FourAxes reads.
-        self._table = table = np.zeros((self._images, self._frames, 6), f.dtype)
+        self._table = table = np.zeros((self._images, self._frames, 6))
         table[..., 0], table[:, :-1, 1] = np.arange(self._frames), 1
         table[..., 2], table[..., 3] = 1 / grid.spacing[0], weight[:, None]
 
@@ -79,18 +93,18 @@ class _Bregman:
         grid = self._grid.only(chosen.repeat(self._frames).astype(np.uint8))
         packed, shared = (
             pack_grid(grid, self._f.shape[2], reach=0),
-            (self._table, self._plane, self._f.shape[-1], self._f.size),
+            (self._table, self._plane, self._f.shape[-1], self._pitch),
         )
         return self._backend.launch(name, self._f.dtype, grid, packed, totals, *shared, *args)
 
     def _form_flux(self, chosen: Flags, pull: float, earlier: Floats, rho: Floats) -> None:
         self._table[..., 4], self._table[..., 5] = rho[:, None], earlier[:, None]
-        state = self._f, self._e, self._t, self._flux
+        state = self._f, self._e, self._t[0], self._flux[0]
         self._run("FourAxisFlux", chosen, self._isotropic, float(pull), *state)
 
     def _gap(self, chosen: Flags) -> Floats:
         """It leaves the midpoint in the spare array."""
-        state = self._f, self._e, self._t, self._flux, self._spare
+        state = self._f, self._e, self._t[0], self._flux[0], self._spare
         totals = self._run(
             "FourAxisGap", chosen, self._isotropic, *state, totals=len(GapSums._fields)
         )
@@ -123,7 +137,7 @@ class _Bregman:
             (RED, 0, unused, e),
         ):
             self._run(
-                "FourAxisRelax", live, colour, is_first, self._flux, self._side, before, after
+                "FourAxisRelax", live, colour, is_first, self._flux[0], self._side, before, after
             )
 
     def change(self) -> Native:

@@ -21,16 +21,16 @@ template <class S, class T> struct FourAxes {
   T inverse_step[4], weight, rho, earlier_rho;
   int parity;
 
-  TV_INLINE FourAxes(const S& site, const T* table, const T* planes, Index width, Index stride)
+  TV_INLINE FourAxes(const S& site, const double* table, const T* planes, Index width, Index stride)
       : at(site), plane(planes), faces(stride) {
-    const T* const row = at.row(table, kFrameColumns);
+    const double* const row = table + at.image * kFrameColumns;
     const int frame = int(row[0]);
     const Index volume = at.channels() * at.pixels;
     ahead[0] = row[1] > 0 ? volume : 0, behind[0] = frame ? -volume : 0;
     ahead[1] = at.ahead(0), behind[1] = at.behind(0);
     ahead[2] = width, behind[2] = -width, ahead[3] = 1, behind[3] = -1;
     parity = (frame + int(at.position[0])) & 1;
-    inverse_step[0] = row[2], weight = row[3], rho = row[4], earlier_rho = row[5];
+    inverse_step[0] = T(row[2]), weight = T(row[3]), rho = T(row[4]), earlier_rho = T(row[5]);
     TV_UNROLL for (int axis = 0; axis < 3; ++axis) inverse_step[axis + 1] = at.inverse_step[axis];
   }
 
@@ -71,7 +71,7 @@ template <class S, class T> struct FourAxes {
 // keeps only what carries over, and flux = p - rho d + rho Df. Otherwise flux = p.
 template <class T> struct FourAxisFlux : Operation {
   template <class S>
-  static TV_INLINE void apply(S& at, const T* table, const T* plane, Index width, Index faces,
+  static TV_INLINE void apply(S& at, const double* table, const T* plane, Index width, Index faces,
                               int isotropic, double pull,
                               const T* f, const T* e, T* t, T* flux) {
     typedef typename S::Value V;
@@ -106,7 +106,7 @@ template <class T> struct FourAxisFlux : Operation {
 // Gauss-Seidel on one colour of (I + rho D'D) e = side. The first sweep forms side = div flux.
 template <class T> struct FourAxisRelax : Operation {
   template <class S>
-  static TV_INLINE void apply(S& at, const T* table, const T* plane, Index width, Index faces,
+  static TV_INLINE void apply(S& at, const double* table, const T* plane, Index width, Index faces,
                               int colour, int is_first,
                               const T* flux, T* side, const T* e, T* out) {
     typedef typename S::Value V;
@@ -134,7 +134,7 @@ template <class T> struct FourAxisRelax : Operation {
 template <class T> struct FourAxisGap : Operation {
   static constexpr int kTotals = 5;
   template <class S>
-  static TV_INLINE void apply(S& at, const T* table, const T* plane, Index width, Index faces,
+  static TV_INLINE void apply(S& at, const double* table, const T* plane, Index width, Index faces,
                               int isotropic, const T* f,
                               const T* e, const T* t, const T* p, T* midpoint) {
     typedef typename S::Value V;
