@@ -14,6 +14,7 @@ from gpu_tvden.backends.helpers import products
 from gpu_tvden.backends.protocol import Backend, Grid
 from gpu_tvden.models.base import Model
 from gpu_tvden.models.data_term import Survey
+from gpu_tvden.models.starts import Handover, Keeper
 from gpu_tvden.noise.extent import spreads
 
 
@@ -46,6 +47,8 @@ class Problem:
     psf_gain: float = 1.0
     #: The first iterate of the fixed point, if not `f`.
     start: Array | None = None
+    handover: Handover | None = None
+    keeper: Keeper | None = None
     report: Callable[[float], None] | None = None
     #: As in `Parameters`.
     extra: HostArray | None = None
@@ -105,6 +108,7 @@ class Problem:
             low=self.low[indices],
             high=self.high[indices],
             start=None if self.start is None else pick(self.start),
+            keeper=self.keeper and self.keeper.subset(indices),
         )
 
 

@@ -35,9 +35,9 @@ from gpu_tvden.scale.tiling import Tile, Tiling, within
 from gpu_tvden.scale.whole_image import WholeImage
 from gpu_tvden.solvers import certificate
 from gpu_tvden.solvers.certificate import Certifier, Scaled, iterate_to_bound
+from gpu_tvden.solvers.denoising import FusedDenoising
 from gpu_tvden.solvers.fused import FusedBregman
 from gpu_tvden.solvers.outcome import Outcome, Status
-from gpu_tvden.solvers.split_bregman import FusedDenoising
 
 # The probe aims below the tolerance, which leaves room for seams and for slower tiles.
 _PROBE_SHARE = 0.75

@@ -13,10 +13,10 @@ from gpu_tvden.arrays.types import Array, Floats, HostArray
 from gpu_tvden.backends.helpers import GaussianFilter
 from gpu_tvden.models.blend import BlendModel
 from gpu_tvden.models.problem import Problem, keep_in_range
+from gpu_tvden.solvers.denoising import FusedDenoising
 from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.outcome import Outcome
 from gpu_tvden.solvers.routes import solve_problem
-from gpu_tvden.solvers.split_bregman import FusedDenoising
 
 #: TV at each multiple of the weight is blurred by each of these widths, in pixels. Light TV with a
 #: slight blur suits smooth structures. The last candidate is also the measure of brightness.

@@ -18,6 +18,7 @@ from gpu_tvden.multigrid.relaxation import RedBlack
 from gpu_tvden.solvers import fixed_point, general, split_bregman
 from gpu_tvden.solvers.blend import Blending
 from gpu_tvden.solvers.deblurring import FastDeblurring
+from gpu_tvden.solvers.denoising import FusedDenoising
 from gpu_tvden.solvers.dual_projection import DualMethod, DualProjection
 from gpu_tvden.solvers.fas import FAS, Cycles, CyclesWhereStiff
 from gpu_tvden.solvers.fixed_point import FixedPoint
@@ -37,7 +38,7 @@ class Fit(NamedTuple):
 
 FITS: dict[type[Model], Fit] = {
     ExactTV: Fit(
-        default=lambda model: split_bregman.FusedDenoising(model.isotropic, is_default=True),
+        default=lambda model: FusedDenoising(model.isotropic, is_default=True),
         solvers={SplitBregman: split_bregman.denoising, DualProjection: DualMethod},
     ),
     GeneralTV: Fit(

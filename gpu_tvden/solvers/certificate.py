@@ -154,20 +154,32 @@ class Certifier:
         return Bound(change=change, distance=distance, floor=floor**0.5, rounding=rounding)
 
 
+class Schedule(NamedTuple):
+    """When the checks of an iteration come. Each is a number, or one per image."""
+
+    #: The steps that have been taken before.
+    done: Figure = 0
+    first_steps: Figure = FIRST_CHECK
+    fewest_steps: int = FEWEST_STEPS
+
+
+_FROM_THE_START = Schedule()
+
+
 class _Check(NamedTuple):
     #: The steps taken so far, and the distance over the one that would meet the tolerance.
     done: Figure
     excess: Figure
 
 
-def _steps_left(now: _Check, last: _Check | None) -> Figure:
+def _steps_left(now: _Check, last: _Check | None, fewest: int) -> Figure:
     """A prediction that takes the distance to fall as a power of the step count. It is even."""
     power = 2.0
     if last:
         measured = np.log(last.excess / now.excess) / np.log(now.done / last.done)
         power = lesser(4.0, greater(1.5, measured))
     growth = lesser(3.0, now.excess ** (1 / power)) * 1.04
-    steps = greater(FEWEST_STEPS, now.done * (growth - 1))
+    steps = greater(fewest, now.done * (growth - 1))
     return -2 * (steps // -2)
 
 
@@ -177,7 +189,9 @@ def steps_between_interrupts(problem: Problem) -> int:
     return 2 * int(min(max(_VALUES_BETWEEN_INTERRUPTS / work, FEWEST_STEPS), 512) / 2)
 
 
-def iterate_to_bound(scaled: Scaled, iteration: Iteration, result_size: int) -> Outcome:
+def iterate_to_bound(
+    scaled: Scaled, iteration: Iteration, result_size: int, schedule: Schedule = _FROM_THE_START
+) -> Outcome:
     """Run until every image's bound meets the tolerance. The outcome has no pixels yet.
 
     Each image is checked on its own schedule, so its result does not depend on its batch. One whose
@@ -187,9 +201,9 @@ def iterate_to_bound(scaled: Scaled, iteration: Iteration, result_size: int) -> 
     images, values, tol = problem.grid.images, problem.values, problem.tol
     limit = problem.max_iter or DEFAULT_MAX_ITER
     most = steps_between_interrupts(problem)
-    scale, done = figure(scaled.scale), figure(np.zeros(images))
+    scale, done = figure(scaled.scale), figure(np.zeros(images)) + schedule.done
     energy_unit = figure(scaled.energy_unit)
-    steps = done + min(FIRST_CHECK, most, limit)
+    steps = 0 * done + lesser(min(most, limit), schedule.first_steps)
     live, means, last, records = steps > 0, np.nan, None, []
 
     while True:
@@ -217,7 +231,7 @@ def iterate_to_bound(scaled: Scaled, iteration: Iteration, result_size: int) -> 
 
         wanted = FEWEST_STEPS
         if iteration.independent:
-            wanted = lesser(most, _steps_left(now, last))
+            wanted = lesser(most, _steps_left(now, last, schedule.fewest_steps))
             last = now
         steps = lesser(wanted, limit - done) * live
 

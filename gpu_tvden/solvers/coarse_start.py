@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Array, Flags, Floats, Native, inside
+from gpu_tvden.arrays.types import Array, Flags, Floats, HostArray, Native, inside
 from gpu_tvden.backends import bulk
 from gpu_tvden.backends.helpers import scale_each
 from gpu_tvden.backends.protocol import AxisMap, Grid
@@ -27,11 +27,13 @@ from gpu_tvden.solvers.settling import iterate_to_rest
 _FEWEST_PIXELS, _SHORTEST_SIDE = 128 * 128, 16
 # Below this the coarse grids cost more than they save.
 _LEAST_STIFFNESS = 3.5
+# A step on a small grid is cheap beside the cost of a level, so that has to be much stiffer.
+_FEWEST_SMALL_PIXELS, _LEAST_SMALL_STIFFNESS = 48 * 48, 7.0
 _LEAST_RADIUS = 1e-6
 # Where the spacings are this uneven, what a coarse grid leaves undone takes far longer on the next.
 _UNEVEN = 8
 _UNEVEN_TOL, _MOST_UNEVEN_STEPS = 0.005, 1500
-_MOST_RHO, _MOST_UNEVEN_RHO = 12, 25
+_MOST_RHO, _MOST_UNEVEN_RHO = 5, 25
 _COARSE_TOL, _MOST_COARSE_STEPS = 0.02, 400
 _HOLE_DOUBLINGS, _PAIRS_PER_DOUBLING, _MOST_PAIRS = 3, 9, 60
 
@@ -61,13 +63,24 @@ def _has_wide_holes(problem: Problem) -> Flags:
     return bulk.counts(~near.reshape(len(near), -1))[:, 0] > 0
 
 
-def wanted(problem: Problem) -> Flags | None:
-    stiff = None
-    if problem.values >= _FEWEST_PIXELS and _is_large(problem.grid):
-        stiff = _stiffness(problem) > _LEAST_STIFFNESS
+def _depth_for_stiffness(problem: Problem) -> HostArray:
+    grid, stiffness = problem.grid, _stiffness(problem)
+    depth = np.zeros(grid.images, int) + (_is_large(grid) & (stiffness > _LEAST_STIFFNESS))
+    shape, level = grid.shape, 0
+    while math.prod(shape) >= _FEWEST_SMALL_PIXELS:
+        depth[stiffness > _LEAST_SMALL_STIFFNESS * 2**level] = level + 1
+        shape, level = tuple((n + 1) // 2 for n in shape), level + 1
+    return depth
+
+
+def wanted(problem: Problem) -> HostArray | None:
+    """How many coarse grids each image starts from, at least. None if no image needs one."""
+    depth = None
+    if math.prod(problem.grid.shape) >= _FEWEST_SMALL_PIXELS:
+        depth = _depth_for_stiffness(problem)
     if problem.survey:
-        return _has_wide_holes(problem) | (False if stiff is None else stiff)
-    return stiff
+        depth = np.maximum(_has_wide_holes(problem), 0 if depth is None else depth)
+    return depth if depth is not None and depth.any() else None
 
 
 def _is_uneven(grid: Grid) -> bool:
@@ -117,6 +130,7 @@ class _Level(NamedTuple):
     """What the finest grid hands down."""
 
     depth: int
+    least_depth: int
     stiffness: Floats
     has_wide_holes: Flags
 
@@ -124,12 +138,16 @@ class _Level(NamedTuple):
         return self._replace(depth=self.depth + 1, stiffness=self.stiffness / 2)
 
 
-def started(problem: Problem, isotropic: bool, level: _Level | None = None) -> FusedBregman:
+def started(problem: Problem, isotropic: bool, least_depth: int) -> FusedBregman:
     """The iteration for a problem, at the interpolated solution of the next coarser one."""
-    level = level or _Level(0, _stiffness(problem), _has_wide_holes(problem))
+    level = _Level(0, least_depth, _stiffness(problem), _has_wide_holes(problem))
+    return _started(problem, isotropic, level)
+
+
+def _started(problem: Problem, isotropic: bool, level: _Level) -> FusedBregman:
     goes_on = problem.survey is not None and min(problem.grid.shape) >= 2 * _SHORTEST_SIDE
     goes_on |= not all(_halved_axes(problem.grid))
-    if level.depth and not (_is_large(problem.grid) or goes_on):
+    if level.depth >= level.least_depth and not (_is_large(problem.grid) or goes_on):
         iteration = FusedBregman.cold(Scaled.of(problem), isotropic)
     else:
         iteration = _interpolated(problem, isotropic, level)
@@ -169,7 +187,7 @@ def _interpolated(problem: Problem, isotropic: bool, level: _Level) -> FusedBreg
 def _solve(problem: Problem, isotropic: bool, level: _Level) -> tuple[Array, Array]:
     """A rough solution, and its scaled dual variable."""
     backend, grid, scaled = problem.backend, problem.grid, Scaled.of(problem)
-    iteration = started(problem, isotropic, level)
+    iteration = _started(problem, isotropic, level)
     if problem.survey:
         iterate_to_rest(scaled, iteration)
     else:

@@ -8,11 +8,14 @@ import numpy as np
 
 from gpu_tvden.arrays.types import Array, Floats
 from gpu_tvden.backends.totals import Plan
+from gpu_tvden.models.starts import Handover
 from gpu_tvden.solvers.certificate import Scaled
 
 # A small rho settles edges, and a large one flat regions, so it grows with the step count.
 FIRST_RHO, _RHO_GROWTH = 0.5, 1 / 8
 _LINEAR_STEPS, STEPS_PER_DOUBLING = 24, 8
+#: Fewer are taken again in float64, which spares the memory for a copy of the state.
+STEPS_WORTH_KEEPING = 32
 
 
 class FusedBregman:
@@ -40,6 +43,18 @@ class FusedBregman:
         iteration.state.start(FIRST_RHO - _RHO_GROWTH)
         iteration.is_cold = True
         return iteration
+
+    @classmethod
+    def taken_over(cls, scaled: Scaled, isotropic: bool, handover: Handover) -> FusedBregman:
+        iteration, dtype = cls(scaled, isotropic, handover.first_rho), scaled.problem.f.dtype
+        iteration.state.put(0, handover.e.astype(dtype))
+        for axis in range(handover.t.shape[1]):
+            iteration.state.put(1 + axis, handover.t[:, axis].astype(dtype))
+        return iteration
+
+    def handover(self, shape: tuple[int, ...], done: Floats) -> Handover:
+        e, t = self.state.pair(tuple(slice(0, n) for n in shape))
+        return Handover(e, t, self._first_rho + 0.0 * done, done)
 
     def advance(self, done: Floats, steps: Floats) -> Floats:
         plans, rho = self._plans, self._first_rho + _RHO_GROWTH * done

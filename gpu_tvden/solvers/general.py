@@ -12,11 +12,12 @@ from gpu_tvden.models.problem import Problem
 from gpu_tvden.models.tv.general import GeneralTV
 from gpu_tvden.solvers import coarse_start, marking
 from gpu_tvden.solvers.certificate import Scaled
+from gpu_tvden.solvers.denoising import FusedDenoising
 from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.outcome import Outcome
 from gpu_tvden.solvers.reordering import in_quickest_order
 from gpu_tvden.solvers.settling import iterate_to_rest
-from gpu_tvden.solvers.split_bregman import FusedDenoising, SplitBregman
+from gpu_tvden.solvers.split_bregman import SplitBregman
 
 
 @dataclass
@@ -35,14 +36,14 @@ class GeneralDenoising(FusedDenoising):
 
     def variants(self, problem: Problem) -> list[tuple[Flags, Method]]:
         assert isinstance(problem.model, GeneralTV)
-        proven, stiff = problem.model.is_proven(problem), coarse_start.wanted(problem)
-        if stiff is None:
-            stiff = np.zeros(len(proven), bool)
+        proven, depths = problem.model.is_proven(problem), coarse_start.wanted(problem)
+        if depths is None:
+            depths = np.zeros(len(proven), int)
         variants: list[tuple[Flags, Method]] = [
-            (chosen, replace(self, is_proven=is_proven, from_coarse_grids=is_stiff))
+            (chosen, replace(self, is_proven=is_proven, coarse_grids=int(depth)))
             for is_proven in (True, False)
-            for is_stiff in (False, True)
-            if (chosen := (proven == is_proven) & (stiff == is_stiff)).any()
+            for depth in np.unique(depths)
+            if (chosen := (proven == is_proven) & (depths == depth)).any()
         ]
         return in_quickest_order(problem, self, variants)
 
@@ -50,7 +51,7 @@ class GeneralDenoising(FusedDenoising):
         if self.is_proven:
             return super().run(problem, result_size)
         scaled = Scaled.of(problem)
-        iteration = self.start(problem, scaled)
+        iteration = self.start(scaled, problem)
         outcome = iterate_to_rest(scaled, iteration)
         outcome.image = iteration.finish()
         return outcome

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpu_tvden.arrays.types import Array, Floats, HostArray
+from gpu_tvden.models.starts import Handover
 
 _PER_IMAGE = [
     "status",
@@ -58,6 +59,8 @@ class Outcome:
     noise_sigma: Floats | None = None
     #: Of a deblurring with reflecting borders: how much worse it fits the data near them.
     border_excess: Floats | None = None
+    #: For a solve in float64 to go on from.
+    handover: Handover | None = None
     advice: str = ""
     #: The name of the back end, once the whole call is done.
     backend: str = ""

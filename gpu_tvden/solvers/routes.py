@@ -7,10 +7,11 @@ from enum import IntEnum
 import numpy as np
 
 from gpu_tvden.arrays.figures import Figure, any_of, first_true
-from gpu_tvden.arrays.types import FLOAT64, Flags
+from gpu_tvden.arrays.types import FLOAT64, Flags, HostArray
 from gpu_tvden.models.problem import Problem, keep_in_range
 from gpu_tvden.solvers import closed_forms
 from gpu_tvden.solvers.dual_projection import DualMethod, DualProjection
+from gpu_tvden.solvers.fused import STEPS_WORTH_KEEPING
 from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.outcome import Outcome, Status
 
@@ -40,26 +41,32 @@ def assign_routes(problem: Problem) -> Figure:
     return first_true(conditions, problem.grid.images)
 
 
-class _Parts:
-    """Solves parts of a batch, and gathers them in one outcome."""
+def _groups(chosen: Flags, in_float64: bool) -> list[HostArray]:
+    """Halves of a batch in float64 fit in the memory that the whole was given in float32."""
+    halves = np.array_split(np.flatnonzero(chosen), 2 if in_float64 else 1)
+    return [indices for indices in halves if indices.size]
 
-    def __init__(self, problem: Problem, outcome: Outcome) -> None:
-        self._problem, self._outcome = problem, outcome
 
-    def iterate(
-        self, chosen: Flags, variants: list[tuple[Flags, Method]], *, in_float64: bool
-    ) -> None:
-        problem, dtype = self._problem, self._problem.f.dtype
-        for suited, variant in variants:
-            indices = np.flatnonzero(chosen & suited)
-            # Halves of a batch in float64 fit in the memory that the whole was given in float32.
-            for some in np.array_split(indices, 2 if in_float64 else 1):
-                if some.size:
-                    subset = problem.subset(some, FLOAT64 if in_float64 else dtype)
-                    part = variant.run(subset, dtype.itemsize)
-                    pixels = part.image.astype(dtype, copy=False)
-                    self._outcome.image[problem.backend.upload(some)] = pixels
-                    self._outcome.take(some, part)
+def _gather(problem: Problem, outcome: Outcome, indices: HostArray, part: Outcome) -> None:
+    pixels = part.image.astype(problem.f.dtype, copy=False)
+    outcome.image[problem.backend.upload(indices)] = pixels
+    outcome.take(indices, part)
+
+
+def _iterated(problem: Problem, method: Method, result_size: int) -> Outcome:
+    """Images that stall in float32 go on in float64."""
+    outcome = method.run(problem, result_size)
+    if not np.count_nonzero(outcome.status) or problem.f.dtype == FLOAT64:
+        return outcome
+    stalled = outcome.status == Status.STALLED
+    handover, outcome.handover = outcome.handover, None
+    goes_on = stalled & (handover is not None) & (outcome.iterations > STEPS_WORTH_KEEPING)
+    for chosen, start in (goes_on, handover), (stalled & ~goes_on, None):
+        for some in _groups(chosen, in_float64=True):
+            subset = problem.subset(some, FLOAT64)
+            subset.handover = start and start.subset(problem.backend, some)
+            _gather(problem, outcome, some, method.run(subset, result_size))
+    return outcome
 
 
 def solve_problem(problem: Problem, method: Method) -> Outcome:
@@ -71,26 +78,22 @@ def solve_problem(problem: Problem, method: Method) -> Outcome:
 
 def _by_routes(problem: Problem, method: Method) -> Outcome:
     route, variants = assign_routes(problem), method.variants(problem)
-    all_alike = not any_of(route != Route.ORDINARY) and len(variants) <= 1
-    if all_alike:
-        whole = variants[0][1] if variants else method
-        outcome = whole.run(problem, problem.f.itemsize)
-        if not np.count_nonzero(outcome.status):
-            return outcome
-    else:
-        outcome = closed_forms.unchanged(problem, np.atleast_1d(route == Route.UNCHANGED))
-        closed_forms.flatten(problem, outcome, np.atleast_1d(route == Route.FLATTENED))
-        keep_in_range(problem, outcome.image)
+    if not any_of(route != Route.ORDINARY) and len(variants) <= 1:
+        return _iterated(problem, variants[0][1] if variants else method, problem.f.itemsize)
 
-    parts, routes = _Parts(problem, outcome), np.atleast_1d(route)
-    everyone = np.ones(len(routes), bool)
-    variants = variants or [(everyone, method)]
-    if not all_alike:
-        parts.iterate(routes == Route.ORDINARY, variants, in_float64=False)
-    if problem.f.dtype != FLOAT64:
-        stalled = outcome.status == Status.STALLED
-        parts.iterate((routes == Route.IN_FLOAT64) | stalled, variants, in_float64=True)
+    routes = np.atleast_1d(route)
+    outcome = closed_forms.unchanged(problem, routes == Route.UNCHANGED)
+    closed_forms.flatten(problem, outcome, routes == Route.FLATTENED)
+    keep_in_range(problem, outcome.image)
+
+    def iterate(chosen: Flags, form: Method, *, in_float64: bool) -> None:
+        for some in _groups(chosen, in_float64):
+            subset = problem.subset(some, FLOAT64 if in_float64 else problem.f.dtype)
+            _gather(problem, outcome, some, _iterated(subset, form, problem.f.itemsize))
+
+    for suited, variant in variants or [(np.ones(len(routes), bool), method)]:
+        iterate(suited & (routes == Route.ORDINARY), variant, in_float64=False)
+        iterate(suited & (routes == Route.IN_FLOAT64), variant, in_float64=True)
     if (faint := routes == Route.FAINT).any():
-        dual = DualMethod(DualProjection(), problem.model)
-        parts.iterate(faint, [(everyone, dual)], in_float64=True)
+        iterate(faint, DualMethod(DualProjection(), problem.model), in_float64=True)
     return outcome

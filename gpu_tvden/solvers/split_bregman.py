@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpu_tvden.arrays import checks
-from gpu_tvden.arrays.types import Flags, Floats
+from gpu_tvden.arrays.types import Floats
 from gpu_tvden.backends.helpers import copy, norms, only, products
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.models import stabilizer as stabilizers
@@ -18,17 +18,14 @@ from gpu_tvden.models.tv.common import TotalVariation
 from gpu_tvden.models.tv.exact import ExactTV
 from gpu_tvden.multigrid.amg import AMG, set_up_arrays
 from gpu_tvden.multigrid.relaxation import RedBlack
-from gpu_tvden.solvers import coarse_start
 from gpu_tvden.solvers.certificate import CertifiedMethod, Iteration, Scaled
 from gpu_tvden.solvers.deblurring import FastDeblurring
-from gpu_tvden.solvers.fused import FusedBregman
+from gpu_tvden.solvers.denoising import FusedDenoising
 from gpu_tvden.solvers.krylov import Krylov
 from gpu_tvden.solvers.lockstep import Lockstep
-from gpu_tvden.solvers.method import Method, ResidualMethod, split_by
+from gpu_tvden.solvers.method import Method, ResidualMethod
 from gpu_tvden.solvers.monitor import Monitor
 from gpu_tvden.solvers.outcome import Outcome
-from gpu_tvden.solvers.reordering import in_quickest_order
-from gpu_tvden.solvers.signals import ExactSignals
 from gpu_tvden.solvers.splitting import DCT, Splitting
 
 # A fixed rho is this multiple of weight / spread. A factor of 2 either way costs few steps.
@@ -148,38 +145,6 @@ def _unfused_arrays(
     if settings.krylov:
         count += (settings.krylov.depth + 1) * (1 + 3 * axes)
     return model.working_arrays(count) * overhead + set_up_arrays(settings.linear, axes)
-
-
-@dataclass
-class FusedDenoising(CertifiedMethod):
-    """The fast path, and the only one whose bound holds across tiles."""
-
-    isotropic: bool
-    from_coarse_grids: bool = False
-    #: Whether signals may be solved exactly instead. A solver that was asked for by name is used.
-    is_default: bool = False
-    can_tile = has_four_axes = True
-
-    @property
-    def trial_case(self) -> str:
-        return "bregman isotropic" if self.isotropic else "bregman anisotropic"
-
-    def start(self, problem: Problem, scaled: Scaled) -> FusedBregman:
-        if self.from_coarse_grids:
-            return coarse_start.started(problem, self.isotropic)
-        return FusedBregman.cold(scaled, self.isotropic)
-
-    def working_arrays(self, axes: int, overhead: float) -> float:
-        steps = (3.5 + axes) * overhead
-        return max(steps, ExactSignals().working_arrays(axes, overhead)) if axes == 1 else steps
-
-    def variants(self, problem: Problem) -> list[tuple[Flags, Method]]:
-        if self.is_default and problem.f.shape[1:-1] == (1,):
-            return [(np.ones(problem.grid.images, bool), ExactSignals())]
-        stiff, variants = coarse_start.wanted(problem), []
-        if stiff is not None:
-            variants = split_by(stiff, self, replace(self, from_coarse_grids=True))
-        return in_quickest_order(problem, self, variants)
 
 
 @dataclass

@@ -82,3 +82,38 @@ def test_only_the_fine_axis_is_coarsened(spacing, monkeypatch):
     cold = tv.solve(f, model)
     assert result.converged and result.iterations < cold.iterations / 3
     assert rms(result.image - cold.image) <= result.error_bound + cold.error_bound
+
+
+def test_a_signal_on_which_the_taut_string_is_slow(backend):
+    """Each of its pieces is one sample long, and is only found hundreds of samples later."""
+    f = np.linspace(0, 1, 3000) ** 2
+    assert is_optimal(tv.denoise(f, 20.0, backend=backend), f, 20.0)
+
+
+@pytest.mark.slow_cases("cuda-*")
+def test_a_small_image_with_a_large_weight_starts_from_coarse_grids(backend, monkeypatch):
+    f = noisy(64, 64)
+    result = tv.solve(f, tv.TV(2.0), backend=backend)
+    monkeypatch.setattr("gpu_tvden.solvers.coarse_start.wanted", lambda problem: None)
+    cold = tv.solve(f, tv.TV(2.0))
+    assert result.converged and result.iterations < 0.7 * cold.iterations
+    assert rms(result.image - cold.image) <= result.error_bound + cold.error_bound
+
+
+@pytest.mark.slow_cases("cuda-*")
+def test_float64_goes_on_where_float32_stalls(backend, monkeypatch):
+    f, model = noisy(2, 24, 20, dtype=np.float32), tv.TV([0.1, 0.5])
+    # Rounding stalls at a step that differs between machines, so this stands in for it.
+    monkeypatch.setattr(
+        "gpu_tvden.solvers.certificate.Bound.is_stuck",
+        lambda bound, target, size: (size == 4) & (bound.distance < 1.5 * target),
+    )
+    result = tv.solve(f, model, batch_axis=0, tol=4e-3, backend=backend)
+    wide = tv.solve(np.float64(f), model, batch_axis=0, tol=4e-3)
+    assert result.converged.all() and result.image.dtype == np.float32
+    assert result.history.iteration[:, 0].max() > 32
+    np.testing.assert_allclose(result.iterations, wide.iterations, rtol=0.25)
+    for image, ours, weight, bound in zip(
+        f, result.image, (0.1, 0.5), result.error_bound, strict=True
+    ):
+        assert rms(ours - convex_tv(np.float64(image)[None], weight)[0]) <= bound

@@ -1,0 +1,73 @@
+"""The default method of TV denoising: which form of it an image gets, and where that starts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpu_tvden.arrays.figures import figure
+from gpu_tvden.arrays.types import Flags
+from gpu_tvden.models.problem import Problem
+from gpu_tvden.solvers import coarse_start
+from gpu_tvden.solvers.certificate import Scaled, Schedule, iterate_to_bound
+from gpu_tvden.solvers.fused import STEPS_WORTH_KEEPING, FusedBregman
+from gpu_tvden.solvers.method import Method
+from gpu_tvden.solvers.outcome import Outcome, Status
+from gpu_tvden.solvers.reordering import in_quickest_order
+from gpu_tvden.solvers.signals import ExactSignals
+
+
+def _needs_handover(problem: Problem, outcome: Outcome) -> bool:
+    """With a `max_iter`, float64 starts again, so that it has all of those steps."""
+    if not np.count_nonzero(outcome.status) or problem.f.itemsize == 8 or problem.max_iter:
+        return False
+    is_late = outcome.iterations > STEPS_WORTH_KEEPING
+    return bool((is_late & (outcome.status == Status.STALLED)).any())
+
+
+@dataclass
+class FusedDenoising(Method):
+    """The fast path, and the only one whose bound holds across tiles."""
+
+    isotropic: bool
+    #: As in `coarse_start.wanted`.
+    coarse_grids: int = 0
+    #: Whether signals may be solved exactly instead. A solver that was asked for by name is used.
+    is_default: bool = False
+    can_tile = has_four_axes = True
+
+    @property
+    def trial_case(self) -> str:
+        return "bregman isotropic" if self.isotropic else "bregman anisotropic"
+
+    def working_arrays(self, axes: int, overhead: float) -> float:
+        steps = (3.5 + axes) * overhead
+        return max(steps, ExactSignals().working_arrays(axes, overhead)) if axes == 1 else steps
+
+    def variants(self, problem: Problem) -> list[tuple[Flags, Method]]:
+        if self.is_default and problem.f.shape[1:-1] == (1,):
+            return [(np.ones(problem.grid.images, bool), ExactSignals())]
+        variants: list[tuple[Flags, Method]] = []
+        if (depths := coarse_start.wanted(problem)) is not None:
+            variants = [
+                (depths == n, replace(self, coarse_grids=int(n))) for n in np.unique(depths)
+            ]
+        return in_quickest_order(problem, self, variants)
+
+    def start(self, scaled: Scaled, problem: Problem) -> FusedBregman:
+        if problem.handover:
+            return FusedBregman.taken_over(scaled, self.isotropic, problem.handover)
+        if self.coarse_grids:
+            return coarse_start.started(problem, self.isotropic, self.coarse_grids)
+        return FusedBregman.cold(scaled, self.isotropic)
+
+    def run(self, problem: Problem, result_size: int) -> Outcome:
+        scaled = Scaled.of(problem)
+        iteration = self.start(scaled, problem)
+        schedule = Schedule(figure(problem.handover.done) if problem.handover else 0)
+        outcome = iterate_to_bound(scaled, iteration, result_size, schedule)
+        if _needs_handover(problem, outcome):
+            outcome.handover = iteration.handover(problem.grid.shape, outcome.iterations)
+        outcome.image = iteration.finish()
+        return outcome
