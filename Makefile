@@ -68,5 +68,6 @@ $(VENV)/.baseline: $(VENV)/.package
 $(VENV)/.tools: $(VENV)/.package
 	$(INSTALL) $(CUDA_TOOLS) $$($(BIN)/python -c "import tomllib; \
 	extras = tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']; \
-	print(*extras['dask'], *extras['formats'], *extras['notebooks'], *extras['dev'][1:])")
+	print(*extras['dask'], *extras['formats'], *extras['notebooks'], *extras['xarray'], \
+	*extras['dev'][1:])")
 	touch $@

@@ -92,8 +92,7 @@ def problem_of(f, model):
     from gpu_tvden.api.call import Options, make_task, open_source
     from gpu_tvden.backends import open_backend
 
-    options = Options(*[None] * len(Options._fields))
-    task = make_task(model, None, open_source(f, None, None), options, "cpu")
+    task = make_task(model, None, open_source(f, None, None), Options(), "cpu")
     return task.setup.problem(open_backend("cpu"), f[None, None], task.given)
 
 

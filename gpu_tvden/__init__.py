@@ -6,6 +6,7 @@
 
 from gpu_tvden.api.choosing import WeightChoice, choose_weight, estimate_noise, fit_noise
 from gpu_tvden.api.noise import Noise
+from gpu_tvden.api.proximal import Proximal
 from gpu_tvden.api.result import History, Result
 from gpu_tvden.api.verbs import (
     deblur,
@@ -48,6 +49,7 @@ __all__ = [
     "History",
     "Krylov",
     "Noise",
+    "Proximal",
     "RedBlack",
     "Result",
     "SplitBregman",

@@ -12,6 +12,7 @@ from gpu_tvden import backends
 
 os.environ["MPLBACKEND"] = "agg"
 os.environ["GPU_TVDEN_BACKEND"] = "cpu"
+os.environ["CUPY_PYLOPS"] = "0"  # PyLops would load cuBLAS, which nothing here installs
 EMULATED = not has_real_gpu()
 if EMULATED:
     emulator.install()

@@ -29,7 +29,7 @@ LAYERS = [
     {"scale"},
     {"api"},
     {"__init__"},
-    {"cli", "compat", "__main__"},
+    {"cli", "compat", "torch", "xarray", "__main__"},
 ]
 
 

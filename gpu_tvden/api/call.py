@@ -35,18 +35,18 @@ from gpu_tvden.weights.chooser import Chooser
 
 
 class Options(NamedTuple):
-    channel_axis: int | None
-    batch_axis: Axes
-    noise: Any
-    noise_sigma: Any
-    tol: float | None
-    max_iter: int | None
-    backend: str
-    threads: int | None
-    progress: Progress
-    out: Any
-    memory: float | None
-    devices: int | Sequence[int] | None
+    channel_axis: int | None = None
+    batch_axis: Axes = None
+    noise: Any = None
+    noise_sigma: Any = None
+    tol: float | None = None
+    max_iter: int | None = None
+    backend: str = "auto"
+    threads: int | None = None
+    progress: Progress = None
+    out: Any = None
+    memory: float | None = None
+    devices: int | Sequence[int] | None = None
 
 
 def open_source(image: Any, channel_axis: int | None, batch_axis: Axes, **reading: Any) -> Source:
@@ -61,7 +61,7 @@ def open_source(image: Any, channel_axis: int | None, batch_axis: Axes, **readin
     return source
 
 
-def _source_for(image: Any, settings: ModelSettings, options: Options) -> Source:
+def source_for(image: Any, settings: ModelSettings, options: Options) -> Source:
     if not isinstance(settings, ModelSettings):
         raise TypeError(f"model must be TV() or Curvature() or Diffusion(), not {settings!r}")
     return open_source(
@@ -154,7 +154,7 @@ def make_task(
     return task
 
 
-def _run(task: Task, source: Source, options: Options, history: bool) -> tuple[Any, Outcome]:
+def run_task(task: Task, source: Source, options: Options, history: bool) -> tuple[Any, Outcome]:
     out = Destination(source, options.out)
     if options.progress:
         with watching(options.progress) as tally:
@@ -177,7 +177,7 @@ def _run(task: Task, source: Source, options: Options, history: bool) -> tuple[A
 
 def restore(image: Any, model: ModelSettings, options: Options) -> Any:
     """The image alone, which can be lazy."""
-    source = _source_for(image, model, options)
+    source = source_for(image, model, options)
     if is_dask(image) and options.out is None:
         from gpu_tvden.scale.lazy import lazy_result
 
@@ -186,7 +186,7 @@ def restore(image: Any, model: ModelSettings, options: Options) -> Any:
         backend = "cuda" if options.devices is not None else options.backend
         return lazy_result(make_task(model, None, source, options, backend), source)
     task = make_task(model, None, source, options, requested_name(options.backend))
-    return _run(task, source, options, history=False)[0]
+    return run_task(task, source, options, history=False)[0]
 
 
 def full_result(
@@ -197,11 +197,11 @@ def full_result(
     shared: Parameters | None = None,
 ) -> Result:
     """`shared` holds parameters that were chosen on more data than this."""
-    source = _source_for(image, model, options)
+    source = source_for(image, model, options)
     task = make_task(model, solver, source, options, requested_name(options.backend))
     if shared:
         task = replace(task, given=shared.repeated(source.layout.images))
-    array, outcome = _run(task, source, options, history=True)
+    array, outcome = run_task(task, source, options, history=True)
     if not task.chooser.rule:
         outcome.noise_sigma = None
     return result_of(array, outcome, source.layout, outcome.backend)

@@ -15,11 +15,12 @@ from gpu_tvden.arrays.types import Box, Native
 class Destination:
     """Where results go: the user's `out`, or a new array of the same kind as the image."""
 
-    def __init__(self, source: Source, out: Any) -> None:
+    def __init__(self, source: Source, out: Any, may_overlap: bool = False) -> None:
+        """With `may_overlap`, the caller has read all of the image before it writes."""
         self._source, self._layout, self.array = source, source.layout, out
         self.on_gpu = source.on_gpu if out is None else is_on_gpu(out)
         if out is not None:
-            self._check(out)
+            self._check(out, may_overlap)
         self._is_new = out is None
         self.is_stored = out is not None and is_slow(out)
         self._placement = None
@@ -27,7 +28,7 @@ class Destination:
             self._placement = source.placement if out is None else Placement(out)
         self.device = self._placement.device if self._placement else None
 
-    def _check(self, out: Any) -> None:
+    def _check(self, out: Any, may_overlap: bool) -> None:
         layout = self._layout
         is_array = isinstance(getattr(out, "dtype", None), np.dtype) and hasattr(out, "__setitem__")
         if not is_array or (self.on_gpu and as_cupy(out, "out") is not out):
@@ -40,7 +41,10 @@ class Destination:
             out, "read_only", False
         ):
             raise ValueError("out is read-only")
-        inputs = {"the image": self._source, "weight_map": self._source.weight_map}
+        inputs = {
+            "the image": None if may_overlap else self._source,
+            "weight_map": self._source.weight_map,
+        }
         for name, given in inputs.items():
             if given and overlaps(out, given.array):
                 raise ValueError(f"out overlaps {name}, which is never written to; use another")
@@ -72,6 +76,14 @@ class Destination:
                 placement.assign(self.allocate()[selection], block)
             else:
                 self.allocate()[selection] = block
+
+    def copy_from(self, result: Native) -> Native:
+        """Store a whole result that is in the user's layout already."""
+        if self._placement:
+            self._placement.assign(self.array, result)
+        else:
+            self.array[...] = to_host(result)
+        return self.array
 
     def mask_missing(self) -> None:
         """For a masked image whose missing values were kept: mark them by a mask again."""

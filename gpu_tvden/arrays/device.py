@@ -21,14 +21,20 @@ def is_on_gpu(array: Any) -> bool:
     return hasattr(array, "__cuda_array_interface__")
 
 
-def as_cupy(array: Any, name: str) -> Native:
-    """A CuPy view of any CUDA array."""
+def cupy_for(name: str) -> Any:
+    """The module, for an argument that is on a GPU."""
     try:
         import cupy
     except ImportError as error:
         raise TypeError(
             f"{name} is on a GPU, which needs CuPy: install gpu_tvden's cuda12 or cuda13 extra"
         ) from error
+    return cupy
+
+
+def as_cupy(array: Any, name: str) -> Native:
+    """A CuPy view of any CUDA array."""
+    cupy = cupy_for(name)
     if isinstance(array, cupy.ndarray):
         return array
     return cupy.from_dlpack(array) if hasattr(array, "__dlpack__") else cupy.asarray(array)

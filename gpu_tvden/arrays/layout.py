@@ -14,7 +14,7 @@ from gpu_tvden.arrays.types import FLOAT32, FLOAT64, Box, Floats, Native
 Axes = int | Sequence[int] | None
 
 
-def _axis(name: str, axis: Any, ndim: int) -> int:
+def checked_axis(name: str, axis: Any, ndim: int) -> int:
     if isinstance(axis, bool) or not isinstance(axis, Integral):
         raise TypeError(f"{name} must be an integer, not {axis!r}")
     if not -ndim <= int(axis) < ndim:
@@ -48,8 +48,8 @@ class Layout:
         if batch_axis is None:
             batch_axis = ()
         listed = batch_axis if isinstance(batch_axis, (tuple, list)) else (batch_axis,)
-        self.batch_axes = tuple([_axis("batch_axis", axis, ndim) for axis in listed])
-        colour = () if channel_axis is None else (_axis("channel_axis", channel_axis, ndim),)
+        self.batch_axes = tuple([checked_axis("batch_axis", axis, ndim) for axis in listed])
+        colour = () if channel_axis is None else (checked_axis("channel_axis", channel_axis, ndim),)
         self.channel_axis, taken = channel_axis, self.batch_axes + colour
         if len(set(taken)) < len(taken):
             raise ValueError(

@@ -191,6 +191,34 @@ class CompiledOperations(ABC):
         self.launch("SolveSignal", f.dtype, each, pack_grid(each, length), 0, *arrays)
         return self.download(sums)
 
+    def tangent_direction(
+        self,
+        grid: Grid,
+        edges: Native,
+        isotropic: bool,
+        beta: Native,
+        z: Native,
+        before: Native,
+        d: Native,
+        s: Native,
+    ) -> Floats:
+        arguments = edges, int(isotropic), beta, z, before, d, s
+        return self._run("TangentDirection", grid, s, *arguments, totals=1)[:, 0]
+
+    def tangent_step(
+        self,
+        grid: Grid,
+        edges: Native,
+        isotropic: bool,
+        alpha: Native,
+        s: Native,
+        d: Native,
+        z: Native,
+        v: Native,
+    ) -> Floats:
+        arguments = edges, int(isotropic), alpha, s, d, z, v
+        return self._run("TangentStep", grid, s, *arguments, totals=1)[:, 0]
+
     def split_sides(self, grid: Grid, s: Splits, blurred_side: Native, side: Native) -> None:
         state = s.x, s.misfit, s.v, s.pull, s.d, s.p, s.q, s.push
         self._run("SplitSides", grid, s.x, s.table, *state, blurred_side, side)

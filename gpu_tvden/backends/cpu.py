@@ -87,7 +87,8 @@ class _Bregman:
         isotropic: bool,
         terms: Terms | None,
     ) -> None:
-        self._grid, self._f, self._scale, self._weight = grid, f, scale, weight
+        self._grid, self._scale, self._weight = grid, scale, weight
+        self._shape, self._dtype = f.shape, f.dtype
         self._kernels, self._packed = backend.kernels, pack_grid(grid, f.shape[1])
         is_general = int(terms is not None)
         storage = np.empty(
@@ -98,8 +99,14 @@ class _Bregman:
         if terms:
             self._run("load_terms", self._packed, *terms)
 
+    def reload(self, f: Native, weight: Floats, terms: Terms | None) -> None:
+        self._weight = weight
+        self._run("reload", self._packed, f, self._scale)
+        if terms:
+            self._run("load_terms", self._packed, *terms)
+
     def _run(self, name: str, packed: bytes, *args: Any) -> None:
-        self._kernels.run_on_state(self._f.itemsize, name, packed, *self._state, *args)
+        self._kernels.run_on_state(self._dtype.itemsize, name, packed, *self._state, *args)
 
     def start(self, rho: float) -> None:
         self._run("start", self._packed, rho)
@@ -113,19 +120,19 @@ class _Bregman:
         return totals
 
     def change(self) -> Native:
-        e = np.empty(self._f.shape, self._f.dtype)
+        e = np.empty(self._shape, self._dtype)
         self._run("read", self._packed, 0, e, e)
         return e
 
     def pair(self, box: Box) -> tuple[Native, Native]:
-        images, channels = self._f.shape[:2]
+        images, channels = self._shape[:2]
         size = tuple(part.stop - part.start for part in box)
-        e = np.empty((images, channels, *size), self._f.dtype)
-        t = np.empty((images, len(size), channels, *size), self._f.dtype)
+        e = np.empty((images, channels, *size), self._dtype)
+        t = np.empty((images, len(size), channels, *size), self._dtype)
         self._run("read", pack_grid(self._grid._replace(box=box), channels), len(size), e, t)
         return e, t
 
     def finish(self, low: Floats, high: Floats) -> Native:
-        out = np.empty(self._f.shape, self._f.dtype)
+        out = np.empty(self._shape, self._dtype)
         self._run("finish", self._packed, self._weight, self._scale, low.copy(), high.copy(), out)
         return out

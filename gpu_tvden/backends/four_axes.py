@@ -83,11 +83,15 @@ class _Bregman:
         self._f, self._e, self._spare, self._side = fields[:4]
         self._t, self._flux = fields[4:8], fields[8:]
         self._pitch = fields.strides[0] // f.itemsize
-        np.multiply(_swapped(f), per_image(scale, f), out=self._f)
         # The columns are those that FourAxes reads.
         self._table = table = np.zeros((self._images, self._frames, 6))
         table[..., 0], table[:, :-1, 1] = np.arange(self._frames), 1
-        table[..., 2], table[..., 3] = 1 / grid.spacing[0], weight[:, None]
+        table[..., 2] = 1 / grid.spacing[0]
+        self.reload(f, weight, None)
+
+    def reload(self, f: Native, weight: Floats, terms: Terms | None) -> None:
+        np.multiply(_swapped(f), per_image(self._scale, f), out=self._f)
+        self._table[..., 3] = weight[:, None]
 
     def _run(self, name: str, chosen: Flags, *args: Any, totals: int = 0) -> Floats:
         grid = self._grid.only(chosen.repeat(self._frames).astype(np.uint8))
@@ -151,6 +155,6 @@ class _Bregman:
         ones = np.ones(self._images)
         self._form_flux(ones > 0, 0.0, ones, 0 * ones)
         self._gap(ones > 0)
-        u = np.ascontiguousarray(_swapped(self._spare))
+        u = _swapped(self._spare).copy()
         u *= per_image(1 / self._scale, u)
         return u.clip(per_image(low, u), per_image(high, u), out=u)

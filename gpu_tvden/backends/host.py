@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
@@ -68,6 +68,9 @@ class HostMemory:
     def activate(self) -> AbstractContextManager[object]:
         # Overflow goes on quietly, as in compiled code. Solvers detect it and say what it means.
         return np.errstate(all="ignore")
+
+    def place(self) -> Hashable:
+        return type(self).__name__, self.threads
 
     def free_bytes(self) -> int:
         return free_host_bytes()

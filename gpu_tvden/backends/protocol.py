@@ -14,7 +14,7 @@ come last. Only a primitive that returns a host array waits for the device.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol, TypeAlias
@@ -122,7 +122,10 @@ class BregmanState(Protocol):
         """Return copies of the scaled ``e`` and ``t`` inside `box`."""
 
     def finish(self, low: Floats, high: Floats) -> Array:
-        """The `Backend.midpoint` in the units of ``f``, within limits. The state is then spent."""
+        """The `Backend.midpoint` in the units of ``f``, within limits. That spends ``f``."""
+
+    def reload(self, f: Array, weight: Floats, terms: Terms | None) -> None:
+        """Go on with another image, at the same scale, from the same ``e`` and ``t``."""
 
 
 class Staging(Protocol):
@@ -158,6 +161,9 @@ class Memory(Protocol):
 
     def activate(self) -> AbstractContextManager[object]:
         """Make this the calling thread's device, within a ``with`` block."""
+
+    def place(self) -> Hashable:
+        """Work can go on with arrays that were made under the same value of this."""
 
     def free_bytes(self) -> int: ...
     def staging(self) -> Staging: ...
@@ -302,6 +308,34 @@ class Backend(Memory, Protocol):
 
         It returns the `totals.GapSums` of ``out * scale`` itself, from before its rounding.
         """
+
+    # The derivative of TV denoising, as ``tangent.cuh`` defines it.
+
+    def tangent_direction(
+        self,
+        grid: Grid,
+        edges: Array,
+        isotropic: bool,
+        beta: Array,
+        z: Array,
+        before: Array,
+        d: Array,
+        s: Array,
+    ) -> Floats:
+        """``d = z + beta before`` and ``s = div d``. Per image: the curvature along `d`."""
+
+    def tangent_step(
+        self,
+        grid: Grid,
+        edges: Array,
+        isotropic: bool,
+        alpha: Array,
+        s: Array,
+        d: Array,
+        z: Array,
+        v: Array,
+    ) -> Floats:
+        """Move `v` and `z` along `d`. Per image: the residual times `z`."""
 
     # Deblurring by splitting. A step is the first five, as ``deblurring.cuh`` defines them.
 

@@ -96,6 +96,9 @@ def _bregman(isotropic: bool, warm: bool = False, loss: Loss | None = None) -> C
         if terms is not None:
             x.arrays.append(state.change())
         x.arrays.append(state.finish(np.array([-1.0, -9.0]), np.array([9.0, 1.0])))
+        if warm:
+            state.reload(x.values(), weight[::-1].copy(), terms)
+            totals = state.advance(np.array([[2, 2.25, 1, 0.25], [2, 2, 1, 0.25]]))
         return totals[:1]
 
     return case
@@ -208,6 +211,8 @@ def cases(axes: int) -> dict[str, Case]:
         for loss in Loss:
             found[f"{loss.name.lower()} loss {label}"] = _bregman(flag, loss=loss)
             found[f"deblurring {loss.name.lower()} {label}"] = _deblurring(flag, loss)
+        calls[f"tangent_direction {label}"] = F, flag, E, F, F, F, V
+        calls[f"tangent_step {label}"] = F, flag, E, V, F, F, V
         calls[f"general_gap {label}"] = V, V, F, E, flag, "terms"
         calls[f"general_midpoint {label}"] = V, V, F, E, flag, "terms", V
         calls[f"project {label}"] = F, E, flag, F

@@ -11,6 +11,7 @@ import numpy as np
 
 import gpu_tvden as tv
 from gpu_tvden.api.call import Options, choose_shared, full_result
+from gpu_tvden.arrays.bridging import bridged
 from gpu_tvden.arrays.source import Source
 from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.cli.formats.limits import FileError, Limits
@@ -41,23 +42,6 @@ class Roles(NamedTuple):
         layout = source.layout
         depth = self.stored_type.kind, self.stored_type.itemsize
         return depth, layout.channels, len(layout.space_axes), len(layout.space), self.spacing
-
-
-def _bridged(pixels: HostArray, channel_axis: int | None, batch_axes: Any) -> HostArray:
-    """Each missing value becomes the nearest known one, so that it pulls on no neighbour."""
-    from scipy.ndimage import distance_transform_edt
-
-    bridged = np.array(pixels)
-    apart = [*batch_axes, *([] if channel_axis is None else [channel_axis])]
-    planes = np.moveaxis(bridged, apart, range(len(apart)))
-    for place in np.ndindex(planes.shape[: len(apart)]):
-        plane = planes[place]
-        if (holes := ~np.isfinite(plane)).all():
-            plane[...] = 0
-        elif holes.any():
-            nearest = distance_transform_edt(holes, return_distances=False, return_indices=True)
-            plane[...] = plane[tuple(nearest)]
-    return bridged
 
 
 class Recipe:
@@ -154,7 +138,7 @@ class Recipe:
         holes = None
         if roles.has_missing and self._bridges_holes and not self.is_told_of_missing:
             holes = ~np.isfinite(stack)
-            stack = _bridged(stack, options.channel_axis, options.batch_axis)
+            stack = bridged(stack, options.channel_axis, options.batch_axis)
         shared = None
         if self._flags.weight == "shared":
             source = self._source(stack, options.channel_axis, options.batch_axis)
@@ -184,7 +168,7 @@ class Recipe:
         picture = self.open(work).pictures[0]
         roles, pixels = self.roles(picture), picture.pixels
         if roles.has_missing and self._bridges_holes:
-            pixels = _bridged(pixels, roles.channel_axis, roles.batch_axes)
+            pixels = bridged(pixels, roles.channel_axis, roles.batch_axes)
         source = self._source(pixels, roles.channel_axis, roles.batch_axes)
         return roles.kind(source), source
 

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from gpu_tvden.arrays.types import Array, Floats, HostArray
 from gpu_tvden.backends.protocol import Backend
+
+#: By the images that a state holds, and by what else has to match.
+_States: TypeAlias = dict[tuple[tuple[int, ...], Hashable], Any]
 
 
 class Handover(NamedTuple):
@@ -30,8 +33,8 @@ class Handover(NamedTuple):
 class Keeper:
     """Carries states from one call to the next. One that a call does not take up is dropped."""
 
-    earlier: dict[Hashable, Any] = field(default_factory=dict)
-    kept: dict[Hashable, Any] = field(default_factory=dict)
+    earlier: _States = field(default_factory=dict)
+    kept: _States = field(default_factory=dict)
     #: The places in the user's batch of the images at hand.
     images: tuple[int, ...] = ()
 

@@ -113,6 +113,10 @@ def _within_budget(
         shared = task.chooser.choose_shared(backend, pooled, task.given)
         task = replace(task, given=shared.repeated(layout.images))
     needed = _bytes_per_image(task, layout, backend)
+    if task.keeper and not task.keeper.earlier:
+        all_states = needed * layout.images
+        if all_states > sum(_budget(task, each, all_states) for each in backends):
+            task = replace(task, keeper=None)
     share = -(-layout.images // len(backends))
     preferred = min(share, max(backend.chunk_values // layout.values, 1))
     budgets = [_budget(task, each, preferred * needed) for each in backends]

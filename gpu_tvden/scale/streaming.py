@@ -36,6 +36,7 @@ def solve_chunk(
     parameters = task.parameters(backend, f.shape[1:], lambda box: f[inside(box)], images)
     problem = task.setup.problem(backend, f, parameters)
     problem.report = report
+    problem.keeper = task.keeper and task.keeper.of_chunk(images)
     outcome = solve_problem(problem, task.setup.method)
     outcome.noise_sigma = parameters.noise_sigma
     return outcome

@@ -14,6 +14,7 @@ from gpu_tvden.backends import MOST_COMPILED_AXES, open_backends, open_for_four_
 from gpu_tvden.backends.protocol import Backend, Trial
 from gpu_tvden.models.data_term import PLAIN
 from gpu_tvden.models.parameters import Parameters
+from gpu_tvden.models.starts import Keeper
 from gpu_tvden.solvers.setup import Setup
 from gpu_tvden.weights.chooser import Chooser
 
@@ -32,6 +33,7 @@ class Task:
     threads: int | None
     memory: float | None
     devices: tuple[int, ...] | None
+    keeper: Keeper | None = None
 
     @property
     def axes(self) -> int:

@@ -42,7 +42,9 @@ FITS: dict[type[Model], Fit] = {
         solvers={SplitBregman: split_bregman.denoising, DualProjection: DualMethod},
     ),
     GeneralTV: Fit(
-        default=partial(general.denoising, SplitBregman()),
+        default=lambda model: general.GeneralDenoising(
+            model.isotropic, is_default=True, loss=model.term.loss
+        ),
         solvers={SplitBregman: general.denoising},
     ),
     SmoothedTV: Fit(

@@ -77,6 +77,12 @@ class Scaled(NamedTuple):
         mantissa = np.frexp(pull)[0]
         return cls(problem, mantissa / pull, mantissa, finest)
 
+    def at_scale(self, scale: Floats) -> Scaled | None:
+        """With an earlier problem's scale, if the weight is then still near 1."""
+        weight = self.weight * (scale / self.scale)
+        is_near = ((weight >= 0.25) & (weight <= 2)).all()
+        return self._replace(scale=scale, weight=weight) if is_near else None
+
     @property
     def _is_squared(self) -> bool:
         return self.problem.model.term.loss == Loss.SQUARED

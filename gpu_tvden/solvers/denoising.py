@@ -15,6 +15,7 @@ from gpu_tvden.solvers.fused import STEPS_WORTH_KEEPING, FusedBregman
 from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.outcome import Outcome, Status
 from gpu_tvden.solvers.reordering import in_quickest_order
+from gpu_tvden.solvers.resuming import Kept
 from gpu_tvden.solvers.signals import ExactSignals
 
 
@@ -63,6 +64,16 @@ class FusedDenoising(Method):
         return FusedBregman.cold(scaled, self.isotropic)
 
     def run(self, problem: Problem, result_size: int) -> Outcome:
+        keeper, place = problem.keeper, None
+        if keeper:
+            # A state is only of use to the same problem, in the same place.
+            place = problem.backend.place(), problem.grid[:3], problem.f.shape, problem.f.dtype
+            kept = keeper.take(place)
+            if kept and (outcome := kept.solve(problem, result_size)):
+                keeper.keep(place, kept)
+                return outcome
+            del kept
+
         scaled = Scaled.of(problem)
         iteration = self.start(scaled, problem)
         schedule = Schedule(figure(problem.handover.done) if problem.handover else 0)
@@ -70,4 +81,6 @@ class FusedDenoising(Method):
         if _needs_handover(problem, outcome):
             outcome.handover = iteration.handover(problem.grid.shape, outcome.iterations)
         outcome.image = iteration.finish()
+        if keeper:
+            keeper.keep(place, Kept.after_fresh_start(iteration, scaled, outcome))
         return outcome

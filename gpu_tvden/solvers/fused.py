@@ -13,6 +13,8 @@ from gpu_tvden.solvers.certificate import Scaled
 
 # A small rho settles edges, and a large one flat regions, so it grows with the step count.
 FIRST_RHO, _RHO_GROWTH = 0.5, 1 / 8
+# Anything from 0.5 to 1.5 does about as well, however little the image has changed.
+_RESUMED_RHO = 1.0
 _LINEAR_STEPS, STEPS_PER_DOUBLING = 24, 8
 #: Fewer are taken again in float64, which spares the memory for a copy of the state.
 STEPS_WORTH_KEEPING = 32
@@ -21,6 +23,7 @@ STEPS_WORTH_KEEPING = 32
 class FusedBregman:
     independent = True
     linear_factor: Floats | None = None
+    _rho_before: Floats | None = None
 
     def __init__(
         self, scaled: Scaled, isotropic: bool, first_rho: Floats | float = FIRST_RHO
@@ -56,11 +59,25 @@ class FusedBregman:
         e, t = self.state.pair(tuple(slice(0, n) for n in shape))
         return Handover(e, t, self._first_rho + 0.0 * done, done)
 
+    def resume(self, scaled: Scaled) -> None:
+        """After `finish`, go on with another image and weight. Rho starts to grow again."""
+        problem = scaled.problem
+        self.state.reload(problem.f, scaled.map_weight, scaled.terms())
+        self._limits, self.is_cold = problem.model.limits(problem), False
+        self._first_rho, self._rho_before = _RESUMED_RHO, self.last_rho()
+
+    def last_rho(self) -> Floats:
+        """That of each image's last step."""
+        steps, previous, first, growth = self._plans.T
+        return np.where(steps > 0, first + (steps - 1) * growth, previous)
+
     def advance(self, done: Floats, steps: Floats) -> Floats:
         plans, rho = self._plans, self._first_rho + _RHO_GROWTH * done
         plans[:, Plan.STEPS] = steps
         plans[:, Plan.PREVIOUS_RHO] = rho - _RHO_GROWTH
         plans[:, Plan.FIRST_RHO] = rho
+        if self._rho_before is not None:
+            plans[:, Plan.PREVIOUS_RHO], self._rho_before = self._rho_before, None
         return self.state.advance(plans)
 
     def warm_up(self, doublings: Floats, steps_each: int = STEPS_PER_DOUBLING) -> None:

@@ -8,7 +8,10 @@ import numpy as np
 
 from gpu_tvden.arrays.types import Flags
 from gpu_tvden.backends.protocol import Loss
+from gpu_tvden.models.base import Model
+from gpu_tvden.models.data_term import PLAIN
 from gpu_tvden.models.problem import Problem
+from gpu_tvden.models.tv.exact import ExactTV
 from gpu_tvden.models.tv.general import GeneralTV
 from gpu_tvden.solvers import coarse_start, marking
 from gpu_tvden.solvers.certificate import Scaled
@@ -33,6 +36,16 @@ class GeneralDenoising(FusedDenoising):
     def working_arrays(self, axes: int, overhead: float) -> float:
         # A filled copy with its marks and map, and two states to compare.
         return (5.5 + axes) * overhead + 5 + axes
+
+    def plain_form(self, problem: Problem) -> tuple[Flags, Model, Method] | None:
+        """Allowing for missing values changes nothing for an image that has none."""
+        model = problem.model
+        assert isinstance(model, GeneralTV) and problem.survey
+        if model.term._replace(missing="raise") != PLAIN or problem.survey.has_holes.all():
+            return None
+        plain = ExactTV(spacing=model.spacing, isotropic=self.isotropic, in_pixels=model.in_pixels)
+        method = FusedDenoising(self.isotropic, is_default=self.is_default)
+        return ~problem.survey.has_holes, plain, method
 
     def variants(self, problem: Problem) -> list[tuple[Flags, Method]]:
         assert isinstance(problem.model, GeneralTV)

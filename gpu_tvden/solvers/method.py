@@ -45,6 +45,10 @@ class Method(ABC):
         """Which images need which form of this method. An empty list leaves all to it."""
         return []
 
+    def plain_form(self, problem: Problem) -> tuple[Flags, Model, Method] | None:
+        """Which images pose a simpler problem, with the model and the method for that."""
+        return None
+
     def conclude(self, problem: Problem, outcome: Outcome) -> None:  # noqa: B027
         """Finish the outcome of a whole batch, whichever routes its images took."""
 

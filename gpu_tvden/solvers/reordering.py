@@ -21,7 +21,7 @@ def quicker_order(shape: tuple[int, ...]) -> tuple[int, ...] | None:
     return tuple(sorted(range(len(shape)), key=shape.__getitem__))
 
 
-def _moved(array: Native, order: tuple[int, ...]) -> Native:
+def moved(array: Native, order: tuple[int, ...]) -> Native:
     leading = array.ndim - len(order)
     return array.transpose(*range(leading), *(leading + axis for axis in order)).copy("C")
 
@@ -41,12 +41,12 @@ class Reordered(Method):
         shape = tuple(grid.shape[axis] for axis in order)
         spacing = tuple(grid.spacing[axis] for axis in order)
         if survey:
-            known, weights = _moved(survey.known, order), _moved(survey.weight_map, order)
+            known, weights = moved(survey.known, order), moved(survey.weight_map, order)
             survey = replace(survey, known=known, weight_map=weights)
         grid = grid._replace(shape=shape, spacing=spacing)
-        moved = replace(problem, grid=grid, f=_moved(problem.f, order), survey=survey)
-        outcome = self.method.run(moved, result_size)
-        outcome.image = _moved(outcome.image, tuple(np.argsort(order).tolist()))
+        reordered = replace(problem, grid=grid, f=moved(problem.f, order), survey=survey)
+        outcome = self.method.run(reordered, result_size)
+        outcome.image = moved(outcome.image, tuple(np.argsort(order).tolist()))
         return outcome
 
 

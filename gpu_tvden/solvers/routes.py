@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
 
 from gpu_tvden.arrays.figures import Figure, any_of, first_true
 from gpu_tvden.arrays.types import FLOAT64, Flags, HostArray
+from gpu_tvden.models.base import Model
 from gpu_tvden.models.problem import Problem, keep_in_range
 from gpu_tvden.solvers import closed_forms
 from gpu_tvden.solvers.dual_projection import DualMethod, DualProjection
@@ -71,8 +73,23 @@ def _iterated(problem: Problem, method: Method, result_size: int) -> Outcome:
 
 def solve_problem(problem: Problem, method: Method) -> Outcome:
     """Solve every image as if it were alone."""
+    if plain := method.plain_form(problem):
+        return _partly_plain(problem, method, *plain)
     outcome = _by_routes(problem, method)
     method.conclude(problem, outcome)
+    return outcome
+
+
+def _partly_plain(
+    problem: Problem, method: Method, is_plain: Flags, model: Model, plain_method: Method
+) -> Outcome:
+    plain = replace(problem, model=model, survey=None)
+    if is_plain.all():
+        return solve_problem(plain, plain_method)
+    outcome = Outcome.blank(problem.like_f(), problem.weight.copy())
+    for chosen, posed, form in (is_plain, plain, plain_method), (~is_plain, problem, method):
+        some = np.flatnonzero(chosen)
+        _gather(problem, outcome, some, solve_problem(posed.subset(some, problem.f.dtype), form))
     return outcome
 
 

@@ -29,11 +29,13 @@ template <class T> class Bregman {
   void load(const T* f, const double* scale) const {
     each_slab([&](Index image, Index z) {
       std::fill_n(record(image, z, 0), rows_.slab + (z + 1 == rows_.slabs ? kLanes : 0), T(0));
-      for (Index y = 0; y < rows_.height; ++y)
-        for (Index c = 0; c < rows_.channels; ++c)
-          rows_.split(f + natural_row(image, c, z, y), T(scale[image]),
-                      record(image, z, y) + c * rows_.channel_size);
+      load_slab(f, scale, image, z);
     });
+  }
+
+  // Replaces f, and keeps e and t.
+  void reload(const T* f, const double* scale) const {
+    each_slab([&](Index image, Index z) { load_slab(f, scale, image, z); });
   }
 
   // After `load`, for a general state. `terms` has a DataTerm's row for each image.
@@ -82,7 +84,7 @@ template <class T> class Bregman {
       for (const Index image : live) solve(image, bands);
   }
 
-  // Writes the Midpoint over `scale`, within [low, high]. This overwrites e, so it comes last.
+  // Writes the Midpoint over `scale`, within [low, high]. This overwrites f.
   void finish(const double* weight, const double* scale, const double* low, const double* high,
               T* out) const {
     const Variant kernels = variant();
@@ -93,7 +95,7 @@ template <class T> class Bregman {
       const auto restored = [=](auto x) { return clamped<decltype(x)>(x * factor, least, most); };
       for (Index y = 0; y < rows_.height; ++y)
         for (Index c = 0; c < rows_.channels; ++c)
-          rows_.merge(field(image, z, y, c, Rows::kE), 0, rows_.width, restored,
+          rows_.merge(field(image, z, y, c, Rows::kF), 0, rows_.width, restored,
                       out + natural_row(image, c, z, y));
     });
   }
@@ -117,6 +119,16 @@ template <class T> class Bregman {
   }
 
  private:
+  void load_slab(const T* f, const double* scale, Index image, Index z) const {
+    for (Index y = 0; y < rows_.height; ++y)
+      for (Index c = 0; c < rows_.channels; ++c) {
+        T* const row = field(image, z, y, c, Rows::kF);
+        rows_.split(f + natural_row(image, c, z, y), T(scale[image]), row);
+        // `finish` leaves values in the padding.
+        for (Index x = rows_.width; x < 2 * rows_.half; ++x) row[rows_.column(x)] = 0;
+      }
+  }
+
   // Pairs the rows of a component inside the box with those of `natural`, and returns its end.
   template <class Pointer, class Body>
   Pointer each_row(Index image, int component, Pointer natural, Body body) const {
@@ -186,7 +198,7 @@ template <class T> class Bregman {
     typedef SplitSite<T, kAxes, kCoupled> At;
     const bool isotropic = isotropic_;
     visit_slab<Midpoint<T>, At>(borders, image, z, nullptr, [=](At& at, T* f, T* e, T* t) {
-      Midpoint<T>::apply(at, f, e, t, &w, isotropic, e);
+      Midpoint<T>::apply(at, f, e, t, &w, isotropic, f);
     });
   }
 
@@ -212,7 +224,7 @@ template <class T> class Bregman {
       });
     else
       visit_slab<GeneralMidpoint<T>, At>(borders, image, z, totals, [=](At& at, T* f, T* e, T* t) {
-        GeneralMidpoint<T>::apply(at, f, e, t, &w, isotropic, f + known, f + map, term, e);
+        GeneralMidpoint<T>::apply(at, f, e, t, &w, isotropic, f + known, f + map, term, f);
       });
   }
 

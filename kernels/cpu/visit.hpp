@@ -25,7 +25,15 @@ struct Visitor<T, Op, S, void (*)(S&, Parameters...)> {
                              Parameters... parameters) {
     S at(grid, run.image, run.z, run.y, run.from);
     begin_run<T, Op>(at);
-    for (; at.position[2] < run.to; at.advance()) Op::apply(at, parameters...);
+    // The compiler then knows which axes there are.
+    if (Op::kHot && at.first_axis == 0) along(at, 0, run.to, parameters...);
+    else if (Op::kHot && at.first_axis == 1) along(at, 1, run.to, parameters...);
+    else along(at, Op::kHot ? 2 : at.first_axis, run.to, parameters...);
     end_run<T, Op>(at, totals);
+  }
+
+  static TV_INLINE void along(S& at, int first_axis, Index end, Parameters... parameters) {
+    at.first_axis = first_axis;
+    for (; at.position[2] < end; at.advance()) Op::apply(at, parameters...);
   }
 };

@@ -154,7 +154,7 @@ template <class T> struct DualityGap : Operation {
   }
 };
 
-// out = f + (e + div p) / 2, the image that the duality gap vouches for. It may overwrite e.
+// out = f + (e + div p) / 2, the image that the duality gap vouches for. It may overwrite f or e.
 template <class T> struct Midpoint : Operation {
   template <class S>
   static TV_INLINE void apply(S& at, const T* f, const T* e, const T* t, const double* weight,

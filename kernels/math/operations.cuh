@@ -9,6 +9,7 @@
 #include "linear.cuh"
 #include "signal.cuh"
 #include "sparse.cuh"
+#include "tangent.cuh"
 #include "terms.cuh"
 
 #define TV_OPERATIONS(X)                                                                     \
@@ -18,6 +19,6 @@
   X(Clamp) X(GeneralGap) X(GeneralMidpoint) X(SplitKnown) X(SolveSignal)                     \
   X(Residual) X(Relax) X(NormalisedNorm) X(AddToLinks) X(SparseProduct) X(SparseRelax)       \
   X(SplitSides) X(SplitSolve) X(SplitData) X(SplitConstraint) X(SplitGradient) X(SplitSums)  \
-  X(Convolve) X(Resample)                                                                    \
+  X(Convolve) X(Resample) X(TangentDirection) X(TangentStep)                                 \
   X(TvLinks) X(TotalVariation) X(PeronaMalikLinks)                                           \
   X(CurvatureField) X(CurvatureFlux) X(CurvatureResidual)

@@ -23,6 +23,7 @@ struct Operation {
   static constexpr bool kMaxima = false;   // whether totals are maxima rather than sums
   static constexpr bool kVectorise = true; // false for operations that gather
   static constexpr bool kFlat = false;     // whether it sees each image as one line of one channel
+  static constexpr bool kHot = false;      // whether the cpu has a loop for each number of axes
 };
 
 // Arrays are contiguous, in one of four shapes:

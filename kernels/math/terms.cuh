@@ -93,7 +93,7 @@ template <class T> struct GeneralGap : Operation {
   }
 };
 
-// out = f + (e + partner(e)) / 2. It may overwrite e.
+// out = f + (e + partner(e)) / 2. It may overwrite f or e.
 template <class T> struct GeneralMidpoint : Operation {
   static constexpr bool kVectorise = false;
   template <class S>

@@ -115,13 +115,11 @@ class _Bregman:
         terms: Terms | None,
     ) -> None:
         self._backend, self._grid, self._isotropic, self._scale = backend, grid, isotropic, scale
-        self._weight, self._f = backend.upload(weight), backend.empty(f.shape, f.dtype)
-        scale_each(backend, grid, f, scale, self._f)
+        self.reload(f, weight, terms)
         channels, axes = f.shape[1], len(grid.shape)
         shapes = f.shape, grid.faces(channels), grid.links() if channels > 1 else (grid.images,)
         self._buffers = [[backend.zeros(shape, f.dtype) for shape in shapes] for _ in range(2)]
 
-        self._terms = terms or ()
         variant = axes, isotropic, channels == 1, terms is not None
         self._kernel = kernels.bregman_step(f.dtype.itemsize, *variant)
         tile = kernels.tile(axes, f.dtype.itemsize)
@@ -135,6 +133,12 @@ class _Bregman:
         self._host = [cupyx.empty_pinned(shape, dtype) for shape, dtype in tables]
         self._orders = [backend.empty(shape, dtype) for shape, dtype in tables]
         backend.reserve_totals(grid, len(GapSums._fields))
+
+    def reload(self, f: Native, weight: Floats, terms: Terms | None) -> None:
+        backend, self._terms = self._backend, terms or ()
+        # The last buffer for f has become the caller's result.
+        self._weight, self._f = backend.upload(weight), backend.empty(f.shape, f.dtype)
+        scale_each(backend, self._grid, f, self._scale, self._f)
 
     def start(self, rho: float) -> None:
         factor = self._backend.upload(np.full(self._grid.images, rho))
@@ -185,11 +189,13 @@ class _Bregman:
 
     def finish(self, low: Floats, high: Floats) -> Native:
         e, t, _ = self._buffers[0]
-        backend, state = self._backend, (self._grid, self._f, e, t, self._weight, self._isotropic)
+        backend, u = self._backend, self._f
+        state = self._grid, self._f, e, t, self._weight, self._isotropic
         if self._terms:
-            backend.general_midpoint(*state, self._terms, e)
+            backend.general_midpoint(*state, self._terms, u)
         else:
-            backend.midpoint(*state, e)
+            backend.midpoint(*state, u)
         unscale, low, high = map(backend.upload, (1 / self._scale, low, high))
-        backend.clamp(self._grid, unscale, low, high, e)
-        return e
+        backend.clamp(self._grid, unscale, low, high, u)
+        del self._f
+        return u

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
@@ -101,6 +101,9 @@ class DeviceMemory:
             if getattr(error, "status", None) != _OUT_OF_MEMORY:
                 raise
             raise MemoryError(f"GPU {self.device} is out of memory") from None
+
+    def place(self) -> Hashable:
+        return self.device, cupy.cuda.get_current_stream().ptr
 
     def free_bytes(self) -> int:
         with self.activate():

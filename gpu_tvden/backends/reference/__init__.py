@@ -14,6 +14,7 @@ from gpu_tvden.backends.reference.dual import DualOperations
 from gpu_tvden.backends.reference.linear import LinearOperations
 from gpu_tvden.backends.reference.signals import SignalOperations
 from gpu_tvden.backends.reference.stencils import per_image, store
+from gpu_tvden.backends.reference.tangent import TangentOperations
 
 
 class NumpyBackend(
@@ -21,6 +22,7 @@ class NumpyBackend(
     DualOperations,
     DeblurringOperations,
     SignalOperations,
+    TangentOperations,
     LinearOperations,
     CoefficientOperations,
 ):

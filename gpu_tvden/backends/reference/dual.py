@@ -141,14 +141,17 @@ class _Bregman(DualOperations):
         isotropic: bool,
         terms: Terms | None,
     ) -> None:
-        self._terms = terms
-        self._grid, self._scale, self._weight, self._isotropic = grid, scale, weight, isotropic
-        self._f = f * per_image(scale, f)
-        self._slope = gradient(grid, self._f)
+        self._grid, self._scale, self._isotropic = grid, scale, isotropic
+        self.reload(f, weight, terms)
         self._e, self._t = np.zeros_like(self._f), np.zeros_like(self._slope)
         self._degree = self._neighbours(np.ones(grid.shape, f.dtype))
         parity = stencils.colours(grid)
         self._colours = [parity == colour for colour in (RED, BLACK, RED)]
+
+    def reload(self, f: Native, weight: Native, terms: Terms | None) -> None:
+        self._weight, self._terms = weight, terms
+        self._f = f * per_image(self._scale, f)
+        self._slope = gradient(self._grid, self._f)
 
     def start(self, rho: float) -> None:
         self._t = rho * self._slope
