@@ -1,0 +1,139 @@
+"""Importing this gives every `xarray.DataArray` a ``.tv`` accessor.
+
+>>> import xarray as xr
+>>> import gpu_tvden.xarray
+>>> frames = xr.DataArray(np.stack([noisy, noisy]), dims=["time", "y", "x"], name="signal")
+>>> smooth = frames.tv.denoise(dims=["y", "x"])
+>>> smooth.name, smooth.dims
+('signal', ('time', 'y', 'x'))
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+from gpu_tvden.arrays.extras import needing_extra
+
+with needing_extra("xarray"):
+    import xarray as xr
+
+from gpu_tvden.api import verbs
+from gpu_tvden.arrays.units import unit_of
+from gpu_tvden.xarray.holes import may_have_holes, without_holes
+from gpu_tvden.xarray.roles import Dims, Roles
+
+__all__ = ["Accessor"]
+
+# The entries of an encoding that say where the values lie.
+_LABELS = "coordinates", "grid_mapping"
+
+
+@xr.register_dataarray_accessor("tv")
+class Accessor:
+    """The verbs of `gpu_tvden`, with names for axes.
+
+    Each takes `dims`, the spatial dimensions, and `channel_dim`, whose entries share their edges.
+    All other dimensions are batch. By default all but `channel_dim` are spatial. Coordinates,
+    attributes and the name are kept, NaN is missing and stays NaN, and Dask data stays lazy.
+
+    `weight` and `noise_sigma` may be DataArrays over batch dimensions, and `weight_map` one over
+    any but the channels. Other keywords go to the verb as they are.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> image = xr.DataArray(noisy, coords={"y": 0.5 * np.arange(48), "x": 0.5 * np.arange(48)})
+    >>> smooth = image.tv.denoise(0.05, spacing="coords")
+    >>> np.array_equal(smooth, tv.denoise(noisy, 0.05, spacing=0.5))
+    True
+    """
+
+    def __init__(self, array: xr.DataArray) -> None:
+        self._array = array
+
+    def denoise(
+        self,
+        weight: Any = "auto",
+        *,
+        dims: Dims = None,
+        channel_dim: Hashable | None = None,
+        spacing: Any = None,
+        **options: Any,
+    ) -> xr.DataArray:
+        """`gpu_tvden.denoise`.
+
+        `spacing` is a number, one for each of `dims`, a mapping from their names, or "coords" for
+        the steps of evenly spaced coordinates. By default it is 1.
+        """
+        roles = Roles(self._array, dims, channel_dim)
+        return self._by_tv(verbs.denoise, roles, weight=weight, spacing=spacing, **options)
+
+    def deblur(
+        self,
+        psf: Any,
+        weight: Any = "auto",
+        *,
+        dims: Dims = None,
+        channel_dim: Hashable | None = None,
+        spacing: Any = None,
+        **options: Any,
+    ) -> xr.DataArray:
+        """`gpu_tvden.deblur`. `psf` is a DataArray, or has its axes in the order of `dims`."""
+        roles = Roles(self._array, dims, channel_dim)
+        options |= {"psf": roles.psf(psf), "weight": weight, "spacing": spacing}
+        return self._by_tv(verbs.deblur, roles, **options)
+
+    def denoise_curvature(
+        self,
+        weight: Any = "auto",
+        *,
+        dims: Dims = None,
+        channel_dim: Hashable | None = None,
+        **options: Any,
+    ) -> xr.DataArray:
+        """`gpu_tvden.denoise_curvature`. It sees each NaN as the nearest known value."""
+        roles = Roles(self._array, dims, channel_dim)
+        return self._across_holes(verbs.denoise_curvature, roles, weight=weight, **options)
+
+    def denoise_diffusion(
+        self,
+        weight: Any = "auto",
+        *,
+        dims: Dims = None,
+        channel_dim: Hashable | None = None,
+        **options: Any,
+    ) -> xr.DataArray:
+        """`gpu_tvden.denoise_diffusion`. It sees each NaN as the nearest known value."""
+        roles = Roles(self._array, dims, channel_dim)
+        return self._across_holes(verbs.denoise_diffusion, roles, weight=weight, **options)
+
+    def denoise_blend(
+        self,
+        weight: Any = "auto",
+        *,
+        dims: Dims = None,
+        channel_dim: Hashable | None = None,
+        **options: Any,
+    ) -> xr.DataArray:
+        """`gpu_tvden.denoise_blend`. It sees each NaN as the nearest known value."""
+        roles = Roles(self._array, dims, channel_dim)
+        return self._across_holes(verbs.denoise_blend, roles, weight=weight, **options)
+
+    def _by_tv(self, verb: Callable[..., Any], roles: Roles, **options: Any) -> xr.DataArray:
+        data, keywords = self._array.data, roles.keywords(options)
+        if "missing" not in keywords and may_have_holes(data):
+            keywords["missing"] = "keep"
+        return self._labelled(verb(data, **keywords))
+
+    def _across_holes(self, verb: Callable[..., Any], roles: Roles, **options: Any) -> xr.DataArray:
+        return self._labelled(without_holes(verb, self._array.data, roles.keywords(options)))
+
+    def _labelled(self, data: Any) -> xr.DataArray:
+        """It drops how the values were stored, since a file's integers would round the result."""
+        array = self._array
+        if (unit := unit_of(array.data)) is not None:
+            data = data * unit
+        labelled = array.copy(deep=False, data=data)
+        labelled.encoding = {key: array.encoding[key] for key in _LABELS if key in array.encoding}
+        return labelled
