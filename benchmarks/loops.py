@@ -21,6 +21,19 @@ def fista_inputs(normal, start, weight):
     return inputs, weight
 
 
+def parallel_beams(n, views):
+    """``A'A`` of a projector, scaled to a norm of about 1."""
+    rows, columns = np.indices((n, n)).reshape(2, -1) - n // 2
+    angles = np.linspace(0, np.pi, views, endpoint=False)
+    bins = [np.rint(n + rows * np.sin(a) + columns * np.cos(a)).astype(int) for a in angles]
+
+    def normal(x):
+        smeared = sum(np.bincount(view, x.ravel())[view] for view in bins)
+        return smeared.reshape(n, n) / (views * n)
+
+    return normal
+
+
 def sequences():
     clean, rng = photo(), np.random.default_rng(1)
     limit, detour = with_noise(clean), 0.1 * rng.normal(size=clean.shape)
@@ -43,6 +56,9 @@ def sequences():
     blur = partial(ndimage.gaussian_filter, sigma=1.5)
     start = blur(with_noise(blur(clean), 0.03))
     yield "FISTA, deblurring", fista_inputs(lambda x: blur(blur(x)), start, 0.01)
+
+    normal = parallel_beams(len(clean), views=30)
+    yield "FISTA, tomography from 30 views", fista_inputs(normal, normal(limit), 1e-3)
 
 
 def afresh(inputs, weight):

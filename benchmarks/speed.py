@@ -111,6 +111,8 @@ def ratios():
     report("512² / scikit-image's default call", ours, partial(denoise_tv_chambolle, f, 0.1))
     large, small = pace(with_noise(photo(size=4096))), pace(f)
     report("4096² / 512², per pixel and step", large[0], small[0], (large[1], small[1]))
+    large = pace(with_noise(volume(256)))
+    report("256³ / 512², per value and step", large[0], small[0], (large[1], small[1]))
     report("Weight 1.0 / weight 0.1", partial(tv.denoise, f, 1.0), ours)
     one = partial(tv.denoise, with_noise(photo(size=2048)), 0.1, backend="cpu", threads=1)
     report("2048²: one thread / two threads", one, partial(one, threads=2))

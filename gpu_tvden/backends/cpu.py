@@ -99,11 +99,12 @@ class _Bregman:
         if terms:
             self._run("load_terms", self._packed, *terms)
 
-    def reload(self, f: Native, weight: Floats, terms: Terms | None) -> None:
+    def reload(self, f: Native, weight: Floats, terms: Terms | None, rho: float) -> None:
         self._weight = weight
         self._run("reload", self._packed, f, self._scale)
         if terms:
             self._run("load_terms", self._packed, *terms)
+        self._run("resplit", self._packed, weight, rho)
 
     def _run(self, name: str, packed: bytes, *args: Any) -> None:
         self._kernels.run_on_state(self._dtype.itemsize, name, packed, *self._state, *args)

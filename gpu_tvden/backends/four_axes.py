@@ -87,9 +87,9 @@ class _Bregman:
         self._table = table = np.zeros((self._images, self._frames, 6))
         table[..., 0], table[:, :-1, 1] = np.arange(self._frames), 1
         table[..., 2] = 1 / grid.spacing[0]
-        self.reload(f, weight, None)
+        self._load(f, weight)
 
-    def reload(self, f: Native, weight: Floats, terms: Terms | None) -> None:
+    def _load(self, f: Native, weight: Floats) -> None:
         np.multiply(_swapped(f), per_image(self._scale, f), out=self._f)
         self._table[..., 3] = weight[:, None]
 
@@ -113,6 +113,17 @@ class _Bregman:
             "FourAxisGap", chosen, self._isotropic, *state, totals=len(GapSums._fields)
         )
         return totals.reshape(self._images, self._frames, -1).sum(axis=1)
+
+    def reload(self, f: Native, weight: Floats, terms: Terms | None, rho: float) -> None:
+        self._load(f, weight)
+        self._project()
+        self._t[...] = self._flux
+        self.start(rho)
+
+    def _project(self) -> None:
+        """Leave p in the flux."""
+        ones = np.ones(self._images)
+        self._form_flux(ones > 0, 0.0, ones, 0 * ones)
 
     def start(self, rho: float) -> None:
         ones = np.ones(self._images)
@@ -152,9 +163,8 @@ class _Bregman:
         return parts[0].copy(), np.stack(parts[1:], axis=1)
 
     def finish(self, low: Floats, high: Floats) -> Native:
-        ones = np.ones(self._images)
-        self._form_flux(ones > 0, 0.0, ones, 0 * ones)
-        self._gap(ones > 0)
+        self._project()
+        self._gap(np.ones(self._images, bool))
         u = _swapped(self._spare).copy()
         u *= per_image(1 / self._scale, u)
         return u.clip(per_image(low, u), per_image(high, u), out=u)

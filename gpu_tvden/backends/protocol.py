@@ -124,8 +124,8 @@ class BregmanState(Protocol):
     def finish(self, low: Floats, high: Floats) -> Array:
         """The `Backend.midpoint` in the units of ``f``, within limits. That spends ``f``."""
 
-    def reload(self, f: Array, weight: Floats, terms: Terms | None) -> None:
-        """Go on with another image, at the same scale, from the same ``e`` and ``t``."""
+    def reload(self, f: Array, weight: Floats, terms: Terms | None, rho: float) -> None:
+        """Go on with another image at the same scale, from ``t = project(t) + rho D(f + e)``."""
 
 
 class Staging(Protocol):

@@ -97,8 +97,8 @@ def _bregman(isotropic: bool, warm: bool = False, loss: Loss | None = None) -> C
             x.arrays.append(state.change())
         x.arrays.append(state.finish(np.array([-1.0, -9.0]), np.array([9.0, 1.0])))
         if warm:
-            state.reload(x.values(), weight[::-1].copy(), terms)
-            totals = state.advance(np.array([[2, 2.25, 1, 0.25], [2, 2, 1, 0.25]]))
+            state.reload(x.values(), weight[::-1].copy(), terms, 0.75)
+            totals = state.advance(np.array([[2, 0.75, 1, 0.25], [2, 0.75, 1, 0.25]]))
         return totals[:1]
 
     return case
@@ -208,6 +208,7 @@ def cases(axes: int) -> dict[str, Case]:
     for label, flag in ("isotropic", True), ("anisotropic", False):
         found[f"bregman {label}"] = _bregman(flag)
         found[f"bregman {label}, warm"] = _bregman(flag, warm=True)
+        found[f"bregman {label}, warm with a map"] = _bregman(flag, warm=True, loss=Loss.SQUARED)
         for loss in Loss:
             found[f"{loss.name.lower()} loss {label}"] = _bregman(flag, loss=loss)
             found[f"deblurring {loss.name.lower()} {label}"] = _deblurring(flag, loss)

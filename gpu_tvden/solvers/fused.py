@@ -13,8 +13,8 @@ from gpu_tvden.solvers.certificate import Scaled
 
 # A small rho settles edges, and a large one flat regions, so it grows with the step count.
 FIRST_RHO, _RHO_GROWTH = 0.5, 1 / 8
-# Anything from 0.5 to 1.5 does about as well, however little the image has changed.
-_RESUMED_RHO = 1.0
+# Anything from 0.5 to 1 does about as well, however little the image has changed.
+_RESUMED_RHO = 0.75
 _LINEAR_STEPS, STEPS_PER_DOUBLING = 24, 8
 #: Fewer are taken again in float64, which spares the memory for a copy of the state.
 STEPS_WORTH_KEEPING = 32
@@ -23,7 +23,6 @@ STEPS_WORTH_KEEPING = 32
 class FusedBregman:
     independent = True
     linear_factor: Floats | None = None
-    _rho_before: Floats | None = None
 
     def __init__(
         self, scaled: Scaled, isotropic: bool, first_rho: Floats | float = FIRST_RHO
@@ -62,9 +61,10 @@ class FusedBregman:
     def resume(self, scaled: Scaled) -> None:
         """After `finish`, go on with another image and weight. Rho starts to grow again."""
         problem = scaled.problem
-        self.state.reload(problem.f, scaled.map_weight, scaled.terms())
+        # The old d would make each edge that has moved ring, as d = 0 does in a cold start.
+        self.state.reload(problem.f, scaled.map_weight, scaled.terms(), _RESUMED_RHO - _RHO_GROWTH)
         self._limits, self.is_cold = problem.model.limits(problem), False
-        self._first_rho, self._rho_before = _RESUMED_RHO, self.last_rho()
+        self._first_rho = _RESUMED_RHO
 
     def last_rho(self) -> Floats:
         """That of each image's last step."""
@@ -76,8 +76,6 @@ class FusedBregman:
         plans[:, Plan.STEPS] = steps
         plans[:, Plan.PREVIOUS_RHO] = rho - _RHO_GROWTH
         plans[:, Plan.FIRST_RHO] = rho
-        if self._rho_before is not None:
-            plans[:, Plan.PREVIOUS_RHO], self._rho_before = self._rho_before, None
         return self.state.advance(plans)
 
     def warm_up(self, doublings: Floats, steps_each: int = STEPS_PER_DOUBLING) -> None:

@@ -17,8 +17,8 @@ from gpu_tvden.solvers.fused import FusedBregman
 from gpu_tvden.solvers.outcome import Outcome, Status
 
 _FEWEST_STEPS = 4
-# After a jump in the image, the old edges can ring for thousands of steps. A fresh start is quicker
-# once this many times its steps have been taken.
+# After a jump in the image, a fresh start from coarse grids can be far quicker. It is taken once
+# this many times the steps of the last fresh start have been spent.
 _PATIENCE, _LEAST_PATIENCE = 1.5, 48
 
 
@@ -55,7 +55,7 @@ class Kept:
         outcome = iterate_to_bound(scaled, self.iteration, result_size, schedule)
         if not is_patient and Status.OUT_OF_STEPS in outcome.status:
             return None
-        overshoot = np.nan_to_num(outcome.residual / problem.tol, nan=1.0).clip(0.1, 1)
-        self.weight, self.first_steps = scaled.weight, _even(outcome.iterations * overshoot**0.5)
+        share_needed = np.nan_to_num(outcome.residual / problem.tol, nan=1.0).clip(0.1, 1)
+        self.weight, self.first_steps = scaled.weight, _even(outcome.iterations * share_needed)
         outcome.image = self.iteration.finish()
         return outcome

@@ -59,6 +59,12 @@ template <class T> class Bregman {
     each_slab([&](Index image, Index z) { (this->*add)(borders, image, z, rho); });
   }
 
+  void resplit(const double* weight, double rho) const {
+    const Borders<T> borders(rows_);
+    const auto slab = variant().resplit;
+    each_slab([&](Index image, Index z) { (this->*slab)(borders, image, z, weight[image], rho); });
+  }
+
   // Takes each image's steps, then writes its DualityGap totals. Images with no steps are skipped.
   // `table` has a BregmanPlan for each image.
   void advance(const double* table, const double* weight, double* totals) const {
@@ -194,6 +200,16 @@ template <class T> class Bregman {
   }
 
   template <int kAxes, bool kCoupled>
+  void resplit_slab(const Borders<T>& borders, Index image, Index z, double w, double rho) const {
+    typedef SplitSite<T, kAxes, kCoupled> At;
+    const bool isotropic = isotropic_, has_map = kCoupled && rows_.is_general;
+    const Index map = has_map ? rows_.map_field() * rows_.pitch : 0;
+    visit_slab<Resplit<T>, At>(borders, image, z, nullptr, [=](At& at, T* f, T* e, T* t) {
+      Resplit<T>::apply(at, f, e, &w, isotropic, has_map, f + map, rho, t);
+    });
+  }
+
+  template <int kAxes, bool kCoupled>
   void midpoint_slab(const Borders<T>& borders, Index image, Index z, double w) const {
     typedef SplitSite<T, kAxes, kCoupled> At;
     const bool isotropic = isotropic_;
@@ -238,18 +254,20 @@ template <class T> class Bregman {
     typename BregmanBand<T>::Pass pass;
     void (Bregman::*gap)(const Borders<T>&, Index, Index, double, double*) const;
     void (Bregman::*midpoint)(const Borders<T>&, Index, Index, double) const;
+    void (Bregman::*resplit)(const Borders<T>&, Index, Index, double, double) const;
   };
 
   template <int kAxes, bool kIsotropic, bool kCoupled> static Variant variant_of() {
     return {&BregmanBand<T>::template run<kAxes, kIsotropic, kCoupled, false>,
             &Bregman::gap_slab<kAxes, kIsotropic, kCoupled>,
-            &Bregman::midpoint_slab<kAxes, kCoupled>};
+            &Bregman::midpoint_slab<kAxes, kCoupled>, &Bregman::resplit_slab<kAxes, kCoupled>};
   }
 
   template <int kAxes> Variant variant_for() const {
     if (rows_.is_general)
       return {&BregmanBand<T>::template run<kAxes, false, true, true>,
-              &Bregman::general_slab<kAxes>, &Bregman::general_midpoint<kAxes>};
+              &Bregman::general_slab<kAxes>, &Bregman::general_midpoint<kAxes>,
+              &Bregman::resplit_slab<kAxes, true>};
     if (rows_.channels > 1)
       return isotropic_ ? variant_of<kAxes, true, true>() : variant_of<kAxes, false, true>();
     return isotropic_ ? variant_of<kAxes, true, false>() : variant_of<kAxes, false, false>();

@@ -95,6 +95,25 @@ template <class T> struct Project : Operation {
   }
 };
 
+// t = project(t) + rho D(f + e): the same p, with a split variable that fits a new f.
+// With `has_map`, the weight is multiplied by `map`.
+template <class T> struct Resplit : Operation {
+  template <class S>
+  static TV_INLINE void apply(S& at, const T* f, const T* e, const double* weight, int isotropic,
+                              int has_map, const T* map, double rho, T* t) {
+    typename S::Value lengths[3], factors[3], w = at.of_image(weight);
+    if (has_map) w = w * at.load(map, at.shared());
+    squared_lengths(at, t, 0, isotropic, lengths);
+    shrinkages(at, lengths, w, isotropic, factors);
+    TV_EACH_AXIS(axis) {
+      TV_EACH_CHANNEL(c) {
+        const Index i = at.face(axis, c);
+        at.store(t, i, factors[axis] * at.load(t, i) + T(rho) * slope(at, f, e, axis, c));
+      }
+    }
+  }
+};
+
 // lengths = t^2 for each axis, summed over the channels, and if isotropic over the axes too
 template <class T> struct SquaredLengths : Operation {
   template <class S>

@@ -15,7 +15,7 @@
 #define TV_OPERATIONS(X)                                                                     \
   X(Combine) X(CombineEach) X(Rescale) X(Accelerate) X(Multiply) X(Fill) X(Products)         \
   X(Extent) X(Roughness) X(AddDivergence) X(AddGradient)                                     \
-  X(Project) X(SquaredLengths) X(DualityGap) X(Midpoint) X(DualAscent)                       \
+  X(Project) X(Resplit) X(SquaredLengths) X(DualityGap) X(Midpoint) X(DualAscent)            \
   X(Clamp) X(GeneralGap) X(GeneralMidpoint) X(SplitKnown) X(SolveSignal)                     \
   X(Residual) X(Relax) X(NormalisedNorm) X(AddToLinks) X(SparseProduct) X(SparseRelax)       \
   X(SplitSides) X(SplitSolve) X(SplitData) X(SplitConstraint) X(SplitGradient) X(SplitSums)  \

@@ -56,6 +56,19 @@ def test_a_converging_input_takes_few_steps(backend, shape, options):
     assert np.all(prox.result.iterations <= fresh.result.iterations / 3)
 
 
+@pytest.mark.slow_cases("cuda-*")
+@pytest.mark.parametrize("terms", [{}, {"bounds": (0, None)}], ids=["plain", "bounds"])
+def test_edges_that_move_by_many_weights_do_not_ring(backend, terms):
+    """So it is early in a tomographic reconstruction, whose step size is tiny."""
+    prox, resumed, afresh = tv.Proximal(backend=backend, **terms), 0, 0
+    for k in range(8):
+        y = (1 + 0.3 * k) * noisy(16, 16, sigma=0.02)
+        prox(y, 1e-3)
+        resumed += prox.result.iterations
+        afresh += tv.solve(y, tv.TV(1e-3, **terms)).iterations
+    assert resumed < 0.9 * afresh
+
+
 def test_a_jump_costs_a_limited_number_of_steps(monkeypatch):
     from gpu_tvden.solvers.fused import FusedBregman
 

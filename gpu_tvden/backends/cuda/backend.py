@@ -115,7 +115,7 @@ class _Bregman:
         terms: Terms | None,
     ) -> None:
         self._backend, self._grid, self._isotropic, self._scale = backend, grid, isotropic, scale
-        self.reload(f, weight, terms)
+        self._load(f, weight, terms)
         channels, axes = f.shape[1], len(grid.shape)
         shapes = f.shape, grid.faces(channels), grid.links() if channels > 1 else (grid.images,)
         self._buffers = [[backend.zeros(shape, f.dtype) for shape in shapes] for _ in range(2)]
@@ -134,11 +134,19 @@ class _Bregman:
         self._orders = [backend.empty(shape, dtype) for shape, dtype in tables]
         backend.reserve_totals(grid, len(GapSums._fields))
 
-    def reload(self, f: Native, weight: Floats, terms: Terms | None) -> None:
+    def _load(self, f: Native, weight: Floats, terms: Terms | None) -> None:
         backend, self._terms = self._backend, terms or ()
         # The last buffer for f has become the caller's result.
         self._weight, self._f = backend.upload(weight), backend.empty(f.shape, f.dtype)
         scale_each(backend, self._grid, f, self._scale, self._f)
+
+    def reload(self, f: Native, weight: Floats, terms: Terms | None, rho: float) -> None:
+        self._load(f, weight, terms)
+        e, t, _ = self._buffers[0]
+        mapped = (1, terms.weight_map) if terms else (0, self._f)
+        arguments = self._f, e, self._weight, int(self._isotropic), *mapped, rho, t
+        self._backend.launch("Resplit", t.dtype, self._grid, self._packed, 0, *arguments)
+        self._measure()
 
     def start(self, rho: float) -> None:
         factor = self._backend.upload(np.full(self._grid.images, rho))

@@ -142,16 +142,23 @@ class _Bregman(DualOperations):
         terms: Terms | None,
     ) -> None:
         self._grid, self._scale, self._isotropic = grid, scale, isotropic
-        self.reload(f, weight, terms)
+        self._load(f, weight, terms)
         self._e, self._t = np.zeros_like(self._f), np.zeros_like(self._slope)
         self._degree = self._neighbours(np.ones(grid.shape, f.dtype))
         parity = stencils.colours(grid)
         self._colours = [parity == colour for colour in (RED, BLACK, RED)]
 
-    def reload(self, f: Native, weight: Native, terms: Terms | None) -> None:
+    def _load(self, f: Native, weight: Native, terms: Terms | None) -> None:
         self._weight, self._terms = weight, terms
         self._f = f * per_image(self._scale, f)
         self._slope = gradient(self._grid, self._f)
+
+    def reload(self, f: Native, weight: Floats, terms: Terms | None, rho: float) -> None:
+        self._load(f, weight, terms)
+        p = projected(
+            self._t, _mapped(weight, self._t, terms) if terms else weight, self._isotropic
+        )
+        self._t = p + rho * (self._slope + gradient(self._grid, self._e))
 
     def start(self, rho: float) -> None:
         self._t = rho * self._slope
