@@ -21,7 +21,7 @@ from gpu_tvden.models.tv.blurred import BlurredTV
 _FAR, _LEAST_MEAN = 1e30, 1e-12
 # Each penalty is the size of its multiplier over that of its split, times one of these. They come
 # from sweeps over camera shake, stars and volumes. A factor of 2 either way costs few steps.
-_RHO, _NU_OF_MIRRORS = 0.8, 0.4
+_RHO, _NU_OF_MIRRORS, _LEAST_NU_OF_MIRRORS = 0.8, 0.4, 2.0
 _MU = {Loss.SQUARED: 0.04, Loss.ABSOLUTE: 2.0, Loss.POISSON: 0.3}
 _NU_OF_BOUNDS = {Loss.SQUARED: 1.5, Loss.ABSOLUTE: 1.5, Loss.POISSON: 0.6}
 # The RMS slope over the spread: that of a photograph, and the least that rho follows.
@@ -140,7 +140,9 @@ class Deconvolution:
         if term.has_bounds:
             share = _NU_OF_BOUNDS[term.loss]
         settings[:, Setting.MU], settings[:, Setting.RHO] = mu, rho
-        settings[:, Setting.NU] = share * np.sqrt(mu * rho)
+        # A mirror image has no TV of its own, so only nu keeps it in step with its original.
+        least_nu = _LEAST_NU_OF_MIRRORS * rho * self._canvas.is_mirrored
+        settings[:, Setting.NU] = np.maximum(share * np.sqrt(mu * rho), least_nu)
 
     def _relax_by(self, relaxation: float) -> None:
         self._settings[:, Setting.RELAXATION] = relaxation

@@ -1,4 +1,4 @@
-"""The default solver for deblurring: both borders, every data term, and what used to be slow."""
+"""The default solver for deblurring: both borders, every data term, and its hard cases."""
 
 import dask.array as da
 import numpy as np
@@ -235,3 +235,13 @@ def test_memory_is_predicted(shape):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 0.6 * predicted < peak < predicted
+
+
+def test_an_uneven_psf_with_a_large_weight_takes_few_steps(backend):
+    psf = np.outer([1, 2, 1], [1, 2, 4, 2, 0]) / 36
+    f = with_noise(ndimage.convolve(blocks(14, 16), psf))
+    result, exact = (
+        tv.solve(f, tv.TV(0.15, psf=psf), backend=backend),
+        convex_tv(f[None], 0.15, psf=psf),
+    )
+    assert result.iterations < 500 and rms(result.image - exact) < 0.01 * rms(exact - f)
