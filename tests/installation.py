@@ -1,6 +1,6 @@
 """Install the package in three ways, as a new user would, and run the README's examples in each.
 
-`make install-test` runs this. It builds the committed tree twice, so the suite leaves it out.
+`make install-test` runs this. It takes many minutes, so the suite leaves it out.
 """
 
 import os
@@ -8,9 +8,16 @@ import subprocess
 import sys
 import tempfile
 import venv
+from importlib.metadata import version
 from pathlib import Path
 
 from support import ROOT, code_blocks
+
+EXAMPLE_NAMES = """
+import numpy as np
+clean = np.tri(48)
+noisy = clean + np.random.default_rng(0).normal(0, 0.1, clean.shape)
+"""
 
 
 def run(*command, cwd, **environment):
@@ -40,14 +47,34 @@ PIL.Image.fromarray(pixels).save("noisy.png")
             run("sh", "-c", line, cwd=folder, PATH=f"{scripts}:{os.environ['PATH']}")
 
 
+def add_extras(name, requirement, scratch):
+    """PyTorch is held to the version that the tests use."""
+    print(f"\n== {name}, with the torch and xarray extras", flush=True)
+    folder, scripts = scratch / name, scratch / name / "env" / "bin"
+    for package in "torch", "xarray":
+        probe = [scripts / "python", "-c", f"import gpu_tvden.{package}"]
+        assert (
+            f"gpu_tvden[{package}]"
+            in subprocess.run(probe, cwd=folder, capture_output=True, text=True).stderr
+        )
+    install = scripts / "pip", "install", "-q", "--no-compile"
+    run(*install, f"torch=={version('torch').partition('+')[0]}", cwd=folder)
+    run(*install, f"gpu_tvden[torch,xarray,dask] @ {requirement}", cwd=folder)
+    for page in "pytorch.md", "xarray.md":
+        code = "\n".join([EXAMPLE_NAMES, *code_blocks(ROOT / "docs" / page, "python")])
+        run(scripts / "python", "-c", code, cwd=folder)
+
+
 def main():
     with tempfile.TemporaryDirectory() as name:
         scratch, url = Path(name), f"git+file://{ROOT}"
         try_out("no-compiler", url, "numpy", scratch, CC="/missing/cc", CXX="/missing/c++")
         # With no flags, `build` makes the sdist and then the wheel from it.
         run(sys.executable, "-m", "build", "--outdir", scratch / "dist", cwd=ROOT)
-        try_out("wheel", next((scratch / "dist").glob("*.whl")), "cpu", scratch)
-        try_out("git", url, "cpu", scratch)
+        wheel = next((scratch / "dist").glob("*.whl")).as_uri()
+        for name, requirement in ("wheel", wheel), ("git", url):
+            try_out(name, requirement, "cpu", scratch)
+            add_extras(name, requirement, scratch)
     print("\nAll three installations work.")
 
 

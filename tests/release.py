@@ -6,7 +6,7 @@ import inspect
 import json
 
 import gpu_tvden as tv
-from gpu_tvden import compat
+from gpu_tvden import compat, torch, xarray
 from gpu_tvden.cli.arguments import make_parser
 
 
@@ -22,7 +22,9 @@ def _describe(thing):
         return {"parameters": _parameters(thing)}
     if issubclass(thing, Exception):
         return {"members": [base.__name__ for base in thing.__mro__]}
-    members = {field.name for field in dataclasses.fields(thing)} | set(dir(thing))
+    members = set(dir(thing))
+    if dataclasses.is_dataclass(thing):
+        members |= {field.name for field in dataclasses.fields(thing)}
     public = sorted(name for name in members if not name.startswith("_"))
     return {"parameters": _parameters(thing), "members": public}
 
@@ -45,6 +47,11 @@ def surface():
     (commands,) = (a for a in parser._actions if isinstance(a, argparse._SubParsersAction))
     names = {name: getattr(tv, name) for name in tv.__all__}
     names |= {f"compat.{name}": getattr(compat, name) for name in compat.__all__}
+    names["Proximal.__call__"], names["torch.denoise"] = tv.Proximal.__call__, torch.denoise
+    names["torch.TVDenoise"] = torch.TVDenoise.__init__  # its other members are PyTorch's
+    names |= {
+        f"xarray.{name}": verb for name, verb in vars(xarray.Accessor).items() if name[0] != "_"
+    }
     return {
         "names": {name: _describe(thing) for name, thing in names.items()},
         "flags": {name: _flags(each) for name, each in {"": parser, **commands.choices}.items()},

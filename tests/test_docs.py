@@ -12,11 +12,13 @@ from PIL import Image
 from support import ROOT, blocks, code_blocks, noisy
 
 import gpu_tvden as tv
-from gpu_tvden import compat
+from gpu_tvden import compat, torch, xarray
 from gpu_tvden.cli import main
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PUBLIC = [getattr(tv, name) for name in tv.__all__] + [compat.denoise_tv_chambolle]
+PUBLIC += [torch.denoise, torch.TVDenoise, xarray.Accessor]
+MODULES = [tv, torch, xarray]
 #: From the bottom up. Names in one entry may import each other.
 LAYERS = [
     {"arrays"},
@@ -37,10 +39,12 @@ def example_names():
     return {"np": np, "tv": tv, "clean": blocks(48, 48), "noisy": noisy(48, 48)}
 
 
-@pytest.mark.parametrize("thing", [tv, *PUBLIC], ids=lambda thing: thing.__name__)
+@pytest.mark.parametrize("thing", [*MODULES, *PUBLIC], ids=lambda thing: thing.__name__)
 def test_docstring_examples(thing):
     runner = doctest.DocTestRunner()
-    for test in doctest.DocTestFinder(recurse=thing is not tv).find(thing, globs=example_names()):
+    for test in doctest.DocTestFinder(recurse=thing not in MODULES).find(
+        thing, globs=example_names()
+    ):
         runner.run(test)
     is_exception = isinstance(thing, type) and issubclass(thing, Exception)
     assert runner.failures == 0 and (runner.tries or is_exception)
