@@ -82,11 +82,12 @@ class _Bregman:
         fields = _fields(12, shape, f.dtype)
         self._f, self._e, self._spare, self._side = fields[:4]
         self._t, self._flux = fields[4:8], fields[8:]
-        self._pitch = fields.strides[0] // f.itemsize
         # The columns are those that FourAxes reads.
         self._table = table = np.zeros((self._images, self._frames, 6))
         table[..., 0], table[:, :-1, 1] = np.arange(self._frames), 1
         table[..., 2] = 1 / grid.spacing[0]
+        self._packed = pack_grid(self._grid, f.shape[1], reach=0)
+        self._shared = table, self._plane, width, fields.strides[0] // f.itemsize
         self._load(f, weight)
 
     def _load(self, f: Native, weight: Floats) -> None:
@@ -94,12 +95,11 @@ class _Bregman:
         self._table[..., 3] = weight[:, None]
 
     def _run(self, name: str, chosen: Flags, *args: Any, totals: int = 0) -> Floats:
-        grid = self._grid.only(chosen.repeat(self._frames).astype(np.uint8))
-        packed, shared = (
-            pack_grid(grid, self._f.shape[2], reach=0),
-            (self._table, self._plane, self._f.shape[-1], self._pitch),
-        )
-        return self._backend.launch(name, self._f.dtype, grid, packed, totals, *shared, *args)
+        grid = self._grid
+        if not chosen.all():
+            grid = grid.only(chosen.repeat(self._frames).astype(np.uint8))
+        arguments = *self._shared, *args
+        return self._backend.launch(name, self._f.dtype, grid, self._packed, totals, *arguments)
 
     def _form_flux(self, chosen: Flags, pull: float, earlier: Floats, rho: Floats) -> None:
         self._table[..., 4], self._table[..., 5] = rho[:, None], earlier[:, None]

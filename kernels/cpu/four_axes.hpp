@@ -117,15 +117,17 @@ template <class T> struct FourAxisRelax : Operation {
       behind[axis] = in.rho * square(in.to_behind(axis));
       diagonal += ahead[axis] + behind[axis];
     }
+    const V inverse = V(1) / diagonal;
     TV_EACH_CHANNEL(c) {
       const Index i = at.value(c);
       if (is_first) at.store(side, i, in.divergence(flux, i));
-      V sum = at.load(side, i);
+      // Two short chains of additions finish sooner than one long one.
+      V front = at.load(side, i), back = V(0);
       TV_FOUR_AXES(axis) {
-        sum += ahead[axis] * at.load(e, i + in.ahead[axis]);
-        sum += behind[axis] * at.load(e, i + in.behind[axis]);
+        front += ahead[axis] * at.load(e, i + in.ahead[axis]);
+        back += behind[axis] * at.load(e, i + in.behind[axis]);
       }
-      at.store(out, i, in.if_colour(colour, sum / diagonal, at.load(e, i)));
+      at.store(out, i, in.if_colour(colour, (front + back) * inverse, at.load(e, i)));
     }
   }
 };

@@ -124,18 +124,21 @@ template <class T> struct SolveSignal : Operation {
     TV_ROLLED for (Index k = 0; k < n; ++k) {
       const double e = u[k] - signal(k), jump = k + 1 < n ? u[k + 1] - u[k] : 0.0;
       running += e;
-      // At a jump p is at its limit. Saying so keeps the sum's rounding out of the gap.
-      const double limit = jump > 0 ? w : -w, size = larger(jump, -jump);
-      if (jump != 0 && running * limit > 0.5 * w * w) running = limit;
-      const double p = k + 1 < n ? clamped(running, -w, w) : 0.0;
-      total[0] += size * (w - (jump > 0 ? p : -p));
+      double p = k + 1 < n ? clamped(running, -w, w) : 0.0;
+      if (jump != 0) {
+        // At a jump p is at its limit. Saying so keeps the sum's rounding out of the gap.
+        const double sign = jump > 0 ? 1.0 : -1.0;
+        if (sign * running > 0.5 * w) p = running = sign * w;
+        total[0] += sign * jump * (w - sign * p);
+        total[3] += sign * jump * w;
+      }
       total[1] += square(e - (p - before));
       total[2] += e * e;
-      total[3] += 0.5 * e * e + w * size;
       total[4] += square(u[k] + origin * scale);
       before = p;
       results[at.image * n + k] = T(u[k] * inverse + origin);
     }
+    total[3] += 0.5 * total[2];
     for (int k = 0; k < kSignalSums; ++k) sums[at.image * kSignalSums + k] = total[k];
   }
 };
