@@ -154,6 +154,8 @@ if __name__ == "__main__":
     folder = parser.parse_args().folder
     print_machine()
     warnings.simplefilter("ignore")
+    if folder and not any(folder.glob("shake_*.npz")):
+        raise SystemExit(f"{folder} has no shake_*.npz")
     if folder:
         shake(folder)
     sweep()
