@@ -30,7 +30,9 @@ _SPREAD_OF_POINTS, _STIFFENING = 0.1, 3.0
 
 
 class Deconvolution:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, *, must_settle: bool = True) -> None:
+        """What helps an image to settle would hold it back while its weight keeps changing."""
+        self._least_nu = _LEAST_NU_OF_MIRRORS if must_settle else 0.0
         model, backend, dtype = problem.model, problem.backend, problem.f.dtype
         assert isinstance(model, BlurredTV)
         self._problem, self._model, self._backend = problem, model, backend
@@ -141,7 +143,7 @@ class Deconvolution:
             share = _NU_OF_BOUNDS[term.loss]
         settings[:, Setting.MU], settings[:, Setting.RHO] = mu, rho
         # A mirror image has no TV of its own, so only nu keeps it in step with its original.
-        least_nu = _LEAST_NU_OF_MIRRORS * rho * self._canvas.is_mirrored
+        least_nu = self._least_nu * rho * self._canvas.is_mirrored
         settings[:, Setting.NU] = np.maximum(share * np.sqrt(mu * rho), least_nu)
 
     def _relax_by(self, relaxation: float) -> None:

@@ -161,7 +161,7 @@ class _Scorer:
 
 def descend(problem: Problem, tiles: int, known_noise: Floats) -> Descent:
     """From the problem's own weight down. `known_noise` is 0 where it is not known."""
-    iteration, top = Deconvolution(problem), problem.weight
+    iteration, top = Deconvolution(problem, must_settle=False), problem.weight
     scorer, count = _Scorer(problem, iteration, tiles), len(known_noise)
     steps = min(_STEPS_PER_LEVEL, problem.max_iter or _STEPS_PER_LEVEL)
     live, table = np.ones(count, bool), np.zeros((count, 3, _MOST_LEVELS))

@@ -100,3 +100,10 @@ def test_a_known_noise_is_not_fitted():
     f = blurred(0.005)
     told = tv.solve(f, tv.TV(psf=PSF), noise_sigma=0.02)
     assert told.noise_sigma == 0.02 and rms(ndimage.convolve(told.image, PSF) - f) > 0.008
+
+
+def test_an_uneven_psf_with_reflecting_borders_and_strong_noise():
+    clean, psf = camera()[60:220, 150:310], tv.motion_psf(7, 30)
+    f = with_noise(ndimage.convolve(clean, psf), 0.04, np.float32)
+    best = max(psnr(tv.deblur(f, psf, weight), clean) for weight in (0.005, 0.01, 0.02))
+    assert psnr(tv.deblur(f, psf), clean) > best - 1
