@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -38,7 +38,8 @@ def _roles(ndim: int, channel_axis: int | None, batch_axis: Axes) -> tuple[int |
 
 def _for_each_image(weight: Any, image: Tensor, batch_axes: list[int]) -> Tensor:
     if not isinstance(weight, Tensor):
-        weight = torch.tensor(weight, dtype=torch.float64, device="cpu")
+        values = weight if isinstance(weight, (int, float)) else checks.numbers("weight", weight)
+        weight = torch.tensor(values, dtype=torch.float64, device="cpu")
     if weight.is_complex():
         raise TypeError(f"weight must be real, not {weight.dtype}")
     given, shape = tuple(weight.shape), [image.shape[axis] for axis in batch_axes]
@@ -122,7 +123,7 @@ def denoise(
     if image.device.type not in ("cpu", "cuda", "meta"):
         raise ValueError(f"image is on {image.device}; move it to the CPU or to a CUDA device")
     channel_axis, batch_axes = _roles(image.ndim, channel_axis, batch_axis)
-    if isinstance(spacing, (int, float)):
+    if spacing is not None and not isinstance(spacing, Iterable):
         spacing = [spacing] * (image.ndim - len(batch_axes) - (channel_axis is not None))
     wants_gradient = image.requires_grad or (isinstance(weight, Tensor) and weight.requires_grad)
     keeps_edges = wants_gradient and torch.is_grad_enabled()

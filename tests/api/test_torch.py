@@ -120,7 +120,11 @@ def test_an_overflowed_gradient_reaches_the_loss_scaler(backend):
         ((2, 3, 9, 10), {}, {"batch_axis": 0, "channel_axis": 1}),
         ((2, 9, 10, 3), {"channel_axis": -1}, {"batch_axis": 0, "channel_axis": -1}),
         ((2, 3, 9, 10), {"batch_axis": (0, 1)}, {"batch_axis": (0, 1)}),
-        ((2, 1, 4, 5, 6), {"spacing": 2}, {"batch_axis": 0, "channel_axis": 1, "spacing": 2}),
+        (
+            (2, 1, 4, 5, 6),
+            {"spacing": np.float32(2)},
+            {"batch_axis": 0, "channel_axis": 1, "spacing": 2},
+        ),
         ((0, 1, 5, 6), {}, {"batch_axis": 0, "channel_axis": 1}),
     ],
 )
@@ -162,6 +166,8 @@ def test_bad_input_is_named():
         denoise(f.index_put((torch.tensor(2), torch.tensor(3)), f.new_tensor(np.nan)), 0.1)
     with pytest.raises(ValueError, match="weight"):
         denoise(f, -0.1)
+    with pytest.raises(TypeError, match="weight"):
+        denoise(f, None)
     with pytest.raises(TypeError, match="must be a tensor"):
         denoise(noisy(8, 9), 0.1)
     with pytest.raises(TypeError, match="no option 'isotropy'"):
