@@ -67,7 +67,8 @@ def add_extras(name, requirement, scratch):
 
 def main():
     with tempfile.TemporaryDirectory() as name:
-        scratch, url = Path(name), f"git+file://{ROOT}"
+        # Beside extras, an older pip takes only a URL that has a host.
+        scratch, url = Path(name), f"git+file://localhost{ROOT}"
         try_out("no-compiler", url, "numpy", scratch, CC="/missing/cc", CXX="/missing/c++")
         # With no flags, `build` makes the sdist and then the wheel from it.
         run(sys.executable, "-m", "build", "--outdir", scratch / "dist", cwd=ROOT)
