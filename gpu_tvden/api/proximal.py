@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -97,6 +97,7 @@ class Proximal:
             devices=devices,
         )
         self._keeper = Keeper()
+        self._kind: Hashable = None
         self.result: Result | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -132,6 +133,9 @@ class Proximal:
         in_place = None
         if out is not None and overlaps(out, source.array):
             in_place, out = Destination(source, out, may_overlap=True), None
+        if (kind := (source.layout.shape, source.layout.dtype)) != self._kind:
+            # The memory budget is only checked while nothing is kept.
+            self._keeper, self._kind = Keeper(), kind
         # Each thread that shares this takes states out of the keeper, so no two work on one.
         task.keeper = self._keeper = self._keeper.for_next_call()
         array, outcome = run_task(task, source, options._replace(out=out), history=True)

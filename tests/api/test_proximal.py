@@ -228,3 +228,9 @@ def test_pyproximal_reaches_the_minimiser():
     )
     exact = convex_tv(f[None], 0.02, psf=psf, bounds=(0.2, None))
     assert rms(x - exact.ravel()) < 0.02 * rms(exact - f)
+
+
+def test_the_memory_budget_also_holds_after_a_smaller_input():
+    f, prox = noisy(40, 32, 32), tv.Proximal(batch_axis=0, memory=1e6)
+    prox(f[:1], 0.1)
+    assert np.array_equal(prox(f, 0.1), prox(f, 0.1))
