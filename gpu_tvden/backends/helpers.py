@@ -23,6 +23,11 @@ def scale_each(backend: Backend, grid: Grid, x: Array, factor: Floats, out: Arra
     backend.combine(grid, backend.upload(factor), x, backend.upload(0 * factor), x, out)
 
 
+def inverse_power_of_two(size: Floats) -> Floats:
+    """A factor that brings each size near 1 and rounds nothing. float32 can hold it."""
+    return np.exp2(-np.frexp(size)[1].clip(-120, 120))
+
+
 def products(backend: Backend, grid: Grid, x: Array, y: Array) -> Products:
     return Products(*backend.products(grid, x, y).T)
 

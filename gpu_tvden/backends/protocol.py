@@ -42,6 +42,11 @@ class Grid(NamedTuple):
     def only(self, active: Array | None) -> Grid:
         return Grid(self.images, self.shape, self.spacing, active)
 
+    def at_unit_spacing(self) -> Grid:
+        """In units of its finest spacing."""
+        finest = min(self.spacing)
+        return self._replace(spacing=tuple(h / finest for h in self.spacing))
+
     def faces(self, channels: int) -> tuple[int, ...]:
         return (self.images, len(self.shape), channels, *self.shape)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpu_tvden.arrays.source import Source
 from gpu_tvden.arrays.types import Floats
-from gpu_tvden.backends.helpers import scale_each
+from gpu_tvden.backends.helpers import inverse_power_of_two, scale_each
 from gpu_tvden.backends.protocol import Loss, Terms
 from gpu_tvden.backends.totals import GapSums
 from gpu_tvden.models.data_term import NotFiniteError
@@ -18,7 +18,7 @@ def _variation(problem: Problem, isotropic: bool) -> Floats:
     backend, grid, survey = problem.backend, problem.grid, problem.survey
     # Squares stay in range once the steepest slope is near 1.
     size = np.maximum((problem.high - problem.low) / min(grid.spacing), np.sqrt(problem.knee))
-    scale, u = np.exp2(-np.frexp(size)[1].clip(-120, 120)), problem.like_f()
+    scale, u = inverse_power_of_two(size), problem.like_f()
     scale_each(backend, grid, problem.f, scale, u)
     if survey is None:
         beta = backend.upload(problem.knee * scale**2)

@@ -72,8 +72,7 @@ class Scaled(NamedTuple):
         grid, pull = problem.grid, problem.pull
         finest = min(grid.spacing)
         if finest != 1:
-            grid = grid._replace(spacing=tuple(h / finest for h in grid.spacing))
-            problem, pull = replace(problem, grid=grid), pull / finest
+            problem, pull = replace(problem, grid=grid.at_unit_spacing()), pull / finest
         mantissa = np.frexp(pull)[0]
         return cls(problem, mantissa / pull, mantissa, finest)
 

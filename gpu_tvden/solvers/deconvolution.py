@@ -38,7 +38,7 @@ class Deconvolution:
         self._problem, self._model, self._backend = problem, model, backend
         self._canvas = canvas = model.canvas(problem.grid.shape)
         finest = min(problem.grid.spacing)
-        spacing = tuple(h / finest for h in problem.grid.spacing)
+        spacing = problem.grid.at_unit_spacing().spacing
         self._grid = Grid(problem.grid.images, canvas.shape, spacing)
         self._blur = backend.upload(canvas.blur_symbol(problem.f.shape[1], dtype))
         self._laplacian = backend.upload(canvas.laplacian_symbol(spacing, dtype))

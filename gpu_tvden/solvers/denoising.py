@@ -56,7 +56,7 @@ class FusedDenoising(Method):
             ]
         return in_quickest_order(problem, self, variants)
 
-    def start(self, scaled: Scaled, problem: Problem) -> FusedBregman:
+    def start(self, problem: Problem, scaled: Scaled) -> FusedBregman:
         if problem.handover:
             return FusedBregman.taken_over(scaled, self.isotropic, problem.handover)
         if self.coarse_grids:
@@ -75,7 +75,7 @@ class FusedDenoising(Method):
             del kept
 
         scaled = Scaled.of(problem)
-        iteration = self.start(scaled, problem)
+        iteration = self.start(problem, scaled)
         schedule = Schedule(figure(problem.handover.done) if problem.handover else 0)
         outcome = iterate_to_bound(scaled, iteration, result_size, schedule)
         if _needs_handover(problem, outcome):

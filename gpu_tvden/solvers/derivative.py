@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_tvden.arrays.types import Array, Flags, Floats
-from gpu_tvden.backends.helpers import copy, norms, only, products, scale_each
+from gpu_tvden.backends.helpers import copy, inverse_power_of_two, norms, only, products, scale_each
 from gpu_tvden.backends.protocol import Backend, Grid
 from gpu_tvden.backends.totals import Extremes
 from gpu_tvden.models.problem import Problem
@@ -36,14 +36,6 @@ _LEAST_TOL = {4: 1e-4, 8: 1e-10}
 _LEAST_SHARE = 0.01
 
 
-def _at_unit_spacing(grid: Grid) -> Grid:
-    return grid._replace(spacing=tuple(h / min(grid.spacing) for h in grid.spacing))
-
-
-def _inverse_power_of_two(size: Floats) -> Floats:
-    return np.exp2(-np.frexp(size)[1].clip(-120, 120))
-
-
 def _edges_of_state(problem: Problem, kept: Kept, isotropic: bool) -> Array:
     """The split variable ``d = (t - p) / rho``. Unlike the image, it has exact zeros."""
     backend, grid = problem.backend, problem.grid._replace(images=len(kept.weight))
@@ -57,8 +49,8 @@ def _edges_of_state(problem: Problem, kept: Kept, isotropic: bool) -> Array:
 
 def _edges_of_image(problem: Problem, u: Array) -> Array:
     """For closed forms and signals, whose flat regions are exactly flat."""
-    backend, grid = problem.backend, _at_unit_spacing(problem.grid)
-    scale = _inverse_power_of_two(problem.high - problem.low)
+    backend, grid = problem.backend, problem.grid.at_unit_spacing()
+    scale = inverse_power_of_two(problem.high - problem.low)
     weight = problem.weight * scale / min(problem.grid.spacing)
     scaled, edges = problem.like_f(), problem.faces()
     scale_each(backend, grid, u, scale, scaled)
@@ -98,7 +90,7 @@ class Derivative(NamedTuple):
         extremes = Extremes._make(backend.extent(grid, g).T)
         peak = np.maximum(extremes.high, extremes.negated_low)
         is_finite = extremes.not_finite == 0
-        scale = _inverse_power_of_two(np.where(is_finite, peak, 1))
+        scale = inverse_power_of_two(np.where(is_finite, peak, 1))
         scaled = backend.empty(g.shape, g.dtype)
         scale_each(backend, grid, g, scale, scaled)
         tol = max(_TOL_PER_TOL * tol, _LEAST_TOL[g.itemsize])
@@ -109,7 +101,7 @@ class Derivative(NamedTuple):
 
     def _product(self, s: Array, live: Flags, tol: float) -> tuple[Array, Flags]:
         """The Jacobian times `s`, which is overwritten. The images that are not `live` keep `s`."""
-        backend, grid, upload = self.backend, _at_unit_spacing(self.grid), self.backend.upload
+        backend, grid, upload = self.backend, self.grid.at_unit_spacing(), self.backend.upload
         problem = self.edges, self.isotropic
         z, d, before = (backend.zeros(self.edges.shape, s.dtype) for _ in range(3))
         v, checked, ones = backend.zeros(s.shape, s.dtype), s.copy(), np.ones(grid.images)
@@ -134,7 +126,7 @@ class Derivative(NamedTuple):
 
     def _across_edges(self, v: Array) -> Floats:
         """The sum of ``Dv . n``, where n is the unit vector across each edge."""
-        backend, grid, edges = self.backend, _at_unit_spacing(self.grid), self.edges
+        backend, grid, edges = self.backend, self.grid.at_unit_spacing(), self.edges
         ones = np.ones(grid.images)
         normals, slopes = backend.empty(edges.shape, v.dtype), backend.zeros(edges.shape, v.dtype)
         backend.project(grid, edges, backend.upload(_FAINTEST * ones), self.isotropic, normals)

@@ -64,7 +64,7 @@ class GeneralDenoising(FusedDenoising):
         if self.is_proven:
             return super().run(problem, result_size)
         scaled = Scaled.of(problem)
-        iteration = self.start(scaled, problem)
+        iteration = self.start(problem, scaled)
         outcome = iterate_to_rest(scaled, iteration)
         outcome.image = iteration.finish()
         return outcome
