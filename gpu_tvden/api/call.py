@@ -20,11 +20,11 @@ from gpu_tvden.execution.execute import execute
 from gpu_tvden.execution.reporting import Progress, finish, watching
 from gpu_tvden.execution.task import Task
 from gpu_tvden.models.base import ModelSettings
-from gpu_tvden.solvers.blend import Blending
 from gpu_tvden.solvers.catalogue import Solver, method_for
 from gpu_tvden.solvers.problem import Parameters
 from gpu_tvden.solvers.routing import Setup
 from gpu_tvden.tuning.chooser import Chooser
+from gpu_tvden.tuning.rules.base import Request
 
 
 class Options(NamedTuple):
@@ -123,18 +123,17 @@ def make_task(
         tol=checks.optional_positive("tol", options.tol) or model.default_tol,
         max_iter=checks.optional_count("max_iter", options.max_iter),
     )
-    chooser = Chooser(
-        model=model,
+    noise = None if options.noise is None else checked_noise(options.noise, noise_sigma, layout)
+    request = Request(
+        name=weight if isinstance(weight, str) else None,
         solver=solver,
-        rule=weight if isinstance(weight, str) else None,
-        noise=None if options.noise is None else checked_noise(options.noise, noise_sigma, layout),
         max_iter=setup.max_iter,
-        blends=isinstance(method, Blending),
+        gives_noise=noise is not None or noise_sigma is not None,
     )
     task = Task(
         setup=setup,
         given=_given(weight, model.edge_scale, noise_sigma, layout),
-        chooser=chooser,
+        chooser=Chooser(model=model, request=request, noise=noise),
         channel_axis=options.channel_axis,
         batch_axis=options.batch_axis,
         backend=backend,
@@ -170,7 +169,7 @@ def run_task(task: Task, source: Source, options: Options) -> Result:
     with watching(options.progress) as progress:
         outcome = execute(task, source, out, progress, history=True)
     finish(task.setup, source.layout, out, outcome)
-    if not task.chooser.rule:
+    if not task.chooser.request.name:
         outcome.noise_sigma = None
     return result_of(out.array, outcome, source.layout)
 

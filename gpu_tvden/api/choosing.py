@@ -15,6 +15,7 @@ from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.access import Destination, Source
 from gpu_tvden.arrays.device import is_on_gpu
 from gpu_tvden.arrays.layout import Axes
+from gpu_tvden.arrays.messages import Notice
 from gpu_tvden.arrays.sampling import Samples, sample_boxes
 from gpu_tvden.arrays.types import Floats, HostArray, Native
 from gpu_tvden.backends import (
@@ -27,15 +28,15 @@ from gpu_tvden.backends import (
 )
 from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.models.data_term import MISSING
-from gpu_tvden.noise.features import measure_blocks
-from gpu_tvden.noise.fit import fit_noise_model
 from gpu_tvden.noise.holes import without_holes
 from gpu_tvden.noise.model import NoiseModel, white_noise
-from gpu_tvden.noise.network import Network, Objective, Verdict
+from gpu_tvden.noise.network import Objective
 from gpu_tvden.noise.probe import draw_probe
 from gpu_tvden.noise.white import noise_levels
 from gpu_tvden.tuning import scores, search
-from gpu_tvden.tuning.warnings import warn_if_unsure
+from gpu_tvden.tuning.assumed_noise import MeasuredNoise
+from gpu_tvden.tuning.doubts import messages_of
+from gpu_tvden.tuning.evidence import Evidence
 
 _VALUES_AT_ONCE = 1 << 22
 
@@ -108,8 +109,9 @@ def estimate_noise(image: Any, *, channel_axis: int | None = None, batch_axis: A
     return sigma.reshape(layout.batch_shape) if layout.batch_axes else float(sigma[0])
 
 
-def _fitted(source: Source) -> tuple[NoiseModel, Verdict]:
-    axes = len(source.layout.space)
+@contextmanager
+def _measuring(source: Source) -> Iterator[tuple[Evidence, MeasuredNoise]]:
+    """The noise of a pooled sample, within a ``with`` block."""
     with _working_on(source):
         backend = _backend_for(source)
         with backend.activate():
@@ -119,9 +121,8 @@ def _fitted(source: Source) -> tuple[NoiseModel, Verdict]:
                 if samples.known is not None and not bulk.any_of(samples.known):
                     raise ValueError("image has no known value: all are NaN, infinite or masked")
             _finite(source, samples.values)
-            network = Network(backend, measure_blocks(backend, samples))
-            verdict = network.verdict(Objective((1.0,) * axes))
-            return fit_noise_model(backend, samples, network, verdict), verdict
+            evidence = Evidence(backend, samples)
+            yield evidence, MeasuredNoise(evidence, Objective((1.0,) * len(source.layout.space)))
 
 
 def fit_noise(
@@ -161,7 +162,8 @@ def fit_noise(
     source = open_source(image, channel_axis, batch_axis, allows_missing=missing != "raise")
     if source.layout.images * source.layout.values == 0:
         raise ValueError("image is empty")
-    return Noise(_fitted(source)[0])
+    with _measuring(source) as (_, noise):
+        return Noise(noise.fitted())
 
 
 def _assumed_noise(source: Source, noise: Any, noise_sigma: Any, rule: str) -> NoiseModel:
@@ -170,9 +172,12 @@ def _assumed_noise(source: Source, noise: Any, noise_sigma: Any, rule: str) -> N
         model = checked_noise(noise, noise_sigma, layout)
         return model
     if noise_sigma is None and rule == "sure":
-        model, verdict = _fitted(source)
-        warn_if_unsure(verdict)
-        return model.scaled(verdict.trust)
+        with _measuring(source) as (evidence, measured):
+            model = measured.model()
+            measured.concluded(model.sigma)
+        for template, flags in messages_of(evidence.doubts):
+            checks.warn(Notice.about(template, np.flatnonzero(flags), ()))
+        return model
     if noise_sigma is None:
         sigma = _noise_levels(source, range(1))
     else:

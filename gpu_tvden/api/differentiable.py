@@ -64,7 +64,7 @@ class Pass:
             outcome, edges = solve_with_edges(problem, setup.method, self._isotropic)
             image, line = self._written(outcome.image), edges.reshape(-1)
             line = beside(image, line) if source.on_gpu else to_host(line)
-        warn_if_unconverged(outcome, setup.tol)
+        warn_if_unconverged(source.layout, outcome, setup.tol)
         return Solution(image, line)
 
     def backward(self, edges: Native, d_weight: Floats | None = None) -> tuple[Native, Floats]:

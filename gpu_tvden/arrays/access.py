@@ -12,6 +12,7 @@ import numpy as np
 from gpu_tvden.arrays.checks import unit_of
 from gpu_tvden.arrays.device import Placement, as_cupy, is_on_gpu, to_host
 from gpu_tvden.arrays.layout import Axes, Layout
+from gpu_tvden.arrays.messages import setting, spelling
 from gpu_tvden.arrays.overlap import overlaps
 from gpu_tvden.arrays.sampling import Samples, SampleSize, batch_places, sample_pixels
 from gpu_tvden.arrays.types import Box, HostArray, Native
@@ -139,11 +140,11 @@ class Source:
             count += int(bad.sum())
         if first is None or self.allows_missing:
             raise ValueError(f"image has values too large for {self.layout.dtype}") from None
-        index = tuple(map(int, np.add(first, self._corner or 0)))
+        index = tuple(map(int, np.add(first, self._corner or 0)))[spelling().hidden_axes :]
         how_many, which = (f"at least {count}", "one") if self._corner else (count, "the first")
         raise ValueError(
             f"image has {how_many} {', '.join(kinds)} value{'s' * (count != 1)}, {which} at index "
-            f"{index}; fill them in first, or for TV pass missing='fill' or 'keep'"
+            f"{index}; fill them in first, or for TV pass {setting('missing', 'fill', 'keep')}"
         ) from None
 
 

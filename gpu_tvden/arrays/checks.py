@@ -14,16 +14,25 @@ from typing import Any
 import numpy as np
 
 from gpu_tvden.arrays.device import host_argument
+from gpu_tvden.arrays.messages import Notice
 from gpu_tvden.arrays.types import Floats
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the first line outside this package."""
+def warn(message: str | Notice, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first line outside this package. `notice_in` gets a `Notice` back."""
+    warning = category(str(message))
+    if isinstance(message, Notice):
+        vars(warning)["_notice"] = message
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "gpu_tvden":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)
+
+
+def notice_in(warning: Warning | str) -> Notice | None:
+    """Return the images that a caught warning is about, if it is about some."""
+    return getattr(warning, "_notice", None)
 
 
 def _unwrapped(value: Any, name: str) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_tvden.arrays.messages import named
 from gpu_tvden.arrays.types import FLOAT32, FLOAT64, Box, Floats, Native
 
 Axes = int | Sequence[int] | None
@@ -59,7 +60,7 @@ class Layout:
         if not self.space_axes:
             raise ValueError(
                 f"image has shape {shape}, which leaves no spatial axis after "
-                "batch_axis and channel_axis"
+                f"{named('batch_axis')} and {named('channel_axis')}"
             )
         self._order = taken + self.space_axes
         self.keep_axes(1)

@@ -12,6 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 import gpu_tvden as tv
+from gpu_tvden.arrays.messages import Spelling
 from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.cli.planning import Job
 
@@ -70,13 +71,15 @@ def figures_of(results: list[tuple[tv.Result, int]]) -> dict[str, Any]:
     return figures
 
 
-def in_terms_of_the_file(message: str) -> str:
-    """Drop the axis that stacks the files, and name flags rather than arguments."""
-    message = message.replace("at index (0, ", "at index (").replace("memory=", "--memory ")
-    message = message.replace(", noise_sigma=, or noise= from fit_noise", " or --noise-sigma")
-    message = message.replace("boundary='free'", "--boundary free")
-    message = message.replace("loss='poisson'", "--loss poisson")
-    message = message.replace("loss='squared'", "--loss squared")
-    message = message.replace("missing='fill' or 'keep'", "--missing fill or keep")
-    message = message.replace("weight='shared'", "--weight shared").replace("weight=", "--weight")
-    return message.replace("batch_axis", "--batch-axis").replace("channel_axis", "--channel-axis")
+class FlagSpelling(Spelling):
+    """Messages name flags, and know nothing of the axis that stacks the files."""
+
+    hidden_axes = 1
+    overrides = "--weight or --noise-sigma"
+
+    def name(self, argument: str) -> str:
+        return "--" + argument.replace("_", "-")
+
+    def setting(self, argument: str, *values: str | float) -> str:
+        words = (value if isinstance(value, str) else f"{value:.3g}" for value in values)
+        return f"{self.name(argument)} {' or '.join(words)}".strip()

@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import gpu_tvden as tv
+from gpu_tvden.arrays.checks import notice_in
+from gpu_tvden.arrays.messages import spelt_by
 from gpu_tvden.arrays.types import HostArray
-from gpu_tvden.cli.log import Log, figures_of, in_terms_of_the_file
+from gpu_tvden.cli.log import FlagSpelling, Log, figures_of
 from gpu_tvden.cli.opening import Opened, Output
 from gpu_tvden.cli.planning import Job, Work
 from gpu_tvden.cli.recipe import Recipe, Roles
@@ -39,6 +41,8 @@ class _Part(NamedTuple):
     picture: Picture
     #: For all the file's pictures, as they are done.
     solved: dict[Picture, _Solved]
+    #: The file's warnings so far.
+    warned: list[str]
 
 
 class Pipeline:
@@ -81,14 +85,17 @@ class Pipeline:
             self._log.finished(jobs, str(error))
         self._log.advance(len(jobs))
 
-    def _tell_of(self, file: Opened) -> None:
-        source = file.work.jobs[0].source
-        for note in file.notes + self._recipe.doubts(file):
+    def _tell_of(self, file: Opened) -> list[str]:
+        """Print what opening a file has shown, and return the warnings among that."""
+        source, warned = file.work.jobs[0].source, file.notes + self._recipe.doubts(file)
+        for note in warned:
             self._log.say(f"warning: {note}", about=source)
         if file.account:
             self._log.say(file.account, about=source)
         for doubt in filter(None, (picture.doubt for picture in file.pictures)):
-            self._log.say(f"warning: {source} is smoothed, though it may be no picture: {doubt}")
+            warned.append(f"{source} is smoothed, though it may be no picture: {doubt}")
+            self._log.say(f"warning: {warned[-1]}")
+        return warned
 
     def _decoded(self, works: list[Work], decoders: Stage[Opened]) -> Iterator[tuple[Roles, _Part]]:
         """The sound files, in order. Fewer are decoded at once if they turn out to be large."""
@@ -102,12 +109,12 @@ class Pipeline:
             except FileError as error:
                 self._refuse(work, error)
                 continue
-            self._tell_of(file)
+            warned = self._tell_of(file)
             largest = max(largest, sum(picture.pixels.nbytes for picture in file.pictures))
             at_once = int(np.clip(self._limits.resident_bytes // largest, 1, self._threads))
             solved: dict[Picture, _Solved] = {}
             yield from zip(
-                roles, (_Part(file, each, solved) for each in file.pictures), strict=True
+                roles, (_Part(file, each, solved, warned) for each in file.pictures), strict=True
             )
 
     def _batches(self, parts: Iterator[tuple[Roles, _Part]]) -> Iterator[tuple[Roles, list[_Part]]]:
@@ -139,7 +146,7 @@ class Pipeline:
         stack = np.stack(pixels) if len(parts) > 1 else pixels[0][None]
         try:
             out = self._limits.array(stack.shape, parts[0].picture.value_type)
-            with warnings.catch_warnings(record=True) as caught:
+            with spelt_by(FlagSpelling()), warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 result = self._recipe.solve(
                     stack, roles, out, None if self._log.bar.disable else show
@@ -150,18 +157,34 @@ class Pipeline:
                 for part in parts:
                     self._solve(roles, [part])
             else:
-                self._log.finished(self._jobs(parts[0].file.work), in_terms_of_the_file(str(error)))
+                self._log.finished(self._jobs(parts[0].file.work), str(error))
                 show(1.0)
             return
         for warning in caught:
             if warning.category is not tv.ConvergenceWarning:
-                self._log.say(f"warning: {in_terms_of_the_file(str(warning.message))}")
-        for place, (file, picture, solved) in enumerate(parts):
+                self._warn(warning.message, parts)
+        for place, (file, picture, solved, warned) in enumerate(parts):
             solved[picture] = _Solved(out[place], result, place)
             if len(solved) == len(file.pictures):
-                self._hand_on(file, [solved[each] for each in file.pictures])
+                self._hand_on(file, [solved[each] for each in file.pictures], warned)
         if self._last:
             self._writing.append(self._last)
+
+    def _warn(self, warning: Warning | str, parts: list[_Part]) -> None:
+        """Print one line that names the files, and keep each file's share for the report."""
+        notice = notice_in(warning)
+        if notice is None:  # it is about the call, so every batch has the same
+            self._log.say(f"warning: {warning}", about=parts[0].file.work.jobs[0].source)
+            for part in parts:
+                part.warned.append(str(warning))
+            return
+        names = []
+        for place in np.unique(notice.indices[:, 0]):
+            own, part = notice.within(place), parts[place]
+            part.warned.append(str(own))
+            source = part.file.work.jobs[0].source
+            names.append(f"{source} ({own.listed})" if own.listed else str(source))
+        self._log.say(f"{', '.join(names)}: warning: {notice.statement}")
 
     def _error_in(self, solved: _Solved) -> str | None:
         result, place = solved.result, solved.place
@@ -175,8 +198,10 @@ class Pipeline:
             return "it has an image or channel with no known value, which was written as NaN"
         return None
 
-    def _hand_on(self, file: Opened, solved: list[_Solved]) -> None:
+    def _hand_on(self, file: Opened, solved: list[_Solved], warned: list[str]) -> None:
         figures = figures_of([(each.result, each.place) for each in solved])
+        if warned:
+            figures["warnings"] = list(dict.fromkeys(warned))
         error = next(filter(None, map(self._error_in, solved)), None)
         for output in file.outputs([each.pixels for each in solved]):
             if output.jobs[0] in self._waiting:

@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_tvden.arrays.access import Destination, Source
+from gpu_tvden.arrays.messages import setting
 from gpu_tvden.arrays.types import FLOAT64, Array, Box, Floats, HostArray, inside
 from gpu_tvden.backends.helpers import scale_each
 from gpu_tvden.backends.protocol import Backend, Grid, Terms
@@ -106,7 +107,7 @@ class CertifiedTiles:
         while not (exact := self._tiling(_EXACT_REACH * stored_steps + 2)):
             if (stored_steps := stored_steps // 2) < 2:
                 raise MemoryError(
-                    f"memory={self._budget:.3g} bytes is too little for a single tile"
+                    f"{setting('memory', self._budget)} bytes is too little for a single tile"
                 )
         is_plain = self._task.setup.model.term == PLAIN
         if self._weight[0] == 0 or not (is_plain or self._whole.facts.map_rms):
@@ -175,7 +176,7 @@ class CertifiedTiles:
         if problem.model.is_faint(scales):
             raise ValueError(
                 f"weight is below {FAINT:g} of the image's range, which tiles cannot resolve; "
-                "use 0, or raise memory="
+                f"use 0, or raise {setting('memory')}"
             )
         if self._dtype != FLOAT64 and problem.model.needs_float64(scales):
             raise _NeedsFloat64

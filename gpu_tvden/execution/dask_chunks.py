@@ -139,6 +139,8 @@ class _Block:
             outcome = solver.solve()
             if is_empty is not None:
                 outcome.status[to_host(is_empty).ravel()] = Status.EMPTY
+            if any(chunk.box[axis].start for axis in self._cut):
+                outcome.doubts = None  # they are about whole images, and the first chunk has them
             finish(task.setup, layout, solver.out, outcome, images if layout.batch_axes else None)
             return solver.core()
 

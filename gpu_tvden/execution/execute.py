@@ -8,6 +8,7 @@ import numpy as np
 
 from gpu_tvden.arrays.access import Destination, Source
 from gpu_tvden.arrays.layout import Layout
+from gpu_tvden.arrays.messages import named, setting
 from gpu_tvden.backends import best_on_host, blocks, requested_name, warn_of_fallback
 from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.execution.chunks import ImageTooLargeError, Stream
@@ -153,8 +154,8 @@ def _refuse_unless_tileable(task: Task, layout: Layout, needed: float, cause: st
     if not task.setup.method.can_tile:
         raise MemoryError(
             f"one image of shape {layout.space} needs about {needed:,.0f} bytes, but {cause}. "
-            "Raise memory=, or use batch_axis. Only the blend, and TV with beta=0 and its default "
-            "solver, can be tiled"
+            f"Raise {setting('memory')}, or use {named('batch_axis')}. Only the blend, and TV "
+            "with beta=0 and its default solver, can be tiled"
         )
 
 
@@ -196,6 +197,6 @@ def _solve_in_tiles(
             report = progress.part(1 / images) if progress else None
             tiled = tiled_image(task, source, out, backend, image, budget=budget, report=report)
             part = tiled.solve()
-            part.noise_sigma = tiled.parameters.noise_sigma
+            part.noise_sigma, part.doubts = tiled.parameters.noise_sigma, tiled.parameters.doubts
             outcome.take(slice(image, image + 1), part)
     return outcome

@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_tvden.arrays.access import Destination, Source
+from gpu_tvden.arrays.messages import setting
 from gpu_tvden.arrays.types import Box, Floats, HostArray, Native, inside
 from gpu_tvden.backends import bulk
 from gpu_tvden.backends.protocol import Backend
@@ -101,10 +102,12 @@ class _Sweep:
             total.status[0] = Status.EMPTY
         elif self._empty_tiles and setup.model.term.missing == "fill":
             total.status[0] = Status.SEAMS
-            total.advice = "some holes are wider, and are left as NaN. Raise memory="
+            total.advice = f"some holes are wider, and are left as NaN. Raise {setting('memory')}"
         elif self.seams.root > allowed_seam * self._change.root and not total.status[0]:
             total.status[0] = Status.SEAMS
-            total.advice = f"they differ by {self.seams.root:.2g} RMS there. Raise memory="
+            total.advice = (
+                f"they differ by {self.seams.root:.2g} RMS there. Raise {setting('memory')}"
+            )
         return total
 
 
@@ -143,7 +146,9 @@ class HaloTiles:
         first_halo = self._task.setup.model.first_halo
         outcome = with_growing_halo(self._sweep, first_halo, lambda halo: bool(self._tiling(halo)))
         if outcome is None:
-            raise MemoryError(f"memory={self._budget:.3g} bytes is too little for a single tile")
+            raise MemoryError(
+                f"{setting('memory', self._budget)} bytes is too little for a single tile"
+            )
         return outcome
 
     def _sweep(self, halo: int) -> Outcome:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -12,13 +13,16 @@ import numpy as np
 from gpu_tvden.arrays.access import Destination
 from gpu_tvden.arrays.checks import warn
 from gpu_tvden.arrays.layout import Layout
-from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.arrays.messages import Notice, setting
+from gpu_tvden.arrays.types import Flags, HostArray
 from gpu_tvden.solvers.routing import Setup
 from gpu_tvden.solvers.stopping.driver import Outcome, Status
+from gpu_tvden.tuning.doubts import messages_of, no_doubts
 
 # Of the squared residual at the borders, over that inside.
 _MOST_EXCESS = 1.4
 _MOST_PHOTONS_LOST = 0.05
+_Warner: TypeAlias = Callable[[Flags, str], None]
 Progress: TypeAlias = bool | Callable[[float], object] | None
 
 
@@ -37,59 +41,69 @@ def finish(
 
     For a part of a batch, `images` are its places in the whole, which `layout` describes.
     """
+    warn_of = partial(_warn_of, layout, images)
+    for template, flags in messages_of(no_doubts(0) if outcome.doubts is None else outcome.doubts):
+        warn_of(flags, template)
     missing = setup.model.term.missing
     if missing != "raise":
-        _check_known_values(layout, outcome, images)
+        _check_known_values(layout, outcome, warn_of)
     if missing == "keep":
         out.mask_missing()
     if outcome.border_excess is not None:
-        _warn_if_borders_misfit(outcome.border_excess)
+        warn_of(
+            outcome.border_excess > _MOST_EXCESS,
+            "{} fit the data far worse at the borders than inside, so the scene does not reflect "
+            f"there and the result may ring. Pass {setting('boundary', 'free')}",
+        )
     if outcome.photons_lost is not None and setup.model.term.high == np.inf:
-        _warn_if_photons_are_lost(outcome.photons_lost, setup.model.psf is not None)
-    warn_if_unconverged(outcome, setup.tol, images)
+        _warn_if_photons_are_lost(outcome.photons_lost, setup.model.psf is not None, warn_of)
+    warn_if_unconverged(layout, outcome, setup.tol, images)
 
 
-def _check_known_values(layout: Layout, outcome: Outcome, images: HostArray | None) -> None:
-    empty = np.flatnonzero(outcome.status == Status.EMPTY)
-    if not empty.size:
-        return
-    if not layout.batch_axes:
+def _warn_of(
+    layout: Layout,
+    images: HostArray | None,
+    flags: Flags,
+    template: str,
+    category: type[Warning] = UserWarning,
+) -> None:
+    """Warn of the flagged images, if there are any, and name them by their place in the batch."""
+    if (places := np.flatnonzero(flags)).size:
+        places = places if images is None else images[places]
+        warn(Notice.about(template, places, layout.batch_shape), category)
+
+
+def _check_known_values(layout: Layout, outcome: Outcome, warn_of: _Warner) -> None:
+    is_empty = outcome.status == Status.EMPTY
+    if is_empty.any() and not layout.batch_axes:
         what = "a channel with no known value" if layout.channels > 1 else "no known value"
         raise ValueError(f"image has {what}: all are NaN, infinite or masked")
-    warn(
-        f"{len(empty)} of {layout.images} images have no known value in some channel, "
-        f"which stays NaN; the first is {empty[0] if images is None else images[empty[0]]}"
-    )
+    warn_of(is_empty, "{} have no known value in some channel, which stays NaN")
 
 
-def _warn_if_borders_misfit(excess: HostArray) -> None:
-    if count := (excess > _MOST_EXCESS).sum():
-        warn(
-            f"{count} image(s) fit the data far worse at the borders than inside, so the scene "
-            "does not reflect there and the result may ring. Pass boundary='free'"
-        )
-
-
-def _warn_if_photons_are_lost(shares: HostArray, is_deblurring: bool) -> None:
-    if (lost := shares[shares > _MOST_PHOTONS_LOST]).size:
+def _warn_if_photons_are_lost(shares: HostArray, is_deblurring: bool, warn_of: _Warner) -> None:
+    if (has_lost := shares > _MOST_PHOTONS_LOST).any():
         remedy = "Use a lower weight, or" if is_deblurring else "To denoise counts, use"
-        warn(
-            f"loss='poisson' lost up to {lost.max():.0%} of the photons in {len(lost)} image(s), "
-            f"since its minimiser has sum(f) - weight * TV(u) of them. {remedy} loss='squared', "
-            "which keeps the total"
+        warn_of(
+            has_lost,
+            f"{setting('loss', 'poisson')} lost up to {shares[has_lost].max():.0%} of the photons "
+            "in {}, since its minimiser has sum(f) - weight * TV(u) of them. "
+            f"{remedy} {setting('loss', 'squared')}, which keeps the total",
         )
 
 
-def warn_if_unconverged(outcome: Outcome, tol: float, images: HostArray | None = None) -> None:
+def warn_if_unconverged(
+    layout: Layout, outcome: Outcome, tol: float, images: HostArray | None = None
+) -> None:
     if not np.count_nonzero(outcome.status):
         return
-    if (seamed := np.flatnonzero(outcome.status == Status.SEAMS)).size:
-        warn(
-            f"{len(seamed)} image(s) were solved in tiles whose overlap is too narrow: "
-            + outcome.advice,
-            ConvergenceWarning,
-        )
-    failed = np.flatnonzero((outcome.status > 0) & (outcome.status < Status.SEAMS))
+    warn_of = partial(_warn_of, layout, images, category=ConvergenceWarning)
+    warn_of(
+        outcome.status == Status.SEAMS,
+        "{} were solved in tiles whose overlap is too narrow: " + outcome.advice,
+    )
+    has_failed = (outcome.status > 0) & (outcome.status < Status.SEAMS)
+    failed = np.flatnonzero(has_failed)
     if not failed.size:
         return
     worst = failed[np.argmax(outcome.residual[failed])]
@@ -112,10 +126,10 @@ def warn_if_unconverged(outcome: Outcome, tol: float, images: HostArray | None =
     if len(outcome.status) > 1 or images is not None:
         place = worst if images is None else images[worst]
         who = f"{len(failed)} of {len(outcome.status)} images did not converge; the worst, {place},"
-    warn(
+    warn_of(
+        has_failed,
         f"{who} {what}. The best result so far is returned: {distance}, against tol={tol:g}. "
         f"To converge, {advice}",
-        ConvergenceWarning,
     )
 
 

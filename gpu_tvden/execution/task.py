@@ -46,7 +46,7 @@ class Task:
 
     @property
     def waits_for_shared(self) -> bool:
-        return self.given.weight is None and self.chooser.rule == "shared"
+        return self.given.weight is None and self.chooser.request.name == "shared"
 
     def open_backends(self) -> list[Backend]:
         is_serial = self.setup.method.is_serial(self.trial.shape, self.trial.channels)

@@ -17,7 +17,6 @@ from gpu_tvden.arrays.types import Box, Flags, Floats, HostArray
 from gpu_tvden.backends import bulk
 from gpu_tvden.models.data_term import PLAIN, DataTerm
 from gpu_tvden.models.equation import Equation, EquationOptions
-from gpu_tvden.noise.network import Objective
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -87,8 +86,6 @@ class Model(ABC):
     default_tol: ClassVar[float] = 1e-4
     #: The scores of a search hardly move once its solves are this close.
     search_tol: ClassVar[float] = 0.01
-    #: A search ends once a step gains less than this share of the noise's variance.
-    negligible_gain: ClassVar[float] = 2e-4
     #: Whether the exact answer lies within `limits`.
     keeps_range: ClassVar[bool] = False
 
@@ -175,23 +172,8 @@ class Model(ABC):
     def first_guess(self, scene: ImageStatistics) -> Guess:
         """A typical best weight."""
 
-    @property
-    def lone_pixel_weight(self) -> float:
-        """The weight at which the absolute loss just removes a single pixel."""
-        raise NotImplementedError(f"{self.description} has no absolute loss")
-
     def default_edge_scale(self, sigma: Floats, spread: Floats) -> Floats:
         raise NotImplementedError(f"{self.description} has no default edge_scale")
 
-    @property
-    def objective(self) -> Objective | None:
-        """What to ask the noise network for, if it has learnt this model's best weight."""
-        return None
-
     def sample_size(self, channels: int) -> SampleSize:
         return SampleSize(sample_pixels(channels))
-
-    @property
-    def searched(self) -> Model:
-        """The model whose best weight this one takes."""
-        return self

@@ -57,14 +57,13 @@ class BlendModel(Model):
         return _BLOCK_SIDES.get(len(self.spacing), _BLOCK_SIDES_IN_VOLUMES)
 
     @property
-    def searched(self) -> ROF:
-        """The pilot."""
+    def pilot(self) -> ROF:
         if self.term == PLAIN:
             return ROF(spacing=self.spacing, isotropic=True)
         return GeneralTV(spacing=self.spacing, isotropic=True, term=DataTerm("fill"))
 
     def first_guess(self, scene: ImageStatistics) -> Guess:
-        return self.searched.first_guess(scene)
+        return self.pilot.first_guess(scene)
 
     def needs_float64(self, scales: Scales) -> PerImage:
         """The filters square values in units of the noise."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.layout import Layout
+from gpu_tvden.arrays.messages import named
 from gpu_tvden.arrays.types import Array, Floats
 from gpu_tvden.backends.helpers import products
 from gpu_tvden.backends.protocol import Grid
@@ -69,7 +70,8 @@ class Curvature(ModelSettings):
         if (axes := len(layout.space)) > 2:
             raise ValueError(
                 f"Curvature takes 2-D images, but this one has {axes} spatial axes; "
-                "use batch_axis to denoise it slice by slice, or channel_axis for colour"
+                f"use {named('batch_axis')} to denoise it slice by slice, or "
+                f"{named('channel_axis')} for colour"
             )
         layout.keep_axes(2)
         return CurvatureModel(

@@ -10,6 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from gpu_tvden.arrays.messages import setting
 from gpu_tvden.arrays.types import Floats, HostArray, Native
 from gpu_tvden.backends import bulk
 from gpu_tvden.backends.protocol import LossCode
@@ -86,8 +87,8 @@ class PoissonLoss(Loss):
     def check_values(self, least: HostArray) -> None:
         if (least < 0).any():
             raise ValueError(
-                f"loss='poisson' needs counts, but the image has negative values, down to "
-                f"{least.min():.6g}. Clip them at 0, or use the squared loss"
+                f"{setting('loss', 'poisson')} needs counts, but the image has negative values, "
+                f"down to {least.min():.6g}. Clip them at 0, or use the squared loss"
             )
 
     def unit(self, mean: Floats, spread: Floats) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.device import host_argument
 from gpu_tvden.arrays.layout import Layout
+from gpu_tvden.arrays.messages import named
 from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.operators.measured_psf import flaw_of
 
@@ -38,7 +39,7 @@ def _by_channel(psf: HostArray, layout: Layout) -> HostArray:
     if layout.channel_axis is None or psf.ndim != axes + 1:
         raise ValueError(
             f"psf has {psf.ndim} axes, but the image has {axes} spatial axes; "
-            "mark the others with channel_axis or batch_axis"
+            f"mark the others with {named('channel_axis')} or {named('batch_axis')}"
         )
     channel_axis = layout.channel_axis % len(layout.shape)
     place, channels = (

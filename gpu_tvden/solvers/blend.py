@@ -118,7 +118,7 @@ class Blending(Method):
         mixture = Mixture.from_records(problem.extra)
         components, f = mixture.components, problem.f[:, None]
         known: Native = problem.masked and problem.masked.known[:, None]
-        tv = model.searched
+        tv = model.pilot
         setup = Setup(model=tv, method=pilot_method(tv), tol=problem.tol, max_iter=problem.max_iter)
         to_pilot, outcome = pilot_change(backend, setup, f, known, problem.weight, mixture)
 

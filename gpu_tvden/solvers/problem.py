@@ -28,6 +28,8 @@ class Parameters:
     noise_sigma: Floats | None = None
     #: Further numbers that were chosen with the weight, as one record for each image.
     extra: HostArray | None = None
+    #: The reasons to distrust the choice, as the bits of `tuning.doubts.Doubt`.
+    doubts: HostArray | None = None
 
     @property
     def is_complete(self) -> bool:
@@ -104,6 +106,7 @@ class Problem(Batch):
     #: As in `Parameters`.
     extra: HostArray | None = None
     noise_sigma: Floats | None = None
+    doubts: HostArray | None = None
 
     def subset(self, indices: HostArray, dtype: np.dtype[Any]) -> Problem:
         """Some of the images, in the given type."""
@@ -121,6 +124,7 @@ class Problem(Batch):
             edge_scale=self.edge_scale[indices],
             extra=None if self.extra is None else self.extra[indices],
             noise_sigma=None,
+            doubts=None,
             masked=self.masked and self.masked.subset(indices, pick),
             low=self.low[indices],
             high=self.high[indices],

@@ -148,7 +148,7 @@ def solve_problem(problem: Problem, method: Method) -> Outcome:
         if problem.masked:
             method.conclude(problem, outcome)
             _mark_missing(problem, outcome)
-    outcome.noise_sigma = problem.noise_sigma
+    outcome.noise_sigma, outcome.doubts = problem.noise_sigma, problem.doubts
     return outcome
 
 
@@ -227,6 +227,7 @@ class Setup:
             edge_scale=parameters.edge_scale,
             extra=parameters.extra,
             noise_sigma=parameters.noise_sigma,
+            doubts=parameters.doubts,
             low=low,
             high=high,
             masked=masked,

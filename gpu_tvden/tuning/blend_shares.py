@@ -15,12 +15,9 @@ from gpu_tvden.noise.spectrum import power_spectrum
 from gpu_tvden.solvers.blend import Mixture, pilot_change, pilot_method
 from gpu_tvden.solvers.routing import Setup
 from gpu_tvden.solvers.wiener import GAINS, Components, Place, WienerFilter
+from gpu_tvden.tuning.doubts import are_unequal
 from gpu_tvden.tuning.scores import PROBE_SIZE, with_probed_copy
-from gpu_tvden.tuning.warnings import are_unequal
 
-#: The pilot's weight over TV's best. Noise that is left in a pilot passes for signal. From 1 to
-#: 1.2, phone images gained 0.2 dB and no set lost over 0.05.
-PILOT_FACTOR = 1.2
 # It draws the shares towards the pilot, in units of the noise's variance.
 _RIDGE = 1e-3
 # The low frequencies of correlated noise are uncertain, and in chroma they hold most of it. A
@@ -150,7 +147,7 @@ def best_mixture(
     """`start` is the `pilot_alone`, and `weight` the pilot's."""
     pairs, tiles = with_probed_copy(samples.values, probe), samples.values.shape[1]
     known = None if samples.known is None else np.concatenate([samples.known] * 2, axis=1)
-    tv = model.searched
+    tv = model.pilot
     setup = Setup(model=tv, method=pilot_method(tv), tol=model.default_tol)
     to_pilot = pilot_change(backend, setup, pairs, known, weight, start)[0]
     pilot, components = pairs + to_pilot, start.components

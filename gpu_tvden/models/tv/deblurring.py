@@ -8,6 +8,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from gpu_tvden.arrays.access import Source
+from gpu_tvden.arrays.messages import setting
 from gpu_tvden.arrays.sampling import SampleSize, sample_pixels
 from gpu_tvden.arrays.types import Array, Box, Floats, HostArray, Sides, cut_sides
 from gpu_tvden.backends.protocol import Grid, System
@@ -47,7 +48,7 @@ class BlurredTV(TotalVariation):
         if (self.gains * self.gain <= 0).any():
             raise ValueError("the psfs of the channels have sums of different signs")
         if self.term.loss.is_for_counts and self.gain < 0:
-            raise ValueError("loss='poisson' needs a psf with a positive sum")
+            raise ValueError(f"{setting('loss', 'poisson')} needs a psf with a positive sum")
 
     @property
     def gain(self) -> float:
@@ -76,8 +77,8 @@ class BlurredTV(TotalVariation):
         """For the solvers that know only the plain problem."""
         if self.term != PLAIN or not self.reflects or len(self.psfs) > 1:
             raise ValueError(
-                "boundary='free', a psf for each channel, missing, bounds, loss and "
-                f"weight_map {why}"
+                f"{setting('boundary', 'free')}, a psf for each channel, missing, bounds, loss "
+                f"and weight_map {why}"
             )
 
     def check_weight(self, weight: Weight, source: Source) -> None:
@@ -113,7 +114,8 @@ class BlurredTV(TotalVariation):
         return SampleSize(max(sample_pixels(channels), tile), tile)
 
     @property
-    def searched(self) -> Model:
+    def unsmoothed(self) -> Model:
+        """The same with ``beta = 0``, whose best weight is about the same."""
         settings = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         return replace(BlurredTV(**settings), edge_scale=0.0)
 

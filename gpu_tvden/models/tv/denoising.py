@@ -22,7 +22,6 @@ from gpu_tvden.models.base import (
 )
 from gpu_tvden.models.batch import Batch, Scales
 from gpu_tvden.models.equation import Equation, EquationOptions
-from gpu_tvden.noise.network import Objective
 
 # This far below its range, the splitting would lose the weight in the rounding of the edges.
 FAINT = 1e-11
@@ -45,11 +44,6 @@ class TotalVariation(Model):
     def first_guess(self, scene: ImageStatistics) -> Guess:
         unit = min(self.spacing) * np.sqrt(scene.channels)
         return Guess(0.55 * scene.sigma * unit * np.sqrt(2 / len(self.spacing)), ratio=1.6)
-
-    @property
-    def lone_pixel_weight(self) -> float:
-        slopes = [1 / h for h in self.spacing]
-        return 1 / (sum(slopes) + (math.hypot(*slopes) if self.isotropic else sum(slopes)))
 
     def needs_float64(self, scales: Scales) -> PerImage:
         slope = np.sqrt(scales.edge_scale)
@@ -79,10 +73,6 @@ class ROF(TotalVariation):
     description = "TV with beta = 0"
     default_tol, search_tol = 0.01, 0.06
     keeps_range = True
-
-    @property
-    def objective(self) -> Objective | None:
-        return Objective(self.spacing, self.isotropic, self.term.loss.is_for_counts)
 
     def needs_float64(self, scales: Scales) -> PerImage:
         weight = scales.weight / min(self.spacing)
@@ -114,10 +104,6 @@ class GeneralTV(ROF):
     """With missing values, bounds, another loss or a weight map."""
 
     description = "TV with missing, bounds, loss or weight_map"
-
-    @property
-    def objective(self) -> Objective | None:
-        return None if self.term.has_map else super().objective
 
     def check_weight(self, weight: Weight, source: Source) -> None:
         if self.term.loss.is_quadratic and not self.term.has_map:

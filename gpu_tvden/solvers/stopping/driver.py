@@ -59,6 +59,8 @@ class Outcome:
     error_bound: Floats | None = None
     #: What an automatic weight assumed.
     noise_sigma: Floats | None = None
+    #: As in `Parameters`.
+    doubts: HostArray | None = None
     #: Of a deblurring with reflecting borders: how much worse it fits the data near them.
     border_excess: Floats | None = None
     #: Of the Poisson loss: the share of the counts that the result does not explain.
@@ -98,6 +100,10 @@ class Outcome:
                     continue
                 setattr(self, name, np.full(len(self.status), np.nan))
             getattr(self, name)[where] = np.nan if values is None else values
+        if part.doubts is not None:
+            if self.doubts is None:
+                self.doubts = np.zeros(len(self.status), part.doubts.dtype)
+            self.doubts[where] = part.doubts
         records = part.history.shape[1]
         if (missing := records - self.history.shape[1]) > 0:
             padding = [(0, 0), (0, missing), (0, 0)]

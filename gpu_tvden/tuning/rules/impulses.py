@@ -14,7 +14,11 @@ from gpu_tvden.arrays.sampling import Samples, compact_shape, cut_into
 from gpu_tvden.arrays.types import Floats, Native
 from gpu_tvden.backends import bulk
 from gpu_tvden.backends.blocks import VALUES
+from gpu_tvden.models.tv.denoising import ROF
 from gpu_tvden.noise.extent import Extent
+from gpu_tvden.tuning.assumed_noise import AssumedNoise
+from gpu_tvden.tuning.evidence import Evidence, map_means
+from gpu_tvden.tuning.rules.base import Choice, Rule
 from gpu_tvden.tuning.scores import Denoiser
 
 # A pixel that moves by this share of the clean image's spread is an impulse.
@@ -40,7 +44,7 @@ def _typical_share(jumps: Native, known: Native | None) -> Floats:
     return np.minimum(bulk.medians(shares, bulk.counts(shares <= 1))[:, 0], _MOST_SHARE)
 
 
-def best_weights(samples: Samples, denoise: Denoiser, lone: Floats) -> Floats:
+def _best_weights(samples: Samples, denoise: Denoiser, lone: Floats) -> Floats:
     """`lone` is the weight that just removes a lone pixel of one channel."""
     values, channels = samples.values, samples.channels
     lone = lone * _PER_EXTRA_AXIS ** max(values.ndim - 5, 0)
@@ -55,3 +59,21 @@ def best_weights(samples: Samples, denoise: Denoiser, lone: Floats) -> Floats:
     if values.ndim == 4:
         multiple += _PER_SHARE_IN_SIGNALS * share
     return lone * for_channels * multiple
+
+
+class ImpulseRule(Rule[ROF]):
+    @property
+    def applies(self) -> bool:
+        return self.model.term.loss.is_robust
+
+    @property
+    def _lone_pixel_weight(self) -> float:
+        """The weight at which the absolute loss just removes a single pixel."""
+        slopes = [1 / h for h in self.model.spacing]
+        return 1 / (sum(slopes) + (math.hypot(*slopes) if self.model.isotropic else sum(slopes)))
+
+    def choose(self, evidence: Evidence, noise: AssumedNoise, edge_scale: Floats) -> Choice:
+        samples = evidence.samples.halved()
+        denoise = self.trials(evidence.backend, samples, edge_scale).denoise
+        lone = self._lone_pixel_weight / map_means(samples)
+        return Choice(_best_weights(samples, denoise, lone), None)
