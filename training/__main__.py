@@ -1,13 +1,17 @@
-"""Simulate examples, fit the noise network to them, and store its parameters."""
+"""Simulate examples, fit the noise network to them and to its own worst cases, and store it."""
 
 from __future__ import annotations
 
 import argparse
 import ctypes
+import json
 import multiprocessing
 import os
+import subprocess
 import time
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 
@@ -16,36 +20,49 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
+from gpu_tvden.noise.network import RECORD, NetworkParameters
 from training.examples import Groups, merged, simulate_once
+from training.worst_cases import search
 
 _EXAMPLES_PER_JOB = 500
 _HELD_OUT_SHARE = 0.02
+# The search comes after this share of the passes, when the network's mistakes are no longer chance.
+_SEARCH_AFTER = 0.45
 _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -2, -3, -8
 
 
-def _simulated(seed: int, count: int, workers: int, keep: Path | None) -> tuple[Groups, Groups]:
-    """The examples to fit, and others that measure the fit."""
-    held_out = range(count, count + max(round(_HELD_OUT_SHARE * count), 20))
-    starts = range(0, count, _EXAMPLES_PER_JOB)
-    jobs = [held_out, *(range(a, min(a + _EXAMPLES_PER_JOB, count)) for a in starts)]
-    if keep:
-        keep.mkdir(parents=True, exist_ok=True)
+def _in_parallel(job: Callable[[range], Groups], numbers: range, workers: int) -> Groups:
+    jobs = [numbers[i : i + _EXAMPLES_PER_JOB] for i in range(0, len(numbers), _EXAMPLES_PER_JOB)]
     with multiprocessing.get_context("spawn").Pool(workers) as pool:
-        first, *rest = pool.starmap(simulate_once, [(seed, job, keep) for job in jobs], chunksize=1)
-    return merged(rest), first
+        return merged(pool.map(job, jobs, chunksize=1))
 
 
-def _keep_freed_memory() -> None:
-    """glibc would return each step's tensors to the system, which costs a third of the time."""
+def _keep_freed_memory(keep: bool) -> None:
+    """Tell glibc whether to hold on to what is freed.
+
+    Returning each step's tensors to the system would cost a third of a fit's time. Keeping the
+    parts that the examples are merged from would double the memory.
+    """
+    threshold, pad = (1 << 25, 1 << 28) if keep else (1 << 16, 1 << 17)
     with suppress(AttributeError, OSError, TypeError):
-        for option, value in (_M_ARENA_MAX, 1), (_M_MMAP_THRESHOLD, 1 << 25), (_M_TOP_PAD, 1 << 28):
+        for option, value in (_M_ARENA_MAX, 1), (_M_MMAP_THRESHOLD, threshold), (_M_TOP_PAD, pad):
             ctypes.CDLL(None).mallopt(option, value)
 
 
-def main() -> None:
+def _commit() -> str | None:
+    """The commit of this checkout, with "-dirty" if it has changes. None outside a repository."""
+    command = ["git", "describe", "--always", "--dirty", "--exclude", "*"]
+    with suppress(OSError, subprocess.CalledProcessError):
+        found = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, check=True)
+        return found.stdout.decode().strip()
+    return None
+
+
+def _flags() -> argparse.Namespace:
     shipped = str(files("gpu_tvden.noise") / "parameters.npz")
     parser = argparse.ArgumentParser(prog="python -m training", description=__doc__)
-    parser.add_argument("--examples", type=int, default=120_000)
+    parser.add_argument("--examples", type=int, default=220_000)
+    parser.add_argument("--searched", type=int, default=100_000, help="cases tried in the search")
     parser.add_argument("--passes", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
@@ -53,21 +70,41 @@ def main() -> None:
     parser.add_argument(
         "--keep", type=Path, help="a folder that keeps the examples for another fit"
     )
-    flags, started = parser.parse_args(), time.monotonic()
-    _keep_freed_memory()
-    examples, held_out = _simulated(flags.seed, flags.examples, flags.workers, flags.keep)
+    return parser.parse_args()
+
+
+def main() -> None:
+    flags, commit, started = _flags(), _commit(), time.monotonic()
+    count = flags.examples
+    _keep_freed_memory(False)
+    simulate = partial(simulate_once, flags.seed, keep=flags.keep)
+    examples = _in_parallel(simulate, range(count), flags.workers)
+    further = range(count, count + max(round(_HELD_OUT_SHARE * count), 20))
+    held_out = _in_parallel(simulate, further, flags.workers)
 
     # The workers have no use for PyTorch, and each would take seconds to import it.
-    from training.fitting import fitted, regrets
-    from training.model import Model
+    from training.fitting import Fit, scored
 
-    def report(passes: int, model: Model) -> None:
-        lost, minutes = regrets(model, held_out), (time.monotonic() - started) / 60
-        summary = f"mean {lost.mean():.3f}, median {np.median(lost):.3f}"
-        print(f"pass {passes}, {minutes:.1f} min: dB lost on other examples: {summary}", flush=True)
+    _keep_freed_memory(True)
+    fit = Fit(examples, flags.passes, flags.seed)
+    while fit.done < flags.passes:
+        if fit.done == round(_SEARCH_AFTER * flags.passes):
+            job = partial(search, flags.seed, parameters=NetworkParameters.of(fit.model.arrays()))
+            found = _in_parallel(job, range(flags.searched), flags.workers)
+            print(f"the search adds {sum(len(x['gains']) for x in found.values())} examples")
+            examples = merged([examples, found])
+        fit.advance(examples)
+        minutes = (time.monotonic() - started) / 60
+        print(f"pass {fit.done}, {minutes:.1f} min: {scored(fit.model, held_out)}", flush=True)
 
-    model = fitted(examples, flags.passes, flags.seed, report)
-    np.savez_compressed(flags.output, allow_pickle=False, **model.arrays())
+    record = {
+        "seed": flags.seed,
+        "flags": {name: getattr(flags, name) for name in ("examples", "searched", "passes")},
+        "commit": commit,
+        "held_out": scored(fit.model, held_out)._asdict(),
+    }
+    arrays = fit.model.arrays() | {RECORD: np.array(json.dumps(record))}
+    np.savez_compressed(flags.output, allow_pickle=False, **arrays)
 
 
 if __name__ == "__main__":

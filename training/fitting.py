@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial, reduce
 from typing import NamedTuple
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from gpu_tvden.backends.blocks import BLOCK_FEATURES, SIDE, VIEW_FEATURES, feature_count
+from gpu_tvden.noise.network import Output
 from training import losses
 from training.chance import Array
 from training.examples import Example, Groups
@@ -49,7 +49,7 @@ class _Part(NamedTuple):
 def _parts(groups: Groups, rng: np.random.Generator, most: int) -> list[_Part]:
     """One pass, in parts of about equal work."""
     parts = []
-    for (channels, blocks), group in groups.items():
+    for (channels, blocks, _), group in groups.items():
         order = rng.permutation(len(group["gains"]))
         count = -(-len(order) * channels * min(blocks, most) // _BLOCKS_PER_PART)
         for chosen in np.array_split(order, count):
@@ -62,7 +62,7 @@ def _transpose(batch: dict[str, Tensor]) -> None:
     """Exchange the axes of the plain images, which TV treats alike."""
     features = batch["features"]
     is_line, extra_axes = features[:, 0, 0, 3:5].T
-    chosen = (is_line == 0) & (extra_axes == 0) & (batch["facts"][:, -2:] == 1).all(1)
+    chosen = (is_line == 0) & (extra_axes == 0) & (batch["facts"][:, -2:] == 0).all(1)
     order, bands = torch.arange(features.shape[-1]), torch.arange(25).view(5, 5).T.flatten()[1:] - 1
     for start in range(BLOCK_FEATURES, len(order), VIEW_FEATURES):
         order[start : start + len(bands)] = start + bands
@@ -71,25 +71,40 @@ def _transpose(batch: dict[str, Tensor]) -> None:
 
 
 def _typical_features(groups: Groups) -> Tensor:
-    """Those of grey images, beside the further ones of images with channels."""
+    """Draw the features of grey images, beside the further ones of channels and stacks."""
     grey, rows = feature_count(3), 20_000
     found: list[list[Array]] = [[], []]
-    for (channels, _), group in groups.items():
-        found[channels > 1].append(group["features"][:, 0, :2].reshape(2 * len(group["gains"]), -1))
+    for (_, _, features), group in groups.items():
+        found[features > grey].append(
+            group["features"][:, 0, :2].reshape(2 * len(group["gains"]), -1)
+        )
     own, further = np.concatenate(found[0]), np.concatenate(found[1])[:, grey:]
     rng = np.random.default_rng(0)
     return torch.from_numpy(np.hstack([rng.choice(own, rows), rng.choice(further, rows)])).float()
 
 
+class Score(NamedTuple):
+    """How a model does on examples that it was not fitted to."""
+
+    #: The dB that those with noise lose against their best weight.
+    mean_loss: float
+    median_loss: float
+    #: The share of all that end visibly worse than they began.
+    harmed: float
+
+
 @torch.no_grad()
-def regrets(model: Model, groups: Groups) -> Array:
-    """The dB that each example with noise loses against its best weight."""
-    found = []
+def scored(model: Model, groups: Groups) -> Score:
+    regrets, harmed = [], []
     for part in _parts(groups, np.random.default_rng(0), _ALL):
         batch = part.tensors()
-        gains = losses.gains_at(batch["gains"], losses.chosen_octaves(model(batch)))
-        found.append((batch["gains"].amax(1) - gains)[batch["is_noiseless"] == 0])
-    return torch.cat(found).numpy()
+        answer = model(batch)
+        gains = losses.gains_at(batch["gains"], losses.chosen_octaves(answer))
+        regrets.append((batch["gains"].amax(1) - gains)[batch["is_noiseless"] == 0])
+        harmed.append(losses.harms(gains, batch) & (answer.outputs[:, Output.NOISELESS] < 0))
+    lost = torch.cat(regrets)
+    figures = lost.mean(), lost.median(), torch.cat(harmed).float().mean()
+    return Score(*(round(figure.item(), 4) for figure in figures))
 
 
 def _gradients(model: Model, part: _Part) -> tuple[Tensor, ...]:
@@ -99,25 +114,32 @@ def _gradients(model: Model, part: _Part) -> tuple[Tensor, ...]:
     return torch.autograd.grad(losses.loss(model(batch), batch).sum(), [*model.parameters()])
 
 
-def fitted(groups: Groups, passes: int, seed: int, report: Callable[[int, Model], None]) -> Model:
-    torch.manual_seed(seed)
-    # The operations are too small to share. A thread for each part of a step is twice as quick.
-    torch.set_num_threads(1)
-    model, rng = Model(_typical_features(groups)), np.random.default_rng(seed)
-    optimisers = [Soap(parameter, _WEIGHT_DECAY) for parameter in model.parameters()]
-    with ThreadPoolExecutor(_PARTS_PER_STEP) as pool:
-        for done in range(passes):
-            most = _FEWER_BLOCKS if done < (1 - _FINAL_SHARE) * passes else _ALL
-            parts = _parts(groups, rng, most)
+class Fit:
+    """A model on its way through so many passes. Examples may join between them."""
+
+    def __init__(self, groups: Groups, passes: int, seed: int) -> None:
+        torch.manual_seed(seed)
+        # The operations are too small to share. A thread for each part of a step is twice as quick.
+        torch.set_num_threads(1)
+        self.model, self._rng = Model(_typical_features(groups)), np.random.default_rng(seed)
+        self._optimisers = [Soap(parameter, _WEIGHT_DECAY) for parameter in self.model.parameters()]
+        self._passes, self.done = passes, 0
+
+    def advance(self, groups: Groups) -> None:
+        """Take one pass."""
+        most = _FEWER_BLOCKS if self.done < (1 - _FINAL_SHARE) * self._passes else _ALL
+        parts = _parts(groups, self._rng, most)
+        with ThreadPoolExecutor(_PARTS_PER_STEP) as pool:
             for first in range(0, len(parts), _PARTS_PER_STEP):
                 some = parts[first : first + _PARTS_PER_STEP]
-                of_parts = pool.map(partial(_gradients, model), some)
+                of_parts = pool.map(partial(_gradients, self.model), some)
                 gradients = [reduce(torch.add, each) for each in zip(*of_parts, strict=True)]
-                # Every step is scaled to one length, so that no wild example can dominate.
-                length = torch.nn.utils.get_total_norm(gradients)
-                progress = (done + first / len(parts)) / passes
-                rate = _LEARNING_RATE * min(progress / _WARM_UP, 1 - progress)
-                for optimiser, gradient in zip(optimisers, gradients, strict=True):
-                    optimiser.step(gradient / length, rate)
-            report(done + 1, model)
-    return model
+                self._step(gradients, (self.done + first / len(parts)) / self._passes)
+        self.done += 1
+
+    def _step(self, gradients: list[Tensor], progress: float) -> None:
+        # Every step is scaled to one length, so that no wild example can dominate.
+        length = torch.nn.utils.get_total_norm(gradients)
+        rate = _LEARNING_RATE * min(progress / _WARM_UP, 1 - progress)
+        for optimiser, gradient in zip(self._optimisers, gradients, strict=True):
+            optimiser.step(gradient / length, rate)

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
+from scipy import ndimage
 
 from training.chance import Array, Chance
 from training.instruments import Recording
+from training.programs import program
 
 
 def _noise_rms(recording: Recording) -> float:
@@ -46,24 +51,95 @@ def _region(chance: Chance, shape: tuple[int, ...]) -> Array:
     return outside
 
 
-def masked(chance: Chance, recording: Recording) -> Recording:
-    """Padding after registration, or a mask, at one value."""
-    outside = _region(chance, recording.clean.shape[1:])
-    value = chance.pick({0.0: 3, float(recording.clean.mean()): 1})
-    noisy, clean = (np.where(outside, value, x) for x in recording[:2])
-    return Recording(noisy, clean, recording.is_counts and not value)
-
-
-def enlarged(chance: Chance, recording: Recording) -> Recording:
-    """By repeating pixels."""
-    factor, shape = chance.count(2, 4), recording.clean.shape[1:]
-    index = np.ix_(*(np.arange(n) // factor for n in shape))
-    noisy, clean = (np.array([plane[index] for plane in x]) for x in recording[:2])
+def _alike(recording: Recording, change: Callable[[Array], Array]) -> Recording:
+    """The same change to each plane, with its noise and without."""
+    noisy, clean = (np.array([change(plane) for plane in x]) for x in recording[:2])
     return Recording(noisy, clean)
 
 
+def masked(chance: Chance, recording: Recording) -> Recording:
+    """Padding after registration, or a mask, at one value or at almost one."""
+    outside, clean = _region(chance, recording.clean.shape[1:]), recording.clean
+    far = float(clean.min() - chance.log_uniform(0.1, 100) * np.ptp(clean))
+    value = chance.pick({0.0: 6, float(clean.mean()): 2, far: 1})
+    kind = chance.pick({"exact": 5, "faint": 1, "feathered": 1, "resampled": 2})
+    inside = np.where(outside, chance.log_uniform(1e-9, 1e-2) * (kind == "faint"), 1)
+    if kind == "feathered":
+        inside = ndimage.gaussian_filter(inside, chance.log_uniform(0.5, 4), truncate=8)
+    result = _alike(
+        recording, lambda plane: np.where(inside < 1, value + inside * (plane - value), plane)
+    )
+    if kind == "resampled":  # a spline rings far into the background
+        return resampled(chance, result)
+    return result._replace(is_counts=recording.is_counts and kind == "exact" and not value)
+
+
+def resampled(chance: Chance, recording: Recording) -> Recording:
+    """Moved by part of a pixel, and perhaps enlarged or sheared, with a spline of some order."""
+    axes = recording.clean.ndim - 1
+    zoom = chance.pick({1: 3, chance.log_uniform(0.25, 1): 2})
+    zooms = np.where(np.arange(axes) < axes - 2, 1, zoom)
+    order = chance.pick({1: 3, 3: 3, 5: 1 if axes < 3 else 0}) if axes < 4 else 1
+    matrix = np.diag(zooms)
+    if axes == 2 and chance.happens(0.3):
+        matrix = matrix + chance.rng.normal(0, 0.2 * zoom) * np.array([[0, 1], [-1, 0]])
+    shift = chance.rng.uniform(0, 1, axes)
+    move = partial(ndimage.affine_transform, matrix=matrix, offset=shift, order=order)
+    return _alike(recording, partial(move, mode="mirror"))
+
+
+def smoothed(chance: Chance, recording: Recording) -> Recording:
+    """A filter in software, after which the noise has no white part at all."""
+    axes = recording.clean.ndim - 1
+    is_along = np.arange(axes) >= (axes - 2) * chance.happens(0.5)
+    filters: dict[Callable[[Array], Array], float] = {
+        partial(ndimage.gaussian_filter, sigma=chance.log_uniform(0.5, 2) * is_along): 6,
+        partial(ndimage.uniform_filter, size=np.where(is_along, chance.count(2, 5), 1)): 2,
+        partial(ndimage.median_filter, size=np.where(is_along, 3, 1)): axes < 3,
+    }
+    return _alike(recording, chance.pick(filters))
+
+
+def enlarged(chance: Chance, recording: Recording) -> Recording:
+    """By repeating pixels. The package undoes that, unless a later flaw strikes some copies."""
+    factor, shape = chance.log_uniform(1.3, 4), recording.clean.shape[1:]
+    factor = max(round(factor), 2) if chance.happens(0.7) else factor
+    index = np.ix_(*((np.arange(n) / factor).astype(int) for n in shape))
+    return _alike(recording, lambda plane: plane[index])
+
+
+def annotated(chance: Chance, recording: Recording) -> Recording:
+    """Labels, grids and outlines in one colour, which have no noise."""
+    noisy, clean, _ = recording
+    marks = program(chance, clean.shape[1:])
+    ink = (marks > np.quantile(marks, 0.85)) & ~_region(chance, marks.shape)
+    colour = chance.rng.choice([clean.min(), clean.max()], (len(clean), *[1] * marks.ndim))
+    return Recording(np.where(ink, colour, noisy), np.where(ink, colour, clean))
+
+
+def remixed(chance: Chance, recording: Recording) -> Recording:
+    """Channels that are nearly copies: a tint, false colours, or another colour space."""
+    channels = len(recording.clean)
+    if chance.happens(0.25):
+        knots = np.linspace(recording.noisy[0].min(), recording.noisy[0].max(), chance.count(3, 6))
+        palette = chance.rng.random((channels, len(knots))) * np.ptp(knots)
+        noisy, clean = (
+            np.array([np.interp(x[0], knots, along) for along in palette]) for x in recording[:2]
+        )
+        return Recording(noisy, clean)
+    matrix = chance.log_uniform(0.003, 1) * chance.rng.normal(size=(channels, channels))
+    matrix[:, 0] += chance.rng.uniform(0.5, 1, channels)
+    noisy, clean = (np.tensordot(matrix, x, 1) for x in recording[:2])
+    return Recording(noisy, clean)
+
+
+Flaw = Callable[[Chance, Recording], Recording]
 #: In the order in which they strike, each with its probability.
-FLAWS = {saturated: 0.1, clipped_at_black: 0.1, rounded: 0.25, masked: 0.08, enlarged: 0.012}
+FLAWS: dict[Flaw, float] = {
+    **{saturated: 0.1, clipped_at_black: 0.1, enlarged: 0.012, smoothed: 0.03, resampled: 0.02},
+    **{rounded: 0.25, annotated: 0.025, masked: 0.1},
+}
+FLAWS_OF_CHANNELS: dict[Flaw, float] = {remixed: 0.07, **FLAWS}
 
 
 def specks(chance: Chance, recording: Recording) -> Array:

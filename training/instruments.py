@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
+from scipy import ndimage
 
 from training import sources, transfers
 from training.camera import Camera
@@ -85,15 +86,39 @@ def detector(chance: Chance, scene: Array) -> Recording:
 
 def added_noise(chance: Chance, scene: Array) -> Recording:
     """White noise that a program added, as in most experiments."""
-    return Recording(
-        sources.thermal(chance, scene, chance.log_uniform(0.005, 0.3) * float(scene.max())), scene
+    sigma = chance.pick(
+        {
+            chance.log_uniform(0.005, 0.3) * float(scene.max()): 1,
+            chance.log_uniform(0.005, 1) * float(scene.std()): 1,
+        }
     )
+    source = chance.pick({sources.thermal: 15, sources.bounded: 1})
+    return Recording(source(chance, scene, sigma), scene)
 
 
 def counter(chance: Chance, scene: Array) -> Recording:
     """X-ray maps and photon counting, down to far less than a count in a pixel."""
     rate = chance.log_uniform(0.01, 300) / (scene.mean() + 1e-9)
     return Recording(chance.rng.poisson(rate * scene) / rate, scene, is_counts=True)
+
+
+def telescope(chance: Chance, scene: Array) -> Recording:
+    """A faint sky under points that are up to a million times as bright, as with stars or beads."""
+    shape, sky = scene.shape[1:], chance.log_uniform(0.3, 3000)
+    width = chance.log_uniform(0.7, 3.5)
+    count = chance.count(1, max(scene[0].size // 150, 2))
+    fluxes = np.zeros(scene[0].size, np.float32)
+    faintest = sky**0.5 * width ** len(shape) * chance.log_uniform(2, 3000)
+    drawn = faintest * (1 + chance.rng.pareto(chance.uniform(0.5, 2), count))
+    fluxes[chance.rng.integers(fluxes.size, size=count)] = np.minimum(drawn, 3e6)
+    stars = ndimage.gaussian_filter(fluxes.reshape(shape), width)
+    if chance.happens(0.5):  # the wings of the point spread function
+        stars += chance.uniform(0.05, 0.5) * ndimage.gaussian_filter(stars, 2 * width)
+    nebula = chance.pick({0: 2, chance.log_uniform(0.3, 30): 1}) * sky**0.5 * scene
+    light = sky + nebula + stars * chance.rng.uniform(0.4, 1, (len(scene), *[1] * len(shape)))
+    readout = chance.pick({0: 1, chance.log_uniform(0.5, 15): 2})
+    noisy = chance.rng.poisson(light) + readout * chance.white(light.shape)
+    return Recording(noisy / light.max(), light / light.max(), is_counts=not readout)
 
 
 def tomograph(chance: Chance, scene: Array) -> Recording:
@@ -170,6 +195,7 @@ def record(chance: Chance, scene: Array) -> Recording:
         detector: 68,
         added_noise: 16,
         counter: 7 if channels < 5 else 30,
+        telescope: 4 * (channels < 4),
         tomograph: 6 * (axes in (2, 3) and channels == 1),
         resonance: {1: 6 * (axes > 1), 2: 100}.get(channels, 0),
         camera: is_picture * (11 if channels == 1 else 140),

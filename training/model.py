@@ -12,7 +12,7 @@ from gpu_tvden.backends.blocks import HEADS, VALUES, feature_count
 from gpu_tvden.noise.network import CHANNEL_POWERS, COUNT_RANGE
 from training.chance import Array
 
-_STATE, _HIDDEN = 48, 64
+_STATE, _HIDDEN = 64, 64
 _VIEWS, _FACTS = 5, 10
 # Layers come in multiples of this many outputs.
 _NARROW = 8

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 from PIL import Image, ImageDraw
 
-from training.chance import Array, Chance
+from training.chance import Array, Chance, Shape, filtered, gaussian
 
 #: scikit-image's samples that are CC0, in the public domain, or free of known restrictions. The
 #: tests use `camera`, `cell` and `immunohistochemistry`, so those are left out.
@@ -18,6 +19,7 @@ PHOTOGRAPHS = (
 # Shrinking takes away a photograph's own noise, which would otherwise count as detail.
 _ZOOMS = 0.75, 0.6, 0.45, 0.33
 _CANVAS = 640
+_LEAF_PICTURES, _LITTER_PICTURES = 96, 48
 
 
 def _shrunk(picture: Array, zoom: float) -> Array:
@@ -92,3 +94,30 @@ def litter(number: int) -> Array:
             pen.line([*(start + shift), *(end + shift)], shade, max(round(thickness), 1))
     light = np.exp(chance.uniform(0, 0.4) * chance.fractal((_CANVAS, _CANVAS), 2))
     return _shrunk((np.array(picture) * light).clip(0, 1)[None], chance.uniform(0.35, 0.6))
+
+
+def picture(chance: Chance, shape: Shape) -> Array:
+    """(channel, *shape). A signal runs along its rows, and a volume is a picture that drifts."""
+    bank, number = photographs(), int(chance.rng.integers(1 << 30))
+    kinds: dict[Callable[[], Array], float] = {
+        lambda: bank[number % len(bank)]: 42,
+        lambda: dead_leaves(number % _LEAF_PICTURES): 43,
+        lambda: litter(number % _LITTER_PICTURES): 15,
+    }
+    source = np.rot90(chance.pick(kinds)(), int(chance.rng.integers(4)), (1, 2))
+    if len(shape) == 1:
+        source = source.reshape(len(source), 1, -1)
+    height, width = (1, *shape)[-2:]
+    places = [np.arange(height)[:, None], np.arange(width)]
+    for axis, length in enumerate(shape[:-2]):
+        frame = np.arange(length).reshape(-1, *[1] * (len(shape) - axis - 1))
+        speed = chance.log_uniform(0.05, 2)
+        places = [p + np.rint(frame * chance.rng.normal(0, speed)).astype(int) for p in places]
+    for axis, (side, size) in enumerate(zip((height, width), source.shape[1:], strict=True)):
+        moved = (places[axis] + chance.rng.integers(max(size - side, 0) + 1)) % (2 * size)
+        places[axis] = np.minimum(moved, 2 * size - 1 - moved)
+    planes = np.array([plane[tuple(places)] for plane in source]).reshape(-1, *shape)
+    if len(shape) == 2 and chance.happens(0.3):  # most published pictures have been sharpened
+        edges = 1 - gaussian(shape, chance.uniform(0.6, 1.5))
+        planes = filtered(planes, 1 + chance.uniform(0.2, 1) * edges).clip(0, 1)
+    return planes

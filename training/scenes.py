@@ -8,10 +8,10 @@ import numpy as np
 from scipy import ndimage
 from scipy.signal import lfilter
 
-from training import pictures
 from training.chance import Array, Chance, Shape, filtered, gaussian
-
-_LEAF_PICTURES, _LITTER_PICTURES = 96, 48
+from training.movies import movie
+from training.pictures import picture
+from training.programs import program
 
 
 def _stretch(chance: Chance, shape: Shape) -> Array:
@@ -27,33 +27,6 @@ def _stretch(chance: Chance, shape: Shape) -> Array:
 def _textured(chance: Chance, shape: Shape, stretch: Array, most: float) -> Array:
     texture = chance.fractal(shape, chance.uniform(0.8, 3.5), stretch)
     return np.exp(chance.uniform(0, most) * texture)
-
-
-def picture(chance: Chance, shape: Shape) -> Array:
-    """(channel, *shape). A signal runs along its rows, and a volume is a picture that drifts."""
-    bank, number = pictures.photographs(), int(chance.rng.integers(1 << 30))
-    kinds: dict[Callable[[], Array], float] = {
-        lambda: bank[number % len(bank)]: 42,
-        lambda: pictures.dead_leaves(number % _LEAF_PICTURES): 43,
-        lambda: pictures.litter(number % _LITTER_PICTURES): 15,
-    }
-    source = np.rot90(chance.pick(kinds)(), int(chance.rng.integers(4)), (1, 2))
-    if len(shape) == 1:
-        source = source.reshape(len(source), 1, -1)
-    height, width = (1, *shape)[-2:]
-    places = [np.arange(height)[:, None], np.arange(width)]
-    for axis, length in enumerate(shape[:-2]):
-        frame = np.arange(length).reshape(-1, *[1] * (len(shape) - axis - 1))
-        speed = chance.log_uniform(0.05, 2)
-        places = [p + np.rint(frame * chance.rng.normal(0, speed)).astype(int) for p in places]
-    for axis, (side, size) in enumerate(zip((height, width), source.shape[1:], strict=True)):
-        moved = (places[axis] + chance.rng.integers(max(size - side, 0) + 1)) % (2 * size)
-        places[axis] = np.minimum(moved, 2 * size - 1 - moved)
-    planes = np.array([plane[tuple(places)] for plane in source]).reshape(-1, *shape)
-    if len(shape) == 2 and chance.happens(0.3):  # most published pictures have been sharpened
-        edges = 1 - gaussian(shape, chance.uniform(0.6, 1.5))
-        planes = filtered(planes, 1 + chance.uniform(0.2, 1) * edges).clip(0, 1)
-    return planes
 
 
 def photograph(chance: Chance, shape: Shape) -> Array:
@@ -130,8 +103,8 @@ def tissue(chance: Chance, shape: Shape) -> Array:
 
 def phantom(chance: Chance, shape: Shape) -> Array:
     """What people draw to try a denoiser out."""
-    picture = drawing(chance, 1, shape)[0]
-    return picture - picture.min()
+    drawn = drawing(chance, 1, shape)[0]
+    return drawn - drawn.min()
 
 
 def lattice(chance: Chance, shape: Shape) -> Array:
@@ -178,13 +151,15 @@ def glow(chance: Chance, shape: Shape) -> Array:
 Scene = Callable[[Chance, Shape], Array]
 IN_IMAGES: dict[Scene, float] = {
     **{photograph: 46, cells: 12, filaments: 6, points: 7, anatomy: 8, tissue: 6},
-    **{clouds: 4, lattice: 3, steps: 6, phantom: 6, glow: 3},
+    **{clouds: 4, lattice: 3, steps: 6, phantom: 6, glow: 3, program: 9},
 }
 IN_VOLUMES = IN_IMAGES | {photograph: 15, steps: 10, transients: 4}
 IN_SIGNALS = IN_IMAGES | {photograph: 15, steps: 18, lattice: 8, transients: 22}
 
 
 def _grey(chance: Chance, shape: Shape) -> Array:
+    if len(shape) > 2 and chance.happens(0.6 if shape[0] < 8 else 0.3):
+        return movie(chance, shape, _grey)
     odds = {1: IN_SIGNALS, 2: IN_IMAGES}.get(len(shape), IN_VOLUMES)
     kind = chance.pick(odds)
     scene = kind(chance, shape).astype(np.float32)
@@ -213,9 +188,9 @@ def _colour(chance: Chance, shape: Shape) -> Array:
     return (planes[chance.rng.permutation(3)] * cast).clip(0, 1)
 
 
-def _mixture(chance: Chance, channels: int, shape: Shape) -> Array:
+def _mixture(chance: Chance, channels: int, shape: Shape, grey: Scene = _grey) -> Array:
     """A few materials or dyes, each with its own spectrum."""
-    maps = np.array([_grey(chance, shape) for _ in range(chance.count(1, 4))])
+    maps = np.array([grey(chance, shape) for _ in range(chance.count(1, 4))])
     width, contrast = chance.log_uniform(0.3, 8), chance.log_uniform(0.2, 2.5)
     spectra = np.exp([contrast * chance.smooth((channels,), width) for _ in maps])
     cube = np.tensordot(spectra.T, maps, 1)
@@ -235,6 +210,32 @@ def scene(chance: Chance, channels: int, shape: Shape) -> Array:
         haze = chance.pick({0: 2, chance.uniform(0, 0.8): 1})
         planes = filtered(planes, (1 - haze) * sharp + haze * gaussian(shape, 8)).clip(0)
     return planes.astype(np.float32)
+
+
+def _program_or_movie(chance: Chance, shape: Shape) -> Array:
+    is_movie = len(shape) > 2 and chance.happens(0.7 if shape[0] < 8 else 0.15)
+    return movie(chance, shape, program) if is_movie else program(chance, shape)
+
+
+def programmed(chance: Chance, channels: int, shape: Shape) -> Array:
+    """(channel, *shape) within [0, 1], from random programs alone, with no optics to soften it."""
+    if channels == 1:
+        planes = _program_or_movie(chance, shape)[None]
+    elif chance.happens(0.3):  # a colour for each level
+        levels, knots = _program_or_movie(chance, shape), np.linspace(0, 1, chance.count(2, 16))
+        palette = chance.rng.random((channels, len(knots)))
+        planes = np.array([np.interp(levels, knots, along) for along in palette])
+    elif chance.happens(0.4):  # a colour for each object, on a plain ground
+        cover = _program_or_movie(chance, shape)
+        objects, count = ndimage.label(cover > chance.uniform(0.05, 0.5))
+        nearest = ndimage.grey_dilation(objects, 3)
+        inks = chance.rng.random((channels, count + 1))[:, np.where(objects, objects, nearest)]
+        paper = chance.pick({0.0: 1, 1.0: 1})
+        planes = paper + cover * (inks - paper)
+    else:
+        planes = _mixture(chance, channels, shape, _program_or_movie)
+    ground = chance.pick({0: 1, chance.log_uniform(0.01, 1): 2})
+    return ((planes + ground) / (1 + ground)).astype(np.float32)
 
 
 def drawing(chance: Chance, channels: int, shape: Shape) -> Array:

@@ -54,6 +54,11 @@ def heavy_tails(chance: Chance, clean: Array, sigma: float) -> Array:
     return clean + 0.8 * sigma * chance.rng.standard_t(chance.uniform(3, 8), clean.shape)
 
 
+def bounded(chance: Chance, clean: Array, sigma: float) -> Array:
+    """Evenly spread noise, from a dither or from a program's plainest generator."""
+    return clean + sigma * 12**0.5 * (chance.rng.random(clean.shape, np.float32) - 0.5)
+
+
 def uneven(chance: Chance, clean: Array, sigma: float) -> Array:
     """A level that follows place and brightness: flat-fielding, parallel MRI or a tone curve."""
     shape = clean.shape[1:]
@@ -69,7 +74,7 @@ def uneven(chance: Chance, clean: Array, sigma: float) -> Array:
 
 SOURCES: dict[Source, float] = {
     **{thermal: 38, counts: 13, counts_and_readout: 16, multiplied_counts: 11},
-    **{speckle: 8, heavy_tails: 3, uneven: 11},
+    **{speckle: 8, heavy_tails: 3, bounded: 2, uneven: 11},
 }
 
 

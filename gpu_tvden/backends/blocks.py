@@ -13,7 +13,9 @@ SIDE, VALUES, PER_ROW = 8, 64, 16
 #: A set is pooled in this many ways.
 HEADS = 4
 #: The features of a block, and those of each view of it.
-BLOCK_FEATURES, VIEW_FEATURES = 8, 29
+BLOCK_FEATURES, VIEW_FEATURES = 8, 30
+#: The bits of a slice's flag, as in ``slices.cuh``.
+REPEATS, IS_CONSTANT = 1, 2
 
 
 def feature_count(views: int) -> int:

@@ -332,12 +332,28 @@ class CompiledOperations(ABC):
 
         return resample
 
+    def halved(self, u: Native) -> Native:
+        shape = tuple((n + 1) // 2 for n in u.shape[1:])
+        out = self.empty((len(u), *shape), u.dtype)
+        self._run_on_sets("Halve", u.dtype, out.shape, 1, *(1, 1, *u.shape[1:])[-3:], u, out)
+        return out
+
     def _run_on_sets(
         self, name: str, dtype: np.dtype[Any], shape: tuple[int, ...], work: int, *args: Any
     ) -> None:
         """`shape` starts with the sets. The values that one pixel reads stand as its channels."""
         grid = Grid(shape[0], shape[1:], (1.0,) * (len(shape) - 1))
         self.launch(name, dtype, grid, pack_grid(grid, work, reach=0), 0, *args)
+
+    def compare_slices(self, values: Native) -> tuple[Native, Floats]:
+        images, channels, *shape = values.shape
+        sides = (1, 1, *shape)[-3:]
+        line = Grid(images, (sum(sides),), (1.0,))
+        flags = self.empty((images, sum(sides)), np.dtype(np.int32))
+        arguments = values, channels, *sides, flags
+        packed = pack_grid(line, 1, reach=0)
+        totals = self.launch("CompareSlices", values.dtype, line, packed, 1, *arguments)
+        return flags[:, 3 - len(shape) :], totals[:, 0]
 
     def block_features(self, views: list[View], known: Native, placement: Native) -> BlockFeatures:
         (planes, rows, _, width), count, run = known.shape, len(views), self._run_on_sets

@@ -34,7 +34,7 @@ class FourAxisBackend(NumpyBackend):
         isotropic: bool,
         terms: Terms | None = None,
     ) -> Any:
-        if terms is not None:
+        if terms is not None or len(grid.shape) < 4:
             return super().bregman(grid, f, scale, weight, isotropic, terms)
         return _Bregman(self._compiled, grid, f, scale, weight, isotropic)
 

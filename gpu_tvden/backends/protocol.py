@@ -417,6 +417,15 @@ class Primitives(Memory, Protocol):
     def resampler(self, maps: list[AxisMap]) -> Filter:
         """A separable map. It is called with the grid of its output."""
 
+    def halved(self, u: Array) -> Array:
+        """Return (plane, *space) at half resolution. A cell is the mean of the children it has."""
+
+    def compare_slices(self, values: Array) -> tuple[Array, Floats]:
+        """Return a flag for each slice across each axis, and each image's total of them.
+
+        ``slices.cuh`` defines both. The flags are (image, slice), with one axis after another.
+        """
+
     # The noise network, in float32. Its arrays are (set, row, feature, member), and are returned.
 
     def block_features(self, views: list[View], known: Array, placement: Array) -> BlockFeatures:

@@ -166,6 +166,10 @@ def _resample(x: Inputs) -> None:
     x.backend.resampler(maps)(x.grid, larger, x.values())
 
 
+def _halved(x: Inputs) -> None:
+    x.arrays.append(x.backend.halved(x.shared()))
+
+
 def _sparse(x: Inputs) -> None:
     from scipy import sparse
 
@@ -182,6 +186,18 @@ def _transforms(x: Inputs) -> None:
     x.arrays.append(x.backend.fft(x.values()))
     x.arrays.append(x.backend.inverse_fft(x.arrays[-1].copy(), x.grid.shape))
     x.arrays += [x.backend.dct(x.values(), inverse) for inverse in (False, True)]
+
+
+def _slices(x: Inputs) -> Any:
+    """With repeated and constant slices, NaN, and a slice that differs only in its last value."""
+    host = x.rng.standard_normal((2, x.channels, *x.grid.shape))
+    for axis in range(2, host.ndim):
+        slices = np.moveaxis(host[1], axis - 1, 0)
+        slices[7:10], slices[:2], slices[-1] = slices[6], np.nan, 3
+    host.flat[-1] = 4
+    flags, totals = x.backend.compare_slices(x.backend.upload(host.astype(x.dtype)))
+    x.arrays.append(flags.copy())
+    return totals
 
 
 def _block_features(x: Inputs) -> None:
@@ -294,13 +310,14 @@ def cases(axes: int) -> dict[str, Case]:
         _signals,
         _convolve,
         _resample,
+        _halved,
         _sparse,
         _transforms,
         _not_finite,
         _masked,
         _boxed_gap,
     )
-    others += _block_features, _network, _wiener
+    others += _slices, _block_features, _network, _wiener
     return found | {case.__name__[1:]: case for case in others}
 
 

@@ -8,14 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_tvden.arrays.sampling import Samples
-from gpu_tvden.arrays.types import FLOAT32, Native
-from gpu_tvden.backends import bulk, maps
+from gpu_tvden.arrays.types import FLOAT32, HostArray, Native
+from gpu_tvden.backends import bulk
 from gpu_tvden.backends.blocks import PER_ROW, VALUES, BlockFeatures, View
-from gpu_tvden.backends.protocol import AxisMap, Backend, Grid
+from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.noise.placement import LEVELS, MOST_BLOCKS, Placement, place_blocks
-
-# The difference between channels holds little of the scene. It is seen at so many resolutions.
-_LEVELS_OF_DIFFERENCES = 2
 
 
 class Blocks(NamedTuple):
@@ -26,19 +23,14 @@ class Blocks(NamedTuple):
     #: (plane, row, 1, block): the share of each block's values that are not missing.
     known: Native
     images: int
-
-
-def resampled(backend: Backend, values: Native, along: list[AxisMap]) -> Native:
-    """Of (image, tile, channel, *space), with a map for each spatial axis."""
-    planes, shape = math.prod(values.shape[:3]), tuple(len(each.sources) for each in along)
-    out: Native = backend.empty((planes, 1, *shape), values.dtype)
-    grid = Grid(planes, shape, (1.0,) * len(shape))
-    backend.resampler(along)(grid, values.reshape(planes, 1, *values.shape[3:]), out)
-    return out.reshape(*values.shape[:3], *shape)
+    #: The whole sample, as the coarsest view sees it.
+    at_quarter_resolution: Native
 
 
 def at_half_resolution(backend: Backend, values: Native) -> Native:
-    return resampled(backend, values, [maps.restriction(n) for n in values.shape[3:]])
+    """Of contiguous (image, tile, channel, *space)."""
+    halved: Native = backend.halved(values.reshape(-1, *values.shape[3:]))
+    return halved.reshape(*values.shape[:3], *halved.shape[1:])
 
 
 def _known_shares(backend: Backend, samples: Samples, placement: Placement) -> Native:
@@ -55,6 +47,23 @@ def _known_shares(backend: Backend, samples: Samples, placement: Placement) -> N
     return (bulk.summed(flags) / np.float32(VALUES)).reshape(in_rows)
 
 
+def _differences(views: list[View], stack_axis: int | None) -> list[View]:
+    """Two views less another channel or frame, which hold little of the scene, or else none."""
+    values, offsets, _ = views[0]
+    of_channels = [view._replace(less_next=True) for view in views[:2] if values.shape[2] > 1]
+    if stack_axis is None:
+        return of_channels
+    frames = np.arange(values.shape[3 + stack_axis])
+    adjacent = np.append(frames[1:], frames[-2])
+    distant = np.roll(frames, len(frames) // 2)
+
+    def less(others: HostArray) -> View:
+        taken = values.take(bulk.beside(values, others), axis=3 + stack_axis)
+        return View(values - taken, offsets, False)
+
+    return [of_channels[0] if of_channels else less(distant), less(adjacent)]
+
+
 def measure_blocks(backend: Backend, samples: Samples, most: int = MOST_BLOCKS) -> Blocks:
     """`samples` are on the back end, and their holes have been filled."""
     values = samples.values
@@ -64,8 +73,7 @@ def measure_blocks(backend: Backend, samples: Samples, most: int = MOST_BLOCKS) 
     views = [View(values if values.flags.c_contiguous else values.copy(), offsets[0], False)]
     for level in range(1, LEVELS):
         views.append(View(at_half_resolution(backend, views[-1].values), offsets[level], False))
-    if channels > 1:
-        views += [view._replace(less_next=True) for view in views[:_LEVELS_OF_DIFFERENCES]]
+    views += _differences(views, placement.stack_axis)
     known = _known_shares(backend, samples, placement)
     measured = backend.block_features(views, known, backend.upload(placement.features))
-    return Blocks(placement, measured, known, images)
+    return Blocks(placement, measured, known, images, views[LEVELS - 1].values)

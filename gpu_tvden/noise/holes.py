@@ -7,10 +7,19 @@ import math
 import numpy as np
 
 from gpu_tvden.arrays.sampling import Samples
-from gpu_tvden.arrays.types import Native
+from gpu_tvden.arrays.types import Floats, Native
 from gpu_tvden.backends import bulk, maps
-from gpu_tvden.backends.protocol import Backend
-from gpu_tvden.noise.features import at_half_resolution, resampled
+from gpu_tvden.backends.protocol import Backend, Grid
+from gpu_tvden.noise.features import at_half_resolution
+
+
+def _interpolated(backend: Backend, coarse: Native, shape: tuple[int, ...]) -> Native:
+    """(image, tile, channel, *shape), from the same at half resolution."""
+    planes = coarse.reshape(-1, 1, *coarse.shape[3:])
+    out: Native = backend.empty((len(planes), 1, *shape), coarse.dtype)
+    grid = Grid(len(planes), shape, (1.0,) * len(shape))
+    backend.resampler([maps.prolongation(n) for n in shape])(grid, planes, out)
+    return out.reshape(*coarse.shape[:3], *shape)
 
 
 def _means(backend: Backend, sums: Native, shares: Native) -> Native:
@@ -21,7 +30,7 @@ def _means(backend: Backend, sums: Native, shares: Native) -> Native:
         around = np.where(np.isfinite(around), around, 0)
     else:
         coarse = _means(backend, *(at_half_resolution(backend, x) for x in (sums, shares)))
-        around = resampled(backend, coarse, [maps.prolongation(n) for n in shape])
+        around = _interpolated(backend, coarse, shape)
     return np.where(shares > 0, sums / shares, around)
 
 
@@ -33,3 +42,11 @@ def without_holes(backend: Backend, samples: Samples) -> Samples:
     values = np.where(known, samples.values, 0)
     sums, shares = (x.astype(values.dtype, order="C") for x in (values, known))
     return samples._replace(values=_means(backend, sums, shares), known=known)
+
+
+def known_means(samples: Samples) -> Floats:
+    """Each image's mean, without what stands in for its holes."""
+    if samples.known is None:
+        return bulk.image_means(samples.values)
+    share = np.maximum(bulk.image_means(samples.known), 1e-30)
+    return bulk.image_means(samples.values * samples.known) / share

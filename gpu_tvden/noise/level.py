@@ -83,26 +83,28 @@ class Cells:
     """A coarse grid over the image, as for a flat-field correction. The channels share it."""
 
     def __init__(self, centres: HostArray, space: tuple[int, ...]) -> None:
-        """`centres` is (block, axis), in pixels of the whole image."""
+        """`centres` is (image, block, axis), in pixels of the whole image."""
         self.shape = [max(1, min(_CELLS.get(len(space), 2), n // _LEAST_CELL)) for n in space]
         along = [
             hats(places / size * cells - 0.5, cells)
-            for places, size, cells in zip(centres.T, space, self.shape, strict=True)
+            for places, size, cells in zip(
+                np.moveaxis(centres, -1, 0), space, self.shape, strict=True
+            )
         ]
-        #: (block, cell)
+        #: (image, block, cell)
         self._nearness = reduce(
-            lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), along
+            lambda a, b: (a[..., None] * b[:, :, None]).reshape(*a.shape[:2], -1), along
         )
 
     def field(self, ratios: HostArray, counted: HostArray) -> HostArray:
         """(image, cell): the mean of ratios of shape (image, channel, block), where it varies."""
         # One more block, of ratio 1, stands in each cell for those that have none.
         sums, counts = (
-            np.einsum("ib,bc->ic", values.sum(axis=1), self._nearness) + 1
+            np.einsum("ib,ibc->ic", values.sum(axis=1), self._nearness) + 1
             for values in (ratios * counted, counted)
         )
         logarithms = np.log(sums / counts)
         return np.exp(logarithms * _believed(np.ptp(logarithms, axis=1, keepdims=True) / 2))
 
     def at_blocks(self, field: HostArray) -> HostArray:
-        return np.einsum("ic,bc->ib", field, self._nearness)[:, None]
+        return np.einsum("ic,ibc->ib", field, self._nearness)[:, None]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
@@ -87,6 +88,13 @@ class NoiseModel:
         """The images that an index or a mask picks."""
         names = (entry.name for entry in fields(self) if entry.name != "space")
         return replace(self, **{name: getattr(self, name)[index] for name in names})
+
+    @classmethod
+    def joined(cls, parts: Sequence[NoiseModel], order: HostArray) -> NoiseModel:
+        """The images of several models, in this order."""
+        names = [entry.name for entry in fields(cls) if entry.name != "space"]
+        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        return cls(space=parts[0].space, **arrays).take(order)
 
 
 def pattern_variance(mixing: HostArray, spectrum: HostArray) -> HostArray:

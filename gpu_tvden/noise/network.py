@@ -10,6 +10,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from enum import IntEnum
 from functools import cache
 from importlib.resources import files
@@ -23,10 +24,14 @@ from gpu_tvden.backends.blocks import HEADS
 from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.noise.features import Blocks
 
+#: The entry of ``parameters.npz`` that says, as JSON, how the others were made.
+RECORD = "record"
 #: Each head pools the channels in proportion to this power of their noise.
 CHANNEL_POWERS = 0, 1, 2, 4
 #: Beyond these, the mean count over the noise tells the network nothing more.
 COUNT_RANGE = 0.05, 50.0
+# The network was taught spacings up to 16 times the finest.
+_WEAKEST_COUPLING = 1 / 16
 # Above these odds the user is warned. Lost detail is worse than noise that is left.
 _ODDS_OF_HARM, _ODDS_OF_SHORTFALL = 1 / 15, 1 / 2
 # A weight below this share of the noise shows that the network does not trust its own level.
@@ -45,6 +50,8 @@ class Output(IntEnum):
     NOISELESS = 3
     #: The logarithm of the most that the noise is likely to be, over its estimate.
     MOST_NOISE = 4
+    #: The same for the least.
+    LEAST_NOISE = 5
 
 
 class Objective(NamedTuple):
@@ -56,46 +63,72 @@ class Objective(NamedTuple):
 
     def features(self, channels: int, block_axes: tuple[int, ...]) -> list[float]:
         couplings = [min(self.spacing) / h for h in self.spacing]
-        along_blocks = [1.0, 1.0, *(couplings[axis] for axis in block_axes)][-3:]
+        order = [*(axis for axis in range(len(couplings)) if axis not in block_axes), *block_axes]
+        octaves = [math.log2(max(couplings[axis], _WEAKEST_COUPLING)) / 2 for axis in order]
         axes = min(sum(couplings), 4)
         is_separate = not self.isotropic and len(couplings) > 1
         size = math.log(min(channels, 256)) / 2
-        return [self.is_poisson, is_separate, size, axes - 2, *along_blocks]
+        return [self.is_poisson, is_separate, size, axes - 2, *[0.0, 0.0, *octaves][-3:]]
 
 
-class Verdict(NamedTuple):
+class NoisePrediction(NamedTuple):
     """For each image."""
 
     #: The RMS noise, and (image, channel) that of each channel.
     sigma: Floats
     channel_sigma: HostArray
     weight: Floats
-    #: Whether the weight may harm the image or fall short, and the most that the noise may be.
-    is_unsure: Flags
+    #: Whether the weight may harm the image, and whether it may leave much of the noise.
+    may_harm: Flags
+    may_fall_short: Flags
+    #: The most that the noise is likely to be.
     most_sigma: Floats
     #: The share of the noise that a search may count on. It is 1 unless the weight is timid.
     trust: Floats
 
+    def without_noise(self, chosen: Flags) -> NoisePrediction:
+        """Return the same, but with the chosen images judged to have none."""
+        if not chosen.any():
+            return self
+        cleared = NoisePrediction._make((values.T * ~chosen).T for values in self)
+        return cleared._replace(trust=self.trust)
+
+
+class NetworkParameters(NamedTuple):
+    """The network's parameters in one array, so that a GPU needs one copy."""
+
+    values: HostArray
+    #: The place and the shape of each, by its name.
+    places: dict[str, tuple[slice, tuple[int, ...]]]
+
+    @classmethod
+    def of(cls, arrays: Mapping[str, HostArray]) -> NetworkParameters:
+        ends = np.cumsum([array.size for array in arrays.values()]).tolist()
+        places = {
+            name: (slice(end - array.size, end), array.shape)
+            for (name, array), end in zip(arrays.items(), ends, strict=True)
+        }
+        return cls(np.concatenate([x.ravel() for x in arrays.values()], dtype=np.float32), places)
+
 
 @cache
-def _parameters() -> tuple[HostArray, dict[str, tuple[slice, tuple[int, ...]]]]:
-    """All in one array, so that a GPU needs one copy, and the place and shape of each."""
+def _parameters() -> NetworkParameters:
     with files(__package__).joinpath("parameters.npz").open("rb") as file, np.load(file) as stored:
-        arrays = {name: stored[name].astype(np.float32) for name in stored.files}
-    ends = np.cumsum([array.size for array in arrays.values()]).tolist()
-    places = {
-        name: (slice(end - array.size, end), array.shape)
-        for (name, array), end in zip(arrays.items(), ends, strict=True)
-    }
-    return np.concatenate([array.ravel() for array in arrays.values()]), places
+        return NetworkParameters.of({name: stored[name] for name in stored.files if name != RECORD})
 
 
 class Network:
-    """It reads the blocks at once. Its methods draw conclusions, and wait for the device."""
+    """The network on the blocks of a sample. Its methods draw conclusions, and wait for the device.
 
-    def __init__(self, backend: Backend, blocks: Blocks) -> None:
+    Training passes `parameters` of its own. The default is those that were shipped.
+    """
+
+    def __init__(
+        self, backend: Backend, blocks: Blocks, parameters: NetworkParameters | None = None
+    ) -> None:
         self._backend, self.blocks = backend, blocks
-        self._values: Native = backend.upload(_parameters()[0])
+        values, self._places = parameters or _parameters()
+        self._values: Native = backend.upload(values)
         layer = self._layer
         state = layer("embed", blocks.measured.features)
         layer("alone_out", layer("alone_in", state, rectify=True), add_to=state)
@@ -111,7 +144,7 @@ class Network:
         self.channel_sigma = self._unit * np.exp(mean_scores[:, 0] / 2).reshape(self._unit.shape)
 
     def _parameter(self, name: str) -> Native:
-        place, shape = _parameters()[1][name]
+        place, shape = self._places[name]
         return self._values[place].reshape(shape)
 
     def _layer(
@@ -148,7 +181,7 @@ class Network:
         outputs = layer("verdict", layer("reflect", hidden, rectify=True))
         return self._backend.download(outputs).reshape(images, -1).astype(np.float64)
 
-    def verdict(self, objective: Objective, mean: Floats | float = 1.0) -> Verdict:
+    def predict(self, objective: Objective, mean: Floats | float = 1.0) -> NoisePrediction:
         """The Poisson loss needs each image's `mean`."""
         channel_sigma, (images, channels) = self.channel_sigma, self._unit.shape
         loudest = np.maximum(channel_sigma.max(axis=1, keepdims=True), 1e-300)
@@ -166,11 +199,12 @@ class Network:
         weight *= min(objective.spacing) / (np.maximum(mean, 1e-300) if objective.is_poisson else 1)
         may_harm = outputs[Output.HARMS] > math.log(_ODDS_OF_HARM)
         may_fall_short = outputs[Output.FALLS_SHORT] > math.log(_ODDS_OF_SHORTFALL)
-        return Verdict(
+        return NoisePrediction(
             sigma=sigma,
             channel_sigma=channel_sigma * has_noise[:, None],
             weight=weight,
-            is_unsure=has_noise & (may_harm | may_fall_short),
+            may_harm=has_noise & may_harm,
+            may_fall_short=has_noise & may_fall_short,
             trust=np.minimum(np.exp(outputs[Output.WEIGHT]) / _TIMID, 1) ** 2,
             most_sigma=sigma * np.exp(outputs[Output.MOST_NOISE]),
         )

@@ -1,7 +1,8 @@
 """Where in a sample the blocks of 8 x 8 values lie.
 
 In an image a block is a square. In a volume it is a square in one of three orientations. Where
-fewer than two axes have room for one, it is 8 consecutive runs of 8 along the longest.
+fewer than two axes have room for one, it is 8 consecutive runs of 8 along the longest. A stack of
+under 8 frames has its squares within the frames, and each is compared with those of other frames.
 """
 
 from __future__ import annotations
@@ -32,6 +33,8 @@ class Placement(NamedTuple):
     #: The axes along which blocks lie: those of each orientation, and all of them.
     orientations: list[tuple[int, ...]]
     axes: tuple[int, ...]
+    #: The axis of a stack that is too short for blocks, or None.
+    stack_axis: int | None
     orientation: HostArray
     tile: HostArray
     #: (block, axis), in pixels from the corner of the tile.
@@ -51,6 +54,19 @@ def _block_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
     longest_first = sorted(range(len(shape)), key=lambda axis: (shape[axis], axis), reverse=True)
     roomy = [axis for axis in longest_first[:3] if shape[axis] >= SIDE]
     return tuple(sorted(roomy or longest_first[:1]))
+
+
+def spectrum_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The sides of the block in which a `NoiseModel` holds the spectrum of such a sample."""
+    axes = _block_axes(shape)
+    side = VALUES if len(axes) == 1 else SIDE
+    return tuple(side if axis in axes else min(n, SIDE // 2) for axis, n in enumerate(shape))
+
+
+def _stack_axis(shape: tuple[int, ...], axes: tuple[int, ...]) -> int | None:
+    """The longest of the axes that a square block does not span, if there is only the square."""
+    others = [axis for axis in range(len(shape)) if axis not in axes and shape[axis] > 1]
+    return max(others, key=shape.__getitem__) if len(axes) == 2 and others else None
 
 
 def _run(centres: HostArray, length: int, span: int, step: int) -> HostArray:
@@ -114,13 +130,17 @@ def place_blocks(tiles: int, channels: int, shape: tuple[int, ...], most: int) -
         offsets[level, :, 0] += (tile * channels * math.prod(coarse))[:, None].astype(np.int32)
         coarse = halved(coarse)
 
-    in_volume = len(axes) == 3
+    # One feature says how a block lies: its orientation in a volume, or beyond those values, the
+    # depth of a stack. Its sign then tells the two sets of further views apart.
+    stack_axis, lie = _stack_axis(shape, axes), (len(axes) == 3) * (orientation - 1.0)
+    if stack_axis is not None:
+        lie += (1 + math.log2(shape[stack_axis])) * (1 if channels == 1 else -1)
     facts = np.broadcast_arrays(
         len(axes) == 1,
         min(len(shape), 4) - 2,
-        in_volume * np.array([-1, 0, 1])[orientation],
+        lie,
         math.log2(min(pixels, _LARGEST_SIZE)) / 4 - 3,
-        channels > 1,
+        channels > 1 or stack_axis is not None,
     )
     features = np.array(facts, np.float32).reshape(len(facts), -1, PER_ROW).swapaxes(0, 1).copy()
-    return Placement(orientations, axes, orientation, tile, centres, offsets, features)
+    return Placement(orientations, axes, stack_axis, orientation, tile, centres, offsets, features)

@@ -51,6 +51,19 @@ def _mixed(matrix: HostArray, values: Native) -> Native:
     return product.reshape(len(matrix), *values.shape[1:])
 
 
+def _with_repeated_planes(noise: NoiseModel, pattern: Native) -> Native:
+    """Repeat one plane along any axis that the noise is constant along. No smooth spectrum can."""
+    for axis in range(2, noise.spectrum.ndim):
+        along = np.moveaxis(noise.spectrum, axis, 1)
+        energies = along.reshape(*along.shape[:2], -1).sum(axis=-1)
+        is_constant = energies[:, 1:].sum(axis=1) < 1e-9 * energies[:, 0]
+        if energies.shape[1] > 1 and is_constant.any():
+            middle = pattern.shape[axis + 1] // 2
+            plane = pattern[(slice(None),) * (axis + 1) + (slice(middle, middle + 1),)]
+            pattern = np.where(bulk.each_image(is_constant, pattern, bool), plane, pattern)
+    return pattern
+
+
 def _pattern(noise: NoiseModel, like: Native) -> Native:
     """Stationary noise with the model's spectrum and mixing."""
     images, _, channels, *space = like.shape
@@ -71,6 +84,7 @@ def _pattern(noise: NoiseModel, like: Native) -> Native:
         pattern[coloured] = bulk.transformed(
             "idctn", spectrum, range(3, spectrum.ndim), norm="ortho"
         )
+        pattern = _with_repeated_planes(noise, pattern)
     return _mixed(noise.mixing, pattern)
 
 
@@ -131,8 +145,8 @@ def _block_means(values: Native) -> Native:
     return values.swapaxes(1, 2).reshape(len(values), values.shape[2], -1)
 
 
-def _of_brightness(noise: NoiseModel, values: Native) -> Native:
-    """The curve's variance at each pixel."""
+def variance_at(noise: NoiseModel, values: Native) -> Native:
+    """Return the curve's variance at each value. A flat curve gives an array that broadcasts."""
     broadcast = (*noise.variance.shape[:1], 1, -1, *[1] * (values.ndim - 3))
 
     def each_channel(numbers: HostArray, dtype: Any) -> Native:
@@ -160,7 +174,7 @@ def _of_brightness(noise: NoiseModel, values: Native) -> Native:
 
 def _variance(noise: NoiseModel, samples: Samples) -> Native:
     values = samples.values
-    variance = _of_brightness(noise, values) * _varies(values)
+    variance = variance_at(noise, values) * _varies(values)
     if samples.known is not None:
         variance *= samples.known
     uneven = np.flatnonzero(np.ptp(noise.field.reshape(len(values), -1), axis=1))

@@ -62,3 +62,31 @@ def power_spectrum(energies: HostArray) -> HostArray:
     for _ in range(_UPDATES):
         power = power * along_axes(target / along_axes(power, forward), backward)
     return power
+
+
+@lru_cache(maxsize=32)
+def _stretched_leakage(nodes: int, pitch: float, side: int) -> HostArray:
+    """(node, coefficient), as `_leakage`, for a DCT block of values that each repeat `pitch` times.
+
+    Averaged over the block's place, their covariance is that of the values, linearly interpolated.
+    """
+    frequencies = (np.arange(256) + 0.5) / 256
+    waves = np.cos(np.pi * np.outer(frequencies, np.arange(side)))
+    by_lag = np.einsum("fn,fl->nl", hats(frequencies * (nodes - 1), nodes), waves) / len(waves)
+    lags = abs(np.subtract.outer(np.arange(side), np.arange(side))) / pitch
+    covariance = np.einsum("nl,ijl->nij", by_lag, hats(lags, side))
+    return np.einsum("ik,nij,jk->nk", cosines(side), covariance, cosines(side)).clip(0)
+
+
+def stretched(energies: HostArray, pitch: Sequence[float], sides: Sequence[int]) -> HostArray:
+    """The energies in blocks of these `sides`, once each value repeats so often along each axis."""
+    for axis, (step, side) in enumerate(zip(pitch, sides, strict=True), start=2):
+        along = np.moveaxis(energies, axis, -1)
+        if step == 1 and along.shape[-1] in (1, side):
+            along = along.repeat(side // along.shape[-1], axis=-1)
+        else:
+            power = power_spectrum(along.reshape(-1, 1, along.shape[-1]))
+            leakage = _stretched_leakage(power.shape[-1], step, side)
+            along = along_axes(power, [leakage]).reshape(*along.shape[:-1], side)
+        energies = np.moveaxis(along, -1, axis)
+    return np.ascontiguousarray(energies)

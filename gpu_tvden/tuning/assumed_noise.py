@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Floats
+from gpu_tvden.arrays.types import Floats, HostArray
 from gpu_tvden.backends import bulk
-from gpu_tvden.noise.features import measure_blocks
-from gpu_tvden.noise.fit import fit_noise_model
+from gpu_tvden.noise.distinct import distinct_parts
+from gpu_tvden.noise.extent import Extent
 from gpu_tvden.noise.model import NoiseModel, white_noise
-from gpu_tvden.noise.network import Network, Objective, Verdict
+from gpu_tvden.noise.network import NoisePrediction, Objective
+from gpu_tvden.noise.reading import Reading
 from gpu_tvden.noise.white import noise_levels
+from gpu_tvden.tuning import flat_results
 from gpu_tvden.tuning.doubts import Doubt, are_unequal
-from gpu_tvden.tuning.evidence import FEWEST_KNOWN, Evidence, known_means
+from gpu_tvden.tuning.evidence import FEWEST_KNOWN, Evidence
 
 # The network's level is seldom off by this factor.
 _MISMATCH = 1.5
@@ -41,6 +44,10 @@ class AssumedNoise(ABC):
         """The level for a rule that takes the noise to be white."""
         return self.sigma
 
+    def scales(self) -> tuple[Floats, Floats]:
+        """Return the noise and the spread of the values, which a default edge scale follows."""
+        return self.sigma, self._evidence.extent.spread
+
     def concluded(self, of_probe: Floats) -> Floats:
         """Note any doubts once a rule has relied on this noise, and return the level to report."""
         return self.sigma
@@ -62,25 +69,53 @@ class MeasuredNoise(AssumedNoise):
         return self
 
     @cached_property
-    def _network(self) -> Network:
+    def _readings(self) -> list[Reading]:
         backend = self._evidence.backend
-        return Network(backend, measure_blocks(backend, self._evidence.samples))
+        parts = distinct_parts(backend, self._evidence.samples)
+        return [Reading.of(backend, part, self._objective) for part in parts]
 
     @cached_property
-    def verdict(self) -> Verdict:
-        mean = known_means(self._evidence.samples) if self._objective.is_poisson else 1.0
-        return self._network.verdict(self._objective, mean)
+    def _order(self) -> HostArray:
+        """Where each image is among those of the readings."""
+        return np.argsort(np.concatenate([reading.part.images for reading in self._readings]))
+
+    def _joined(self, of_readings: Iterable[HostArray]) -> HostArray:
+        return np.concatenate(list(of_readings))[self._order]
+
+    @cached_property
+    def _findings(self) -> flat_results.Findings:
+        parts = (flat_results.examine(self._evidence.backend, each) for each in self._readings)
+        return flat_results.Findings._make(map(self._joined, zip(*parts, strict=True)))
+
+    @cached_property
+    def prediction(self) -> NoisePrediction:
+        """The network's, but with no noise in an image that it would erase."""
+        parts = (reading.for_all_channels() for reading in self._readings)
+        found = NoisePrediction._make(map(self._joined, zip(*parts, strict=True)))
+        return found.without_noise(self._findings.has_structure)
 
     @property
     def sigma(self) -> Floats:
-        return self.verdict.sigma
+        return self.prediction.sigma
+
+    @cached_property
+    def extent(self) -> Extent:
+        parts = (Extent.of(reading.part.samples.values) for reading in self._readings)
+        return Extent._make(map(self._joined, zip(*parts, strict=True)))
+
+    def scales(self) -> tuple[Floats, Floats]:
+        """Those of the distinct pixels and channels, so that padding and copies change neither."""
+        sigma = self._joined(reading.prediction.sigma for reading in self._readings)
+        return sigma * (self.sigma > 0), self.extent.spread
 
     def fitted(self) -> NoiseModel:
-        evidence = self._evidence
-        return fit_noise_model(evidence.backend, evidence.samples, self._network, self.verdict)
+        """Return the fit as it is. A frame of noise alone is a good one to fit, and no mistake."""
+        backend, whole = self._evidence.backend, self._evidence.samples
+        parts = [reading.fitted(backend, whole) for reading in self._readings]
+        return NoiseModel.joined(parts, self._order)
 
     def model(self) -> NoiseModel:
-        return self.fitted().scaled(self.verdict.trust)
+        return self.fitted().scaled(self.prediction.trust * (self.sigma > 0))
 
     @property
     def white_sigma(self) -> Floats:
@@ -88,19 +123,23 @@ class MeasuredNoise(AssumedNoise):
         return noise_levels(samples.values) if samples.known is None else self.sigma
 
     def concluded(self, of_probe: Floats) -> Floats:
-        verdict, evidence = self.verdict, self._evidence
-        may_be_more = verdict.most_sigma > 2 * verdict.sigma
-        evidence.doubt(Doubt.MAY_BE_DETAIL, verdict.is_unsure & ~may_be_more)
-        evidence.doubt(Doubt.MAY_BE_NOISE, verdict.is_unsure & may_be_more)
-        rows = evidence.samples.values.reshape(len(verdict.sigma), -1)
+        found, evidence = self.prediction, self._evidence
+        is_flat, has_structure, may_have_structure = self._findings
+        evidence.doubt(Doubt.DETAIL_KEPT, has_structure)
+        is_doubtful = found.may_harm | (may_have_structure & ~has_structure)
+        evidence.doubt(Doubt.FLATTENED, is_doubtful & is_flat)
+        evidence.doubt(Doubt.MAY_BE_DETAIL, is_doubtful & ~is_flat)
+        evidence.doubt(Doubt.MAY_BE_NOISE, found.may_fall_short & ~found.may_harm & ~is_flat)
+        rows = evidence.samples.values.reshape(len(found.sigma), -1)
         if 2 < rows.shape[1] < FEWEST_KNOWN and evidence.samples.known is None:
             bends = bulk.counts(rows[:, 2:] - rows[:, 1:-1] != rows[:, 1:-1] - rows[:, :-2])[:, 0]
-            is_timid = (verdict.sigma > 0) & (verdict.trust < 1)
-            evidence.doubt(Doubt.TOO_FEW_VALUES, is_timid & ~verdict.is_unsure & (bends > 0))
-        return verdict.sigma
+            is_timid = (found.sigma > 0) & (found.trust < 1)
+            is_unsure = found.may_harm | found.may_fall_short
+            evidence.doubt(Doubt.TOO_FEW_VALUES, is_timid & ~is_unsure & (bends > 0))
+        return found.sigma
 
     def doubt_one_weight(self) -> None:
-        self._evidence.doubt(Doubt.UNEQUAL_CHANNELS, are_unequal(self.verdict.channel_sigma))
+        self._evidence.doubt(Doubt.UNEQUAL_CHANNELS, are_unequal(self.prediction.channel_sigma))
 
 
 class GivenLevel(AssumedNoise):
@@ -134,9 +173,8 @@ class GivenFit(AssumedNoise):
         return self._model
 
     def concluded(self, of_probe: Floats) -> Floats:
-        extent = self._evidence.extent
-        if (is_beyond := self._model.is_beyond(extent.low, extent.high)).any():
-            found = self.measured.sigma
+        if self._model.is_beyond(*self._evidence.extent[:2]).any():  # it may be only their padding
+            found, is_beyond = self.measured.sigma, self._model.is_beyond(*self.measured.extent[:2])
             differs = (found > _MISMATCH * of_probe) | (of_probe > _MISMATCH * found)
             self._evidence.doubt(Doubt.BEYOND_THE_FIT, is_beyond & differs)
         return of_probe

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpu_tvden.arrays.sampling import Samples
+from gpu_tvden.arrays.sampling import Samples, thinned
 from gpu_tvden.arrays.types import Floats, HostArray, Native
 from gpu_tvden.backends import bulk
 from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.models.blend import BlendModel
 from gpu_tvden.noise.model import TINY, NoiseModel
-from gpu_tvden.noise.probe import Probe
+from gpu_tvden.noise.probe import Probe, variance_at
 from gpu_tvden.noise.spectrum import power_spectrum
 from gpu_tvden.solvers.blend import Mixture, pilot_change, pilot_method
 from gpu_tvden.solvers.routing import Setup
-from gpu_tvden.solvers.wiener import GAINS, Components, Place, WienerFilter
+from gpu_tvden.solvers.wiener import GAINS, Components, Place, WienerFilter, each_channel
 from gpu_tvden.tuning.doubts import are_unequal
 from gpu_tvden.tuning.scores import PROBE_SIZE, with_probed_copy
 
@@ -25,6 +25,9 @@ _RIDGE = 1e-3
 # fitted. On real noise, a factor of 2 in either costs under 0.1 dB.
 _CAUTION, _CAUTION_IN_CHROMA = 0.5, 3.0
 _SUM_WEIGHT = 1e3
+# No pixel's noise counts for more than this multiple of that at this quantile, nor is the limit
+# ever below this share of the mean.
+_MOST_OVER_USUAL, _USUAL_QUANTILE, _LEAST_LIMIT = 3, 0.9, 0.01
 # A channel that is this much quieter than the mean has no noise to measure.
 _QUIETEST = 1e-4
 
@@ -99,11 +102,30 @@ def _on_the_simplex(curvature: HostArray, slope: HostArray) -> HostArray:
     return shares / shares.sum()
 
 
+def _emphasis(noise: NoiseModel, pilot: Native) -> Native:
+    """(image, tile, 1, *space): the root of the weight of each pixel's error.
+
+    A few bright stars can hold nearly all of an image's noise. The least total error would then
+    spread some of theirs over the sky, so their errors count only relative to their own noise.
+    """
+    of_pattern = each_channel(noise.pattern_variance, pilot).astype(np.float32)
+    variance = variance_at(noise, pilot) * of_pattern + np.zeros_like(pilot, np.float32)
+    variance = bulk.summed(variance, axis=2)[:, :, None]
+    variance /= bulk.each_image(bulk.image_means(variance) + TINY, variance)
+    ordered = bulk.in_order(thinned(variance))
+    usual = ordered[:, int(_USUAL_QUANTILE * ordered.shape[1])]
+    limit = np.maximum(_MOST_OVER_USUAL * usual, _LEAST_LIMIT).reshape(-1, *[1] * (pilot.ndim - 1))
+    weights = limit / np.maximum(variance, limit)
+    # The weighted noise has a variance of 1 again, which is what the ridge is measured in.
+    mean = bulk.image_means(weights * variance)
+    return np.sqrt(weights / bulk.each_image(np.where(mean > 0, mean, 1), weights))
+
+
 class _Risk:
     """Collects the terms of SURE from each candidate's residual, for each component."""
 
-    def __init__(self, probe: Native, candidates: int) -> None:
-        self._probe, self._count = probe, 0
+    def __init__(self, probe: Native, emphasis: Native, candidates: int) -> None:
+        self._probe, self._emphasis, self._count = probe * emphasis**2, emphasis, 0
         shape = len(probe), probe.shape[2], candidates, probe.shape[1], *probe.shape[3:]
         self._residuals = np.empty_like(probe, np.float32, shape=shape)
         self._divergences = np.zeros(shape[:3])
@@ -114,7 +136,7 @@ class _Risk:
         plain, probed = residuals[:, :tiles], residuals[:, tiles:]
         response = _channel_means((plain - probed) * self._probe) / PROBE_SIZE
         self._divergences[:, :, self._count] = response
-        self._residuals[:, :, self._count] = plain.swapaxes(1, 2).clip(-1e9, 1e9)
+        self._residuals[:, :, self._count] = (plain * self._emphasis).swapaxes(1, 2).clip(-1e9, 1e9)
         self._count += 1
 
     def best_shares(self, is_correlated: HostArray) -> HostArray:
@@ -151,6 +173,7 @@ def best_mixture(
     setup = Setup(model=tv, method=pilot_method(tv), tol=model.default_tol)
     to_pilot = pilot_change(backend, setup, pairs, known, weight, start)[0]
     pilot, components = pairs + to_pilot, start.components
+    emphasis = _emphasis(noise, pilot[:, :tiles])
     if samples.channels > 1:
         rotation = _principal_axes(components.of(pilot[:, :tiles]))
         components = components._replace(rotation=rotation, power=_rotated_power(noise, rotation))
@@ -158,7 +181,7 @@ def best_mixture(
     pilot = components.of(pilot)
 
     probed = components.of_change(probe.values * bulk.each_image(probe.sigma, pairs))
-    risk = _Risk(probed, 1 + start.wiener_shares[0, 0].size)
+    risk = _Risk(probed, emphasis, 1 + start.wiener_shares[0, 0].size)
     risk.add(data - pilot)
     space = samples.space or pairs.shape[3:]
     place = Place(np.concatenate([samples.corners] * 2), space, model.spacing)

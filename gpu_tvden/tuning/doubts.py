@@ -16,6 +16,8 @@ _UNEQUAL = 5
 
 class Doubt(IntFlag):
     MOSTLY_MISSING = auto()
+    DETAIL_KEPT = auto()
+    FLATTENED = auto()
     MAY_BE_DETAIL = auto()
     MAY_BE_NOISE = auto()
     TOO_FEW_VALUES = auto()
@@ -31,6 +33,14 @@ def _templates() -> dict[Doubt, str]:
     if_small = f"{advice}; for a batch of small images, try {setting('weight', 'shared')}"
     return {
         Doubt.MOSTLY_MISSING: "{} have too few known values to show their noise. " + advice,
+        Doubt.DETAIL_KEPT: (
+            "{} have a fine pattern that was measured as noise but has structure. Removing it "
+            f"would leave no picture, so they are left unchanged. {if_small}"
+        ),
+        Doubt.FLATTENED: (
+            "{} have a fine pattern that may be noise or may be detail, and little else. It is "
+            f"removed, so the result is almost flat. {if_small}"
+        ),
         Doubt.MAY_BE_DETAIL: (
             "{} have a fine pattern that may be noise or may be detail, and part of it is "
             f"removed. {if_small}"
@@ -84,6 +94,7 @@ def messages_of(doubts: HostArray) -> Iterator[tuple[str, Flags]]:
 def are_unequal(sigma: HostArray) -> Flags:
     """From (image, channel). Of the channels that have noise, a quarter must be far quieter."""
     relative = sigma / np.maximum(sigma.max(axis=1, keepdims=True), 1e-300)
-    rms = np.sqrt(np.mean(np.square(relative), axis=1, keepdims=True))
+    noisy = np.count_nonzero(sigma, axis=1, keepdims=True)
+    rms = np.sqrt(np.square(relative).sum(axis=1, keepdims=True) / np.maximum(noisy, 1))
     quiet = (sigma > 0) & (_UNEQUAL * relative < rms)
-    return 4 * quiet.sum(axis=1) > np.count_nonzero(sigma, axis=1)
+    return 4 * quiet.sum(axis=1) > noisy[:, 0]

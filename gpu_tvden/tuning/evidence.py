@@ -16,7 +16,7 @@ from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.models.base import ImageStatistics
 from gpu_tvden.models.data_term import PLAIN, DataTerm, NotFiniteError
 from gpu_tvden.noise.extent import Extent
-from gpu_tvden.noise.holes import without_holes
+from gpu_tvden.noise.holes import known_means, without_holes
 from gpu_tvden.tuning.doubts import Doubt, no_doubts
 
 FEWEST_KNOWN = 100
@@ -82,10 +82,3 @@ def map_means(samples: Samples) -> Floats:
         return np.ones(len(samples.values))
     means = bulk.image_means(samples.weight_map)
     return np.where(means > 0, means, 1)
-
-
-def known_means(samples: Samples) -> Floats:
-    if samples.known is None:
-        return bulk.image_means(samples.values)
-    share = np.maximum(bulk.image_means(samples.known), 1e-30)
-    return bulk.image_means(samples.values * samples.known) / share

@@ -11,7 +11,9 @@ constexpr int kBlocksPerRow = 16, kSide = 8, kBlockValues = kSide * kSide;
 // Features: those of the block, and then those of each view.
 constexpr int kMeasuredFeatures = 3, kPlacementFeatures = 5;
 constexpr int kBlockFeatures = kMeasuredFeatures + kPlacementFeatures;
-constexpr int kBands = 5, kEnergies = kBands * kBands - 1, kViewFeatures = kEnergies + 5;
+constexpr int kBands = 5, kEnergies = kBands * kBands - 1, kViewFeatures = kEnergies + 6;
+// The place of a view's quietest quarter among its features.
+constexpr int kQuietest = kEnergies + 4;
 // Energies are over the square of the block's peak. Rounding in float32 stays below this.
 constexpr double kLeastEnergy = 1e-8;
 
@@ -61,7 +63,8 @@ template <class T> struct GatherBlocks : Operation {
 };
 
 // The features of one view, which is the grid's y: the logarithms of its energies in bands of the
-// DCT, then four figures for how far it is from Gaussian. The DCT overwrites the block.
+// DCT, four figures for how far it is from Gaussian, and the energy of its quietest quarter. The
+// DCT overwrites the block.
 template <class T> struct DescribeBlocks : Operation {
   template <class S> static TV_INLINE void apply(S& at, const T* cosines, T* blocks, T* features) {
     const Index views = at.size[1], view = at.position[1];
@@ -69,6 +72,7 @@ template <class T> struct DescribeBlocks : Operation {
     T* const out = features + of_block(at, kBlockFeatures + views * kViewFeatures) +
                    (kBlockFeatures + view * kViewFeatures) * kStep;
     moments(at, block, out + kEnergies * kStep);
+    at.store(out, kQuietest * kStep, quietest_quarter(at, block));
     transform(at, cosines, block, kStep, kSide * kStep);
     transform(at, cosines, block, kSide * kStep, kStep);
     energies(at, block, out);
@@ -109,6 +113,26 @@ template <class T> struct DescribeBlocks : Operation {
     at.store(out, 3 * kStep, equal * T(0.5 / kInner));
   }
 
+  // The least mean square of the steps between neighbours in a quarter of the block. A speck or a
+  // straight edge leaves one quarter alone, and noise leaves none.
+  template <class S> static TV_INLINE typename S::Value quietest_quarter(S& at, const T* block) {
+    constexpr int kHalf = kSide / 2, kSteps = 2 * kHalf * (kHalf - 1);
+    typename S::Value least = T(1e30);
+    TV_ROLLED for (int quarter = 0; quarter < 4; ++quarter) {
+      const T* const corner = block + (quarter / 2 * kSide + quarter % 2) * kHalf * kStep;
+      typename S::Value sum = T(0);
+      TV_ROLLED for (int line = 0; line < kHalf; ++line) {
+        TV_UNROLL for (int i = 1; i < kHalf; ++i) {
+          const int in_row = (line * kSide + i) * kStep, in_column = (i * kSide + line) * kStep;
+          sum += square(at.load(corner, in_row) - at.load(corner, in_row - kStep)) +
+                 square(at.load(corner, in_column) - at.load(corner, in_column - kSide * kStep));
+        }
+      }
+      least = smaller(sum, least);
+    }
+    return log_of_one_plus(least * T(1 / (kSteps * kLeastEnergy)));
+  }
+
   // The DCT of each line. `cosines` is (value, frequency).
   template <class S>
   static TV_INLINE void transform(S& at, const T* cosines, T* block, int along, int across) {
@@ -143,8 +167,9 @@ template <class T> struct DescribeBlocks : Operation {
 };
 
 // For each plane: a unit, which is the geometric mean of its blocks' amplitudes; a typical
-// brightness; and the mean distance from that. Flat and missing blocks have no say, and those with
-// an outlier have little. The unit is 0 if no block varies. The grid has one pixel.
+// brightness; and the mean distance from that. Flat and missing blocks have no say. Those with an
+// outlier have little, and so have those of a background that is almost flat. The unit is 0 if no
+// block varies. The grid has one pixel.
 template <class T> struct SummariseBlocks : Operation {
   static constexpr bool kVectorise = false;
   template <class S>
@@ -157,8 +182,19 @@ template <class T> struct SummariseBlocks : Operation {
     };
     const auto mean = [&](int block) { return extents[entry(block, 2 * views, 0)]; };
     const auto peak = [&](int block) { return extents[entry(block, 2 * views, 1)]; };
-    const auto share = [&](int block) { return peak(block) > 0 ? known[entry(block, 1, 0)] : 0; };
     double* const out = summary + 3 * at.image;
+
+    // A block is almost flat below a tenth of the usual step. The mean of roots for that is led
+    // neither by a few bright blocks, as a plain mean is, nor by many faint ones, as a geometric is.
+    double faint = 0;
+    TV_ROLLED for (int block = 0; block < blocks; ++block) {
+      const float quietest = float(features[entry(block, count, kBlockFeatures + kQuietest)]);
+      faint += sqrt(peak(block) * sqrt((expf(quietest) - 1) * kLeastEnergy));
+    }
+    faint = 0.1 * (faint / blocks) * (faint / blocks);
+    const auto share = [&](int block) {
+      return peak(block) > 0 ? known[entry(block, 1, 0)] * (peak(block) / (peak(block) + faint)) : 0;
+    };
 
     // Each round caps the amplitudes near the last mean, so that specks of any size cannot lead it.
     constexpr int kRounds = 3;
@@ -210,7 +246,7 @@ template <class T> struct RelateBlocks : Operation {
     TV_UNROLL for (int k = 0; k < kPlacementFeatures; ++k)
       out[(kMeasuredFeatures + k) * kBlocksPerRow] = placement[k * kBlocksPerRow];
     TV_ROLLED for (int view = 0; view < views; ++view) {
-      const double peak = clamped(extent[(2 * view + 1) * kBlocksPerRow] / unit, 1e-2, 1e5);
+      const double peak = clamped(extent[(2 * view + 1) * kBlocksPerRow] / unit, 1e-4, 1e7);
       out[(kBlockFeatures + (view + 1) * kViewFeatures - 1) * kBlocksPerRow] = logf(float(peak));
     }
   }

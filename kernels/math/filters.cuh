@@ -41,3 +41,22 @@ template <class T> struct Resample : Operation {
     }
   }
 };
+
+// The mean of each pixel's children in an array of size (depth, height, width), which is this
+// grid's twice over, or one less. The shares come first, so that no sum overflows.
+template <class T> struct Halve : Operation {
+  static constexpr bool kVectorise = false;
+  template <class S>
+  static TV_INLINE void apply(S& at, Index depth, Index height, Index width, const T* u, T* out) {
+    const Index z = 2 * at.position[0], y = 2 * at.position[1], x = 2 * at.position[2];
+    const Index below = y + 1 < height ? width : 0, right = x + 1 < width ? 1 : 0;
+    const auto of_plane = [=](const T* first) {
+      return T(0.25) * first[0] + T(0.25) * first[right] + T(0.25) * first[below] +
+             T(0.25) * first[below + right];
+    };
+    const T* const first = u + ((at.image * depth + z) * height + y) * width + x;
+    const T own = of_plane(first);
+    const bool is_last = z + 1 == depth;
+    out[at.shared()] = is_last ? own : T(0.5) * own + T(0.5) * of_plane(first + height * width);
+  }
+};

@@ -11,6 +11,7 @@
 #include "linear.cuh"
 #include "network.cuh"
 #include "signal.cuh"
+#include "slices.cuh"
 #include "sparse.cuh"
 #include "tangent.cuh"
 #include "terms.cuh"
@@ -23,8 +24,8 @@
   X(Clamp) X(GeneralGap) X(GeneralMidpoint) X(SplitKnown) X(SolveSignal) \
   X(Residual) X(Relax) X(NormalisedNorm) X(AddToCoefficients) X(SparseProduct) X(SparseRelax) \
   X(SplitSides) X(SplitSolve) X(SplitData) X(SplitConstraint) X(SplitGradient) X(SplitSums) \
-  X(Convolve) X(Resample) X(TangentDirection) X(TangentStep) \
+  X(Convolve) X(Resample) X(Halve) X(TangentDirection) X(TangentStep) \
   X(TvCoefficients) X(TotalVariation) X(PeronaMalikCoefficients) \
-  X(GatherBlocks) X(DescribeBlocks) X(SummariseBlocks) X(RelateBlocks) \
+  X(CompareSlices) X(GatherBlocks) X(DescribeBlocks) X(SummariseBlocks) X(RelateBlocks) \
   X(Dense) X(Softmax) X(Pool) X(SolveCoarse) X(AddCorrection) X(CompleteSplit) \
   X(CurvatureField) X(CurvatureFlux) X(CurvatureResidual) X(FilterBank) X(WienerResidual)

@@ -15,6 +15,7 @@ from gpu_tvden.backends.reference.dual import DualOperations
 from gpu_tvden.backends.reference.linear import LinearOperations
 from gpu_tvden.backends.reference.network import NetworkOperations
 from gpu_tvden.backends.reference.signals import SignalOperations
+from gpu_tvden.backends.reference.slices import SliceOperations
 from gpu_tvden.backends.reference.stencils import per_image, store
 from gpu_tvden.backends.reference.tangent import TangentOperations
 from gpu_tvden.backends.reference.wiener import WienerOperations
@@ -28,6 +29,7 @@ class NumpyBackend(
     TangentOperations,
     LinearOperations,
     CoefficientOperations,
+    SliceOperations,
     NetworkOperations,
     WienerOperations,
 ):
@@ -46,6 +48,12 @@ class NumpyBackend(
         terms: Terms | None = None,
     ) -> Bregman:
         return Bregman(grid, f, scale, weight, isotropic, terms)
+
+    def halved(self, u: Native) -> Native:
+        for axis, length in enumerate(u.shape[1:], start=1):
+            first = np.arange(0, length, 2)
+            u = u.take(first, axis) / 2 + u.take(np.minimum(first + 1, length - 1), axis) / 2
+        return u
 
     def fill(self, grid: Grid, constant: float, out: Native) -> None:
         store(grid, out, constant)

@@ -50,12 +50,21 @@ def _moments(blocks: Native) -> Native:
     return np.stack(figures, axis=-1)
 
 
-def _summary(means: Native, peaks: Native, log_energies: Native, known: Native) -> Native:
+def _quietest_quarter(blocks: Native) -> Native:
+    quarters = blocks.reshape(*blocks.shape[:2], 2, SIDE // 2, 2, SIDE // 2)
+    down, across = (np.square(np.diff(quarters, axis=a)).mean(axis=(3, 5)) for a in (3, 5))
+    return np.log1p((down + across).min(axis=(2, 3)) / 2 / _LEAST_ENERGY)[..., None]
+
+
+def _summary(means: Native, peaks: Native, described: list[Native], known: Native) -> Native:
     def average(values: Native, weights: Native) -> Native:
         total = weights.sum(axis=1, keepdims=True)
         return (values * weights).sum(axis=1, keepdims=True) / np.where(total > 0, total, 1)
 
-    shares = known * (peaks > 0).astype(np.float64)
+    log_energies, _, quietest = described
+    steps = peaks * np.sqrt(np.expm1(quietest[..., 0], dtype=np.float64) * _LEAST_ENERGY)
+    faint = 0.1 * np.square(np.sqrt(steps).mean(axis=1, keepdims=True))
+    shares = known * (peaks / np.where(peaks > 0, peaks + faint, 1))
     amplitudes = np.log(np.where(peaks > 0, peaks, 1)) + log_energies.mean(axis=-1) / 2
     mean = average(amplitudes, shares)
     for _ in range(2):
@@ -90,9 +99,9 @@ class NetworkOperations:
             )
             means.append(blocks[..., 0, 0] + deviations.mean(axis=(2, 3)))
             peaks.append(peak)
-            described.append([_log_energies(scaled), _moments(scaled)])
+            described.append([_log_energies(scaled), _moments(scaled), _quietest_quarter(scaled)])
 
-        summary = _summary(means[0], peaks[0], described[0][0], known)
+        summary = _summary(means[0], peaks[0], described[0], known)
         unit, typical, distance = np.hsplit(summary, 3)
         unit, above = np.where(unit > 0, unit, 1), means[0] - typical
         brightness = (
@@ -102,7 +111,7 @@ class NetworkOperations:
         placed = placement.swapaxes(1, 2).reshape(known.shape[1], -1)
         parts = [np.stack([known, *brightness], axis=-1), np.tile(placed, (len(known), 1, 1))]
         for of_view, peak in zip(described, peaks, strict=True):
-            parts += [*of_view, np.log((peak / unit).clip(1e-2, 1e5))[..., None]]
+            parts += [*of_view, np.log((peak / unit).clip(1e-4, 1e7))[..., None]]
         features = np.concatenate(parts, axis=-1, dtype=FLOAT32, casting="same_kind")
         extents = np.stack([x for pair in zip(means, peaks, strict=True) for x in pair], axis=-1)
         return BlockFeatures(_in_rows(features), _in_rows(extents), summary)

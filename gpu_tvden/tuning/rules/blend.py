@@ -57,10 +57,10 @@ class BlendRule(Rule[BlendModel]):
         """TV's best weight by the network, which looks again where channels have been scaled."""
         is_equalised = (start.equalisers != 1).any(axis=1)
         if not is_equalised.any():
-            return noise.verdict.weight
+            return noise.prediction.weight
         seen = Evidence(evidence.backend, _as_the_pilot_sees(samples, start))
         again = MeasuredNoise(seen, self.objective)
-        return np.where(is_equalised, again.verdict.weight, noise.verdict.weight)
+        return np.where(is_equalised, again.prediction.weight, noise.prediction.weight)
 
 
 def _as_the_pilot_sees(samples: Samples, start: Mixture) -> Samples:

@@ -40,9 +40,9 @@ class ContinuationRule(Rule[BlurredTV]):
             problem = trials.problem(some.values, np.arange(chosen.sum()), weight[chosen])
             continuation = by_continuation(problem, some.values.shape[1], known[chosen])
             if self.model.term.loss.is_for_counts:
-                verdict = noise.measured.verdict
-                of_denoising = verdict.weight * abs(self.model.gain) / map_means(samples)
-                continuation = continuation.below(of_denoising[chosen], verdict.sigma[chosen])
+                prediction = noise.measured.prediction
+                of_denoising = prediction.weight * abs(self.model.gain) / map_means(samples)
+                continuation = continuation.below(of_denoising[chosen], prediction.sigma[chosen])
             found, left[chosen], is_misfit = continuation
             evidence.doubt(Doubt.PSF_MISFIT, is_misfit, chosen)
             evidence.doubt(Doubt.AT_THE_TOP, (found.edge > 0) & ~is_misfit, chosen)

@@ -1,7 +1,8 @@
 """The weight for the absolute loss, from the share of pixels that are impulses.
 
 That loss removes a feature by its size and not by its contrast. A lone pixel goes at a weight that
-depends only on the number of axes. Denser impulses touch, and their clusters need more.
+depends only on the number of axes. Denser impulses touch, and their clusters need more. Any
+higher weight only cuts the peaks off small features.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ import math
 
 import numpy as np
 
-from gpu_tvden.arrays.sampling import Samples, compact_shape, cut_into
+from gpu_tvden.arrays.sampling import Samples, compact_shape, cut_into, thinned
 from gpu_tvden.arrays.types import Floats, Native
 from gpu_tvden.backends import bulk
 from gpu_tvden.backends.blocks import VALUES
@@ -21,8 +22,9 @@ from gpu_tvden.tuning.evidence import Evidence, map_means
 from gpu_tvden.tuning.rules.base import Choice, Rule
 from gpu_tvden.tuning.scores import Denoiser
 
-# A pixel that moves by this share of the clean image's spread is an impulse.
-_JUMP = 0.1
+# An impulse moves by this share of the clean image's spread, and by this many times as far as the
+# median pixel, which ordinary noise does once in a thousand.
+_JUMP, _OVER_THE_MEDIAN = 0.1, 5
 _MOST_SHARE = 0.45
 # Multiples of the weight that removes a lone pixel. Too little costs far more than too much.
 _PROBING, _LEAST, _PER_ROOT_OF_SHARE = 3.0, 1.35, 2.4
@@ -44,12 +46,22 @@ def _typical_share(jumps: Native, known: Native | None) -> Floats:
     return np.minimum(bulk.medians(shares, bulk.counts(shares <= 1))[:, 0], _MOST_SHARE)
 
 
+def _impulses(samples: Samples, smooth: Native) -> Native:
+    """Mark the values that stand out from `smooth` by more than detail or ordinary noise would."""
+    moves = np.abs(smooth - samples.values)
+    some = thinned(moves if samples.known is None else np.where(samples.known, moves, np.inf))
+    count = bulk.counts(np.isfinite(some))
+    usual = np.where(count > 0, bulk.medians(some, count), 0)[:, 0]
+    least = np.maximum(_JUMP * Extent.of(smooth).spread, _OVER_THE_MEDIAN * usual)
+    return moves > bulk.each_image(least, moves)
+
+
 def _best_weights(samples: Samples, denoise: Denoiser, lone: Floats) -> Floats:
     """`lone` is the weight that just removes a lone pixel of one channel."""
     values, channels = samples.values, samples.channels
     lone = lone * _PER_EXTRA_AXIS ** max(values.ndim - 5, 0)
     smooth = denoise(values, np.arange(len(values)), _PROBING * math.sqrt(channels) * lone)
-    jumps = np.abs(smooth - values) > bulk.each_image(_JUMP * Extent.of(smooth).spread, values)
+    jumps = _impulses(samples, smooth)
     share = _typical_share(jumps, samples.known)
     # An impulse in n channels at once resists the root of n times as much.
     struck = bulk.image_means(bulk.summed(jumps, axis=2) > 0)

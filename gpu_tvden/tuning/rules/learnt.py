@@ -22,4 +22,4 @@ class LearntRule(Rule[ROF]):
 
     def choose(self, evidence: Evidence, noise: AssumedNoise, edge_scale: Floats) -> Choice:
         noise.doubt_one_weight()
-        return Choice(noise.measured.verdict.weight, noise.concluded(noise.sigma))
+        return Choice(noise.measured.prediction.weight, noise.concluded(noise.sigma))
