@@ -16,6 +16,7 @@ from gpu_tvden.cli import main
 
 RELEASES = sorted((ROOT / "tests" / "releases").iterdir())
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+with_noise_fits = pytest.mark.parametrize("release", ["9aa5b28", "1e9e92e"])
 NO_DEFAULT = "<class 'inspect._empty'>"
 
 
@@ -131,12 +132,13 @@ def test_pickled_settings_and_results_open(release):
     assert result.noise_sigma is None and "converged" in repr(result)
 
 
-def stored(name):
-    return pickle.loads((ROOT / "tests" / "releases" / "9aa5b28" / name).read_bytes())
+def stored(release, name):
+    return pickle.loads((ROOT / "tests" / "releases" / release / name).read_bytes())
 
 
-def test_pickled_data_terms_and_an_automatic_result_open():
-    found = stored("models.pickle")
+@with_noise_fits
+def test_pickled_data_terms_and_an_automatic_result_open(release):
+    found = stored(release, "models.pickle")
     mapped, absolute, blurred, shared = found["models"]
     assert all(tv.solve(np.tri(9), model).converged for model in (mapped, absolute, blurred))
     assert (mapped.bounds, absolute.loss, blurred.boundary) == ((0, 1), "absolute", "free")
@@ -145,15 +147,17 @@ def test_pickled_data_terms_and_an_automatic_result_open():
 
 
 @pytest.mark.parametrize("kind", ["counts", "colour", "coarse"])
-def test_a_pickled_noise_opens_whole(kind):
-    then = stored("noises.pickle")[kind]
+@with_noise_fits
+def test_a_pickled_noise_opens_whole(release, kind):
+    then = stored(release, "noises.pickle")[kind]
     for noise in then["noise"], pickle.loads(pickle.dumps(then["noise"])):
         assert (noise.sigma, str(noise)) == (then["sigma"], then["text"])
 
 
-def test_a_pickled_noise_still_denoises():
+@with_noise_fits
+def test_a_pickled_noise_still_denoises(release):
     f, clean = noises.counts(noises.terraces(96, 96), 100)
-    result = tv.solve(f, tv.TV(), noise=stored("noises.pickle")["counts"]["noise"])
+    result = tv.solve(f, tv.TV(), noise=stored(release, "noises.pickle")["counts"]["noise"])
     assert result.noise_sigma == pytest.approx(rms(f - clean), rel=0.1)
     assert rms(result.image - clean) < 0.3 * rms(f - clean)
 
@@ -164,8 +168,14 @@ def test_new_pickles_name_no_module_that_could_move():
     assert b"gpu_tvden." not in stored and pickle.loads(stored)[-4:] == [*solvers]
 
 
-def test_a_pickled_proximal_and_the_errors_open():
-    found = stored("others.pickle")
+@with_noise_fits
+def test_a_pickled_proximal_and_the_errors_open(release):
+    found = stored(release, "others.pickle")
     assert found["proximal"](np.tri(9), 0.1).max() <= 0.5
     assert found["linear"] == tv.RedBlack() and found["choice"].weight > 0
     assert list(map(type, found["errors"])) == [tv.ConvergenceWarning, tv.BackendUnavailableError]
+
+
+def test_pickled_functions_and_classes_open():
+    found = stored("1e9e92e", "names.pickle")
+    assert "denoise" in found and all(thing is getattr(tv, name) for name, thing in found.items())
