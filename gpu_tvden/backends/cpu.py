@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import Box, Floats, Native
 from gpu_tvden.backends.compiled import CompiledOperations, pack_grid
 from gpu_tvden.backends.host import HostMemory
@@ -93,31 +94,48 @@ class _Bregman:
         is_general = int(terms is not None)
         storage = np.empty(kernels.storage_size(f.itemsize, packed, is_general), f.dtype)
         self._state = packed, int(isotropic), is_general, backend.threads, storage
-        self._run("load", *self._state, f, scale)
-        if terms:
+        # The first run of steps loads the image on its way, which saves a pass over memory.
+        self._unloaded, self._first_rho, self._terms = f, 0.0, terms
+
+    def _loaded(self) -> tuple[Any, ...]:
+        """The arguments with which every function of the state starts, once it holds the image."""
+        f, self._unloaded = self._unloaded, None
+        if f is not None:
+            self._run("load", *self._state, f, self._scale, self._first_rho)
+        if terms := self._terms:
+            self._terms = None
             self._run("load_terms", *self._state, *terms)
+        return self._state
 
     def reload(self, f: Native, weight: Floats, terms: Terms | None, rho: float) -> None:
-        self._weight = weight
-        self._run("reload", *self._state, f, self._scale)
-        if terms:
-            self._run("load_terms", *self._state, *terms)
-        self._run("resplit", *self._state, weight, rho)
+        self._run("reload", *self._loaded(), f, self._scale)
+        self._weight, self._terms = weight, terms
+        self._run("resplit", *self._loaded(), weight, rho)
 
     def start(self, rho: float) -> None:
-        self._run("start", *self._state, rho)
+        self._first_rho = rho
 
     def put(self, component: int, values: Native) -> None:
-        self._run("put", *self._state, component, values)
+        self._run("put", *self._loaded(), component, values)
 
-    def advance(self, plans: Floats) -> Floats:
-        totals = np.zeros((len(plans), len(GapSums._fields)))
-        self._run("advance", *self._state, plans, self._weight, totals)
+    def advance(self, plans: Floats, is_rough: PerImage = False) -> Floats:
+        totals, rough = np.zeros((len(plans), len(GapSums._fields))), np.empty(len(plans), np.int32)
+        rough[:] = is_rough
+        if self._terms:
+            self._loaded()
+        f, self._unloaded = self._unloaded, None
+        fresh = (
+            int(f is not None),
+            self._state[-1] if f is None else f,
+            self._scale,
+            self._first_rho,
+        )
+        self._run("advance", *self._state, *fresh, plans, self._weight, rough, totals)
         return totals
 
     def change(self) -> Native:
         e = np.empty(self._shape, self._dtype)
-        self._run("read", *self._state, 0, e, e)
+        self._run("read", *self._loaded(), 0, e, e)
         return e
 
     def pair(self, box: Box) -> tuple[Native, Native]:
@@ -126,10 +144,12 @@ class _Bregman:
         e = np.empty((images, channels, *size), self._dtype)
         t = np.empty((images, len(size), channels, *size), self._dtype)
         packed = pack_grid(self._grid._replace(box=box), channels)
-        self._run("read", packed, *self._state[1:], len(size), e, t)
+        self._run("read", packed, *self._loaded()[1:], len(size), e, t)
         return e, t
 
     def finish(self, low: Floats, high: Floats) -> Native:
         out = np.empty(self._shape, self._dtype)
-        self._run("finish", *self._state, self._weight, self._scale, low.copy(), high.copy(), out)
+        self._run(
+            "finish", *self._loaded(), self._weight, self._scale, low.copy(), high.copy(), out
+        )
         return out

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import Box, Flags, Floats, Native, inside
 from gpu_tvden.backends.compiled import pack_grid
 from gpu_tvden.backends.cpu import CpuBackend
@@ -132,7 +133,7 @@ class _Bregman:
     def put(self, component: int, values: Native) -> None:
         (self._t[component - 1] if component else self._e)[...] = _swapped(values)
 
-    def advance(self, plans: Floats) -> Floats:
+    def advance(self, plans: Floats, is_rough: PerImage = False) -> Floats:
         steps, earlier, first, growth = plans.T[: Plan.RHO_BEND]
         for step in range(int(steps.max()) + 1):
             live, rho = steps > step, first + step * growth

@@ -74,6 +74,7 @@ class HostMemory:
     # A chunk of this size stays in the last-level cache from its first pass to its last.
     chunk_values = least_chunk_values = 1 << 20
     lanes = 1
+    is_slow_in_float64 = False
     threads = 1
 
     def activate(self) -> AbstractContextManager[object]:

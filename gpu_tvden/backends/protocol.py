@@ -21,12 +21,15 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from numpy import dtype as DType
 
+from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import FLOAT32, Array, Box, Floats, HostArray, Native
 from gpu_tvden.backends.blocks import BlockFeatures, View
 from gpu_tvden.backends.tables import Splits
 
 OVER_RELAXATION = 1.8
 RED, BLACK = 0, 1
+#: The relative error of the inverse root in a rough step.
+ROUGH_PROJECTION = 2.0**-12
 
 
 class Grid(NamedTuple):
@@ -135,15 +138,17 @@ class BregmanState(Protocol):
     """Split Bregman with red-black sweeps on ``f * scale``, in the back end's own layout."""
 
     def start(self, rho: float) -> None:
-        """Set ``t = rho Df``. A new state has ``e = t = 0``."""
+        """Set ``t = rho Df``, before anything else. A new state has ``e = t = 0``."""
 
     def put(self, component: int, values: Array) -> None:
         """Set the scaled ``e`` (component 0), or ``t`` along the axis ``component - 1``."""
 
-    def advance(self, plans: Floats) -> Floats:
+    def advance(self, plans: Floats, is_rough: PerImage = False) -> Floats:
         """Take each image's steps, and return its `Backend.duality_gap`.
 
-        The columns of `plans` are those of `totals.Plan`.
+        The columns of `plans` are those of `tables.Plan`. An image that `is_rough` allows quicker
+        steps, which round relative to ``f + e`` and project within `ROUGH_PROJECTION`. The gap is
+        as sure either way.
         """
 
     def change(self) -> Array:
@@ -196,6 +201,8 @@ class Memory(Protocol):
     least_chunk_values: int
     #: How many chunks can be on their way in, and how many on their way out, during a solve.
     lanes: int
+    #: Whether a step in float64 can take several times as long as one in float32.
+    is_slow_in_float64: bool
 
     def activate(self) -> AbstractContextManager[object]:
         """Make this the calling thread's device, within a ``with`` block."""
@@ -261,10 +268,10 @@ class Primitives(Memory, Protocol):
         """
 
     def products(self, grid: Grid, x: Array, y: Array) -> Floats:
-        """Per image, as `totals.Products`: the sums of ``x y``, ``x`` and ``(x - y)**2``."""
+        """Per image, as `tables.Products`: the sums of ``x y``, ``x`` and ``(x - y)**2``."""
 
     def extent(self, grid: Grid, x: Array) -> Floats:
-        """Per image, as `totals.Extremes`. With no finite value, the first two are far below 0."""
+        """Per image, as `tables.Extremes`. With no finite value, the first two are far below 0."""
 
     def clamp(self, grid: Grid, scale: Array, low: Array, high: Array, x: Array) -> None:
         """``x = clip(scale x, low, high)``."""
@@ -294,7 +301,7 @@ class Primitives(Memory, Protocol):
     def duality_gap(
         self, grid: Grid, f: Array, e: Array, t: Array, weight: Array, isotropic: bool
     ) -> Floats:
-        """Per image: the `totals.GapSums`, with ``p = project(t)``."""
+        """Per image: the `tables.GapSums`, with ``p = project(t)``."""
 
     def midpoint(
         self, grid: Grid, f: Array, e: Array, t: Array, weight: Array, isotropic: bool, out: Array
@@ -338,7 +345,7 @@ class Primitives(Memory, Protocol):
     ) -> Floats:
         """The exact answer for one axis, one channel and a spacing of 1. `weight` is scaled.
 
-        It returns the `totals.GapSums` of ``out * scale`` itself, from before its rounding.
+        It returns the `tables.GapSums` of ``out * scale`` itself, from before its rounding.
         """
 
     # The derivative of TV denoising, as ``tangent.cuh`` defines it.
@@ -381,7 +388,7 @@ class Primitives(Memory, Protocol):
     def split_constraint(self, grid: Grid, s: Splits, nearest: Array) -> None: ...
     def split_gradient(self, grid: Grid, s: Splits, isotropic: bool) -> None: ...
     def split_sums(self, grid: Grid, s: Splits, isotropic: bool) -> Floats:
-        """Per image: the `splits.SplitSums`."""
+        """Per image: the `tables.SplitSums`."""
 
     # Linear systems.
 

@@ -23,7 +23,7 @@ from gpu_tvden.backends.protocol import (
     Terms,
 )
 from gpu_tvden.backends.reference import NumpyBackend
-from gpu_tvden.backends.tables import Splits
+from gpu_tvden.backends.tables import NEVER, Splits
 
 #: The largest difference allowed, relative to the largest value, by the size of a value.
 LIMITS = {4: 1e-4, 8: 1e-11}
@@ -93,18 +93,21 @@ def _call(primitive: str, *words: Any) -> Case:
     return lambda x: getattr(x.backend, primitive)(x.grid, *map(x.make, words))
 
 
-def _bregman(isotropic: bool, warm: bool = False, loss: LossCode | None = None) -> Case:
+def _bregman(
+    isotropic: bool, warm: bool = False, loss: LossCode | None = None, corrects: bool = True
+) -> Case:
     def case(x: Inputs) -> Any:
         scale, weight = np.array([2.0, 0.5]), np.array([0.6, 0.9])
         f, terms = (x.values(), None) if loss is None else (x.counts(), x.terms(loss))
         state = x.backend.bregman(x.grid, f, scale, weight, isotropic, terms)
         state.start(0.5)
-        # Only the plain step on two or three axes has the correction.
-        soon = 1 if terms is None and len(x.grid.shape) > 1 else 99
+        # Only the squared loss on two or three axes has the correction.
+        soon = 1 if corrects and len(x.grid.shape) > 1 else 2 * NEVER
+        late = 99 * soon
         if warm:
             state.put(0, x.values())
             state.put(1, x.faces()[:, 0].copy())
-            state.advance(np.array([[3, 1, 1, 0.25, 0, 99], [2, 1, 1.5, 0.5, 0, 99]]))
+            state.advance(np.array([[3, 1, 1, 0.25, 0, late], [2, 1, 1.5, 0.5, 0, late]]))
             state.advance(np.array([[3, 1, 9, 2, 1, soon - 1], [4, 3, 4, 1, 0.5, 2 * soon]]))
         totals = state.advance(np.array([[2, 1.5, 2, 0.25, 0.5, soon - 1], [0, 1, 1, 0, 0, soon]]))
         if warm:
@@ -115,7 +118,7 @@ def _bregman(isotropic: bool, warm: bool = False, loss: LossCode | None = None) 
         if warm:
             state.reload(x.values(), weight[::-1].copy(), terms, 0.75)
             totals = state.advance(
-                np.array([[2, 0.75, 1, 0.25, 0, 99], [2, 0.75, 1, 0.25, 0, soon]])
+                np.array([[2, 0.75, 1, 0.25, 0, late], [2, 0.75, 1, 0.25, 0, soon]])
             )
         return totals[:1]
 
@@ -287,8 +290,9 @@ def cases(axes: int) -> dict[str, Case]:
         found[f"bregman {label}, warm with a map"] = _bregman(
             flag, warm=True, loss=LossCode.SQUARED
         )
+        found[f"bregman {label}, warm with bounds"] = _bregman(flag, True, LossCode.SQUARED, False)
         for loss in LossCode:
-            found[f"{loss.name.lower()} loss {label}"] = _bregman(flag, loss=loss)
+            found[f"{loss.name.lower()} loss {label}"] = _bregman(flag, loss=loss, corrects=False)
             found[f"deblurring {loss.name.lower()} {label}"] = _deblurring(flag, loss)
         calls[f"tangent_direction {label}"] = F, flag, E, F, F, F, V
         calls[f"tangent_step {label}"] = F, flag, E, V, F, F, V

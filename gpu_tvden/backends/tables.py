@@ -11,6 +11,9 @@ from typing import NamedTuple
 from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import Floats, Native
 
+#: The first corrected step of a plan that has no correction.
+NEVER = 1e9
+
 
 class Products(NamedTuple):
     """The sums of `Backend.products`."""

@@ -220,6 +220,7 @@ class CertifiedTiles:
         for count, tile in enumerate(tiling.tiles(), start=1):
             scaled = self._load(tile.window)
             iteration = FusedBregman(scaled, self._isotropic).from_the_image(corrects)
+            iteration.is_rough = False  # no check comes between these steps
             if before and done:
                 iteration.penalty.plans(done)
                 for component, array in enumerate([before.e, *before.t.swapaxes(0, 1)]):

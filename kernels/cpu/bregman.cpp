@@ -25,8 +25,8 @@ struct Member<T, kMember> {
 
 #define TV_ENTRY(name) Member<T, &Bregman<T>::name>::named(#name)
 template <class T> constexpr StateFunction kTable[] = {
-    TV_ENTRY(load),    TV_ENTRY(reload), TV_ENTRY(load_terms), TV_ENTRY(start), TV_ENTRY(put),
-    TV_ENTRY(advance), TV_ENTRY(finish), TV_ENTRY(resplit),    TV_ENTRY(read),  {}};
+    TV_ENTRY(load),    TV_ENTRY(reload), TV_ENTRY(load_terms), TV_ENTRY(put),
+    TV_ENTRY(advance), TV_ENTRY(finish), TV_ENTRY(resplit),    TV_ENTRY(read), {}};
 
 }  // namespace
 

@@ -1,20 +1,15 @@
 // The split Bregman state of a batch: loading it, sharing its steps among threads, and reading it.
 #pragma once
 #include <cstdint>
-#include <memory>
-#include <vector>
+#include <cstdlib>
 
-#include "bregman_band.hpp"
-#include "math/basic.cuh"
-#include "threads.hpp"
-#include "totals.hpp"
+#include "run_of_steps.hpp"
 
 namespace {
 
 template <class T> class Bregman {
   typedef SplitRows<T> Rows;
-  static constexpr int kGapTotals = DualityGap<T>::kTotals;
-  static constexpr Index kLanes = Rows::kLanes;
+  typedef SplitImage<T> Image;
 
  public:
   // Values of storage that the batch needs, with room to align it.
@@ -23,324 +18,277 @@ template <class T> class Bregman {
   }
 
   Bregman(const Grid& grid, bool isotropic, bool general, int threads, T* storage)
-      : grid_(grid), rows_(grid, general), isotropic_(isotropic), threads_(threads),
+      : grid_(grid), stored_(as_stored(grid)), rows_(grid, general), borders_(rows_),
+        isotropic_(isotropic), threads_(threads),
         state_(storage + (64 - reinterpret_cast<std::uintptr_t>(storage) % 64) / sizeof(T)) {}
 
-  void load(const T* f, const double* scale) const {
-    each_slab([&](Index image, Index z) {
-      std::fill_n(record(image, z, 0), rows_.slab + (z + 1 == rows_.slabs ? kLanes : 0), T(0));
-      load_slab(f, scale, image, z);
+  // Starts from e = 0 and t = rho Df.
+  void load(const T* f, const double* scale, double rho) const {
+    each_row([&](Index index, Index z, Index y) {
+      load_record(image(index), natural(f, index), T(scale[index]), Form::kFine, z, y);
+      if (z == 0 && y == 0) start_header(index, Form::kFine, T(rho));
+    });
+  }
+
+  // After `load`, for a general state. `terms` has a DataTerm's row for each image.
+  void load_terms(const T* known, const T* map, const T* terms) const {
+    each_row([&](Index index, Index z, Index y) {
+      const Image own = image(index);
+      const Index row = rows_.natural_row(z, y);
+      if (row == 0) std::copy_n(terms + index * kTermColumns, kTermColumns, own.header().term);
+      rows_.split(map + index * rows_.pixels() + row, T(1), own.field(z, y, 0, rows_.map_field()));
+      for (Index c = 0; c < rows_.channels; ++c)
+        rows_.split(natural(known, index) + c * rows_.pixels() + row, T(1),
+                    own.field(z, y, c, rows_.known_field()));
     });
   }
 
   // Replaces f, and keeps e and t.
   void reload(const T* f, const double* scale) const {
-    each_slab([&](Index image, Index z) { load_slab(f, scale, image, z); });
-  }
-
-  // After `load`, for a general state. `terms` has a DataTerm's row for each image.
-  void load_terms(const T* known, const T* map, const T* terms) const {
-    each_slab([&](Index image, Index z) {
-      if (z == 0) std::copy_n(terms + image * kTermColumns, kTermColumns, term_of(image));
-      for (Index y = 0; y < rows_.height; ++y) {
-        const Index of_map = ((image * rows_.slabs + z) * rows_.height + y) * rows_.width;
-        rows_.split(map + of_map, T(1), field(image, z, y, 0, rows_.map_field()));
-        for (Index c = 0; c < rows_.channels; ++c)
-          rows_.split(known + natural_row(image, c, z, y), T(1),
-                      field(image, z, y, c, rows_.known_field()));
-      }
+    recast_all(Form::kPlain);
+    each_row([&](Index index, Index z, Index y) {
+      for (Index c = 0; c < rows_.channels; ++c)
+        load_data(image(index), natural(f, index), T(scale[index]), z, y, c);
     });
   }
 
-  // t += rho Df
-  void start(double rho) const {
-    const Borders<T> borders(rows_);
-    const auto add = rows_.axes == 3 ? &Bregman::start_slab<3> : &Bregman::start_slab<2>;
-    each_slab([&](Index image, Index z) { (this->*add)(borders, image, z, rho); });
-  }
-
+  // After `reload`.
   void resplit(const double* weight, double rho) const {
-    const Borders<T> borders(rows_);
-    const auto slab = variant().resplit;
-    each_slab([&](Index image, Index z) { (this->*slab)(borders, image, z, weight[image], rho); });
+    const auto row = rows_.axes == 3 ? &Bregman::resplit_row<3> : &Bregman::resplit_row<2>;
+    each_row([&](Index index, Index z, Index y) {
+      (this->*row)(image(index), z, y, weight[index], rho);
+    });
   }
 
   // Takes each image's steps, then writes its DualityGap totals. Images with no steps are skipped.
-  // `table` has a BregmanPlan for each image.
-  void advance(const double* table, const double* weight, double* totals) const {
+  // `table` has a BregmanPlan for each image. With `is_fresh` this does the work of `load` too.
+  void advance(int is_fresh, const T* f, const double* scale, double rho, const double* table,
+               const double* weight, const int* is_rough, double* totals) const {
     const auto plans = reinterpret_cast<const BregmanPlan*>(table);
-    const Variant kernels = variant();
-    const Borders<T> borders(rows_);
     std::vector<Index> live;
-    for (Index image = 0; image < grid_.images; ++image)
-      if (plans[image].steps > 0) live.push_back(image);
+    bool corrects = false;
+    for (Index index = 0; index < grid_.images; ++index) {
+      if (plans[index].steps > 0) live.push_back(index);
+      corrects |= plans[index].first_corrected < plans[index].steps;
+    }
+    if (is_fresh && Index(live.size()) < grid_.images) load(f, scale, rho), is_fresh = false;
 
-    const auto solve = [&](Index image, Index bands) {
-      step(kernels, borders, image, bands, plans[image], weight[image]);
-      measure(kernels, borders, image, bands, weight[image], totals + image * kGapTotals);
+    const auto solve = [&](Index index, int threads, ScratchPool<T>& pool) {
+      const CellRows<T> cells(rows_);
+      const AlignedBuffer<T> solution(corrects * cells.slabs * cells.slab);
+      const FreshImage<T> fresh = {is_fresh ? natural(f, index) : nullptr, T(scale[index]), T(rho)};
+      if (is_fresh) start_header(index, Form::kFine, T(rho));
+      const RunOfSteps<T> run({image(index), stored_, pool, solution.get()}, fresh, plans[index],
+                              weight[index], isotropic_, is_rough[index],
+                              totals + index * kMaxTotals);
+      run_pipeline(run, stages_at_once(), threads);
+      run.note_the_form();
     };
-    // Whole images repeat no work, so they are the tasks when there are enough of them.
-    constexpr Index kFewestSlabs = 12, kFewestValues = 16384;
-    const Index most = std::min(rows_.slabs / kFewestSlabs, rows_.image / kFewestValues);
-    const Index bands = std::clamp<Index>(most, 1, threads_), images = Index(live.size());
+    // Whole images wait for nothing, so they are the tasks when there are enough of them.
+    const Index within = threads_within_an_image(), images = Index(live.size());
     const Index waves = (images + threads_ - 1) / threads_;
-    if (5 * images >= 4 * waves * bands)
-      parallel_for(images, threads_, [&](Index i) { solve(live[i], 1); });
-    else
-      for (const Index image : live) solve(image, bands);
+    if (5 * images < 4 * waves * within) {
+      ScratchPool<T> pool(rows_, corrects);
+      for (const Index index : live) solve(index, int(within), pool);
+      return;
+    }
+    std::atomic<Index> next{0};
+    parallel_for(std::min<Index>(images, threads_), threads_, [&](Index) {
+      ScratchPool<T> pool(rows_, corrects);
+      for (Index i; (i = next++) < images;) solve(live[i], 1, pool);
+    });
   }
 
-  // Writes the Midpoint over `scale`, within [low, high]. This overwrites f.
+  // Writes the Midpoint over `scale`, within [low, high].
   void finish(const double* weight, const double* scale, const double* low, const double* high,
               T* out) const {
-    const Variant kernels = variant();
-    const Borders<T> borders(rows_);
-    each_slab([&](Index image, Index z) {
-      (this->*kernels.midpoint)(borders, image, z, weight[image]);
-      const T factor = T(1 / scale[image]), least = T(low[image]), most = T(high[image]);
-      const auto restored = [=](auto x) { return clamped<decltype(x)>(x * factor, least, most); };
-      for (Index y = 0; y < rows_.height; ++y)
-        for (Index c = 0; c < rows_.channels; ++c)
-          rows_.merge(field(image, z, y, c, Rows::kF), 0, rows_.width, restored,
-                      out + natural_row(image, c, z, y));
+    // Only a state that has not moved since it was written needs this.
+    recast_all(rows_.is_general ? Form::kPlain : Form::kFine,
+               rows_.is_general ? Form::kFine : Form::kPlain);
+    const Index count = grid_.images * rows_.slabs, line = rows_.channels * rows_.pitch;
+    parallel_ranges(count, rows_.slab / 4, threads_, [&](Index from, Index to) {
+      [[maybe_unused]] const FlushDenormals flush;
+      const AlignedBuffer<T> result(rows_.record), scratch((rows_.height + 2) * line);
+      T* const middle = scratch.get();
+      T* const last_odd = middle + line;
+      T* const outer = last_odd + line;
+      std::fill_n(outer, rows_.height * line, T(0));
+      // The slab before the first gives the fluxes that come from it.
+      for (Index item = from - (from % rows_.slabs > 0); item < to; ++item) {
+        const Index index = item / rows_.slabs, z = item % rows_.slabs;
+        const T factor = T(1 / scale[index]), least = T(low[index]), most = T(high[index]);
+        const auto restored = [=](auto x) { return clamped<decltype(x)>(x * factor, least, most); };
+        if (z == 0) std::fill_n(outer, rows_.height * line, T(0));
+        if (rows_.axes == 3) std::fill_n(middle, line, T(0));
+        for (Index y = 0; y < rows_.height; ++y) {
+          midpoint(image(index), weight[index], z, y, {outer + y * line, middle, last_odd},
+                   result.get());
+          for (Index c = 0; c < rows_.channels && item >= from; ++c)
+            rows_.merge(result.get() + c * rows_.channel_size, 0, rows_.width, restored,
+                        natural(out, index) + c * rows_.pixels() + rows_.natural_row(z, y));
+        }
+      }
     });
   }
 
   // Copies e, and t along all `axes` or none, inside the grid's box to arrays of the box's shape.
   void read(int axes, T* e, T* t) const {
-    const auto copy = [&](const T* row, T* natural) {
-      rows_.merge(row, grid_.begin[2], grid_.end[2], [](auto x) { return x; }, natural);
-    };
-    for (Index image = 0; image < grid_.images; ++image) {
-      e = each_row(image, 0, e, copy);
-      for (int axis = 0; axis < axes; ++axis) t = each_row(image, 1 + axis, t, copy);
-    }
+    const Index size = box_rows() * (grid_.end[2] - grid_.begin[2]), channels = rows_.channels;
+    const auto same = [](auto x) { return x; };
+    each_row_in_the_box([&](const Image& own, Index index, Index c, Index z, Index y, Index place,
+                            T* spare) {
+      const Recast<T> to_plain(own.header().form, Form::kPlain, own.header().owed);
+      if (axes)
+        to_plain(own, z, y, c, spare);
+      else
+        to_plain.of_iterate(own, z, y, c, spare);
+      for (int component = 0; component <= axes; ++component) {
+        const Index plane =
+            component ? (index * axes + component - 1) * channels : index * channels;
+        rows_.merge(spare + field_of(component) * rows_.pitch, grid_.begin[2], grid_.end[2], same,
+                    (component ? t : e) + (plane + c) * size + place);
+      }
+    });
   }
 
   // Sets e (component 0), or t along one axis, from natural values.
   void put(int component, const T* values) const {
-    const auto copy = [&](T* row, const T* natural) { rows_.split(natural, T(1), row); };
-    for (Index image = 0; image < grid_.images; ++image)
-      values = each_row(image, component, values, copy);
+    recast_all(Form::kPlain);
+    each_row([&](Index index, Index z, Index y) {
+      for (Index c = 0; c < rows_.channels; ++c)
+        rows_.split(natural(values, index) + c * rows_.pixels() + rows_.natural_row(z, y), T(1),
+                    image(index).field(z, y, c, field_of(component)));
+    });
   }
 
  private:
-  void load_slab(const T* f, const double* scale, Index image, Index z) const {
-    for (Index y = 0; y < rows_.height; ++y)
-      for (Index c = 0; c < rows_.channels; ++c) {
-        T* const row = field(image, z, y, c, Rows::kF);
-        rows_.split(f + natural_row(image, c, z, y), T(scale[image]), row);
-        // `finish` leaves values in the padding.
-        for (Index x = rows_.width; x < 2 * rows_.half; ++x) row[rows_.column(x)] = 0;
-      }
+  Image image(Index index) const { return {rows_, borders_, state_ + index * rows_.image}; }
+
+  template <class Pointer> Pointer natural(Pointer batch, Index index) const {
+    return batch + index * rows_.channels * rows_.pixels();
   }
 
-  // Pairs the rows of a component inside the box with those of `natural`, and returns its end.
-  template <class Pointer, class Body>
-  Pointer each_row(Index image, int component, Pointer natural, Body body) const {
-    const int outer = 3 - rows_.axes, unused_axes = int(grid_.first_axis) - outer;
-    const int which = component ? Rows::kE + component + unused_axes : int(Rows::kE);
-    const Index first_y = outer ? 0 : grid_.begin[1], height = outer ? 1 : grid_.end[1] - first_y;
-    const Index count = (grid_.end[outer] - grid_.begin[outer]) * height;
-    const Index width = grid_.end[2] - grid_.begin[2];
-    parallel_ranges(rows_.channels * count, width, threads_, [&](Index from, Index to) {
-      for (Index i = from; i < to; ++i) {
-        const Index z = grid_.begin[outer] + i % count / height, y = first_y + i % height;
-        body(field(image, z, y, i / count, which), natural + i * width);
-      }
-    });
-    return natural + rows_.channels * count * width;
+  int field_of(int component) const {
+    if (component == 0) return Rows::kE;
+    const int axis = component - 1 + (grid_.first_axis == 2);
+    return Rows::kT + (rows_.is_swapped && axis < 2 ? 1 - axis : axis);
   }
 
-  T* record(Index image, Index z, Index y) const {
-    return state_ + image * rows_.image + z * rows_.slab + y * rows_.record;
-  }
-  T* field(Index image, Index z, Index y, Index c, int which) const {
-    return record(image, z, y) + c * rows_.channel_size + which * rows_.pitch;
-  }
-  T* term_of(Index image) const { return record(image + 1, 0, 0) - kTermColumns; }
-  Index natural_row(Index image, Index c, Index z, Index y) const {
-    return (((image * rows_.channels + c) * rows_.slabs + z) * rows_.height + y) * rows_.width;
+  // This also clears the guard that closes the image's last row.
+  void start_header(Index index, Form form, T owed) const {
+    std::fill_n(image(index).record(rows_.slabs, 0), 2 * Rows::kHeaderSize, T(0));
+    image(index).header().form = form, image(index).header().owed = owed;
   }
 
-  template <class Body> void each_slab(Body body) const {
-    const Index count = grid_.images * rows_.slabs;
-    parallel_ranges(count, rows_.slab / 4, threads_, [&](Index from, Index to) {
-      for (Index item = from; item < to; ++item) body(item / rows_.slabs, item % rows_.slabs);
+  template <class Body> void each_row(Body body) const {
+    const Index slabs = grid_.images * rows_.slabs;
+    parallel_ranges(slabs, rows_.slab / 4, threads_, [&](Index from, Index to) {
+      for (Index item = from; item < to; ++item)
+        for (Index y = 0; y < rows_.height; ++y) body(item / rows_.slabs, item % rows_.slabs, y);
     });
   }
 
-  template <class Op, class At, class Body>
-  TV_INLINE void visit_slab(const Borders<T>& borders, Index image, Index z, double* totals,
-                            Body body) const {
-    At at(rows_, borders);
-    Index run = 0;
-    begin_run<T, Op>(at);
-    for (Index y = 0; y < rows_.height; ++y) {
-      T* const f = record(image, z, y);
-      for (Index start = rows_.odd; start <= rows_.even; start += rows_.half) {
-        for (at.move_to(z, y, start); at.column < start + at.rows.half; at.column += kLanes) {
-          body(at, f, f + Rows::kE * at.rows.pitch, f + Rows::kT * at.rows.pitch);
-          if ((run += kLanes) < kRunLength) continue;
-          end_run<T, Op>(at, totals);
-          begin_run<T, Op>(at);
-          run = 0;
-        }
+  Index box_rows() const {
+    return (grid_.end[0] - grid_.begin[0]) * (grid_.end[1] - grid_.begin[1]);
+  }
+
+  // `place` is that of the row in one channel of the box, and `spare` has room for its fields.
+  template <class Body> void each_row_in_the_box(Body body) const {
+    const Index count = box_rows(), height = grid_.end[1] - grid_.begin[1];
+    const Index width = grid_.end[2] - grid_.begin[2], planes = grid_.images * rows_.channels;
+    parallel_ranges(planes * count, width, threads_, [&](Index from, Index to) {
+      const AlignedBuffer<T> spare(rows_.channel_size);
+      for (Index item = from; item < to; ++item) {
+        const Index plane = item / count, row = item % count, index = plane / rows_.channels;
+        Index z = grid_.begin[0] + row / height, y = grid_.begin[1] + row % height;
+        if (rows_.axes == 2 || rows_.is_swapped) std::swap(z, y);
+        body(image(index), index, plane % rows_.channels, z, y, row * width, spare.get());
       }
-    }
-    end_run<T, Op>(at, totals);
+    });
+  }
+
+  // Changes the form of the images that have another, or only of those that have the form `only`.
+  void recast_all(Form form, std::optional<Form> only = {}) const {
+    const auto is_due = [&](Index index) {
+      const Form old = image(index).header().form;
+      return old != form && old == only.value_or(old);
+    };
+    bool is_any_due = false;
+    for (Index index = 0; index < grid_.images; ++index) is_any_due |= is_due(index);
+    if (!is_any_due) return;
+    parallel_for(grid_.images, threads_, [&](Index index) {
+      if (!is_due(index)) return;
+      const Image own = image(index);
+      Header<T>& header = own.header();
+      if (header.form == Form::kPlain) header.owed = 1;
+      const Recast<T> recast(std::exchange(header.form, form), form, header.owed);
+      for (Index z = 0; z < rows_.slabs; ++z)
+        for (Index y = 0; y < rows_.height; ++y)
+          for (Index c = 0; c < rows_.channels; ++c) recast(own, z, y, c, own.field(z, y, c, 0));
+    });
   }
 
   template <int kAxes>
-  void start_slab(const Borders<T>& borders, Index image, Index z, double rho) const {
-    typedef SplitSite<T, kAxes, true> At;
-    visit_slab<AddGradient<T>, At>(borders, image, z, nullptr, [rho](At& at, T* f, T*, T* t) {
-      AddGradient<T>::apply(at, &rho, f, t);
-    });
-  }
-
-  template <int kAxes, bool kCoupled>
-  void resplit_slab(const Borders<T>& borders, Index image, Index z, double w, double rho) const {
-    typedef SplitSite<T, kAxes, kCoupled> At;
-    const bool isotropic = isotropic_, has_map = kCoupled && rows_.is_general;
+  void resplit_row(const Image& own, Index z, Index y, double w, double rho) const {
+    SplitSite<T, kAxes> at(rows_, borders_);
+    const bool isotropic = isotropic_, has_map = rows_.is_general;
     const Index map = has_map ? rows_.map_field() * rows_.pitch : 0;
-    visit_slab<Resplit<T>, At>(borders, image, z, nullptr, [=](At& at, T* f, T* e, T* t) {
+    each_site(at, own, z, y, [&](T* f, T* e, T* t) TV_INLINE_LAMBDA {
       Resplit<T>::apply(at, f, e, &w, isotropic, has_map, f + map, rho, t);
     });
   }
 
-  template <int kAxes, bool kCoupled>
-  void midpoint_slab(const Borders<T>& borders, Index image, Index z, double w) const {
-    typedef SplitSite<T, kAxes, kCoupled> At;
-    const bool isotropic = isotropic_;
-    visit_slab<Midpoint<T>, At>(borders, image, z, nullptr, [=](At& at, T* f, T* e, T* t) {
-      Midpoint<T>::apply(at, f, e, t, &w, isotropic, f);
+  // Writes to the place of f in a spare record.
+  void midpoint(const Image& own, double w, Index z, Index y, const DualRows<T>& fluxes,
+                T* out) const {
+    const Header<T>& header = own.header();
+    with_variant(rows_, isotropic_, [&](auto axes, auto norm, auto coupled) {
+      if (rows_.is_general) return general_midpoint<axes()>(own, w, z, y, out);
+      if constexpr (kMayBeRough<T>) {
+        if (header.form == Form::kRough)
+          return GapRows<T, axes(), norm(), coupled(), true>::midpoint(own, T(w), header.owed, z, y,
+                                                                       fluxes, out);
+      }
+      GapRows<T, axes(), norm(), coupled(), false>::midpoint(own, T(w), header.owed, z, y, fluxes,
+                                                             out);
     });
-  }
-
-  template <int kAxes, bool kIsotropic, bool kCoupled>
-  void gap_slab(const Borders<T>& borders, Index image, Index z, double w, double* totals) const {
-    typedef SplitSite<T, kAxes, kCoupled> At;
-    visit_slab<DualityGap<T>, At>(borders, image, z, totals, [w](At& at, T* f, T* e, T* t) {
-      DualityGap<T>::apply(at, f, e, t, &w, kIsotropic);
-    });
-  }
-
-  // With no totals it writes the midpoint instead.
-  template <int kAxes>
-  void general_slab(const Borders<T>& borders, Index image, Index z, double w,
-                    double* totals) const {
-    typedef SplitSite<T, kAxes, true> At;
-    const Index known = rows_.known_field() * rows_.pitch, map = rows_.map_field() * rows_.pitch;
-    const T* const term = term_of(image);
-    const bool isotropic = isotropic_;
-    if (totals)
-      visit_slab<GeneralGap<T>, At>(borders, image, z, totals, [=](At& at, T* f, T* e, T* t) {
-        GeneralGap<T>::apply(at, f, e, t, &w, isotropic, f + known, f + map, term);
-      });
-    else
-      visit_slab<GeneralMidpoint<T>, At>(borders, image, z, totals, [=](At& at, T* f, T* e, T* t) {
-        GeneralMidpoint<T>::apply(at, f, e, t, &w, isotropic, f + known, f + map, term, f);
-      });
   }
 
   template <int kAxes>
-  void general_midpoint(const Borders<T>& borders, Index image, Index z, double w) const {
-    general_slab<kAxes>(borders, image, z, w, nullptr);
-  }
-
-  // The inner loops, for one axis count, kind of norm and coupling of channels.
-  struct Variant {
-    typename BregmanBand<T>::Pass pass;
-    void (Bregman::*gap)(const Borders<T>&, Index, Index, double, double*) const;
-    void (Bregman::*midpoint)(const Borders<T>&, Index, Index, double) const;
-    void (Bregman::*resplit)(const Borders<T>&, Index, Index, double, double) const;
-  };
-
-  template <int kAxes, bool kIsotropic, bool kCoupled> static Variant variant_of() {
-    return {&BregmanBand<T>::template run<kAxes, kIsotropic, kCoupled, false>,
-            &Bregman::gap_slab<kAxes, kIsotropic, kCoupled>,
-            &Bregman::midpoint_slab<kAxes, kCoupled>, &Bregman::resplit_slab<kAxes, kCoupled>};
-  }
-
-  template <int kAxes> Variant variant_for() const {
-    if (rows_.is_general)
-      return {&BregmanBand<T>::template run<kAxes, false, true, true>,
-              &Bregman::general_slab<kAxes>, &Bregman::general_midpoint<kAxes>,
-              &Bregman::resplit_slab<kAxes, true>};
-    if (rows_.channels > 1)
-      return isotropic_ ? variant_of<kAxes, true, true>() : variant_of<kAxes, false, true>();
-    return isotropic_ ? variant_of<kAxes, true, false>() : variant_of<kAxes, false, false>();
-  }
-
-  Variant variant() const { return rows_.axes == 3 ? variant_for<3>() : variant_for<2>(); }
-
-  // As many steps per pass as keep the slabs in flight in cache and the repeated work small.
-  Index steps_per_pass(Index bands) const {
-    constexpr Index kCacheBytes = 4 << 20;
-    const Index slabs_per_step = rows_.axes == 3 ? 32 : 64;
-    const Index in_cache = kCacheBytes / ((kLag + 1) * rows_.slab * Index(sizeof(T)));
-    const Index worth_repeating = rows_.slabs / bands / slabs_per_step;
-    return std::clamp<Index>(std::min(in_cache, worth_repeating), 1, kMostStepsPerPass);
-  }
-
-  // Each cell of the coarse grid lies within one band.
-  Index edge(Index band, Index bands) const {
-    return band == bands ? rows_.slabs : rows_.slabs * band / bands & -kCoarsening;
-  }
-
-  void step(const Variant& kernels, const Borders<T>& borders, Index image, Index count,
-            const BregmanPlan& plan, double weight) const {
-    const Index depth = steps_per_pass(count), steps = Index(plan.steps);
-    const Index uncorrected = Index(clamped(ceil(plan.first_corrected), 0.0, plan.steps));
-    const bool corrects = uncorrected < steps;
-    const Index size_of_sums = corrects * CoarseGrid<T>::size_of_sums(rows_);
-    const AlignedBuffer<T> sums(size_of_sums);
-    std::fill_n(sums.get(), size_of_sums, T(0));
-    std::vector<std::unique_ptr<BregmanBand<T>>> bands(count);
-    parallel_for(count, threads_, [&](Index i) {
-      bands[i] = std::make_unique<BregmanBand<T>>(grid_, rows_, borders, isotropic_, edge(i, count),
-                                                  edge(i + 1, count), uncorrected ? depth : 1,
-                                                  corrects ? sums.get() : nullptr);
+  TV_APART void general_midpoint(const Image& own, double w, Index z, Index y, T* out) const {
+    SplitSite<T, kAxes> at(rows_, borders_);
+    const Index known = rows_.known_field() * rows_.pitch, map = known + rows_.pitch;
+    const bool isotropic = isotropic_;
+    const T* const term = own.header().term;
+    each_site(at, own, z, y, [&](T* f, T* e, T* t) TV_INLINE_LAMBDA {
+      GeneralMidpoint<T>::apply(at, f, e, t, &w, isotropic, f + known, f + map, term, out);
     });
-    Index done = 0;
-    const auto attach = [&](Index now) {
-      parallel_for(count, threads_, [&](Index i) { bands[i]->attach(record(image, 0, 0), now); });
-    };
-    const auto run = [&](Index i, Index now) { (*bands[i].*kernels.pass)(plan, weight, done, now); };
-    for (Index passes = (uncorrected + depth - 1) / depth; passes > 0; --passes) {
-      const Index now = (uncorrected - done + passes - 1) / passes;
-      attach(now);
-      parallel_for(count, threads_, [&](Index i) { run(i, now); });
-      done += now;
-    }
-    if (!corrects) return;
-    for (attach(1); done < steps; ++done) {
-      parallel_for(count, threads_, [&](Index i) {
-        run(i, 1);
-        bands[i]->hand_over(i ? bands[i - 1].get() : nullptr,
-                            i + 1 < count ? bands[i + 1].get() : nullptr);
-      });
-      for (const auto& band : bands) band->take_halo();
-    }
-    parallel_for(count, threads_, [&](Index i) { run(i, 0); });
   }
 
-  void measure(const Variant& kernels, const Borders<T>& borders, Index image, Index bands,
-               double weight, double* totals) const {
-    std::vector<double> partial(rows_.slabs * kGapTotals);
-    parallel_for(bands, threads_, [&](Index band) {
-      [[maybe_unused]] const FlushDenormals flush;
-      for (Index z = edge(band, bands); z < edge(band + 1, bands); ++z)
-        (this->*kernels.gap)(borders, image, z, weight, &partial[z * kGapTotals]);
-    });
-    std::fill_n(totals, kGapTotals, 0.0);
-    for (Index z = 0; z < rows_.slabs; ++z)
-      for (int k = 0; k < kGapTotals; ++k) totals[k] += partial[z * kGapTotals + k];
+  static Index knob(const char* name, Index usual) {
+    const char* const text = std::getenv(name);
+    return text ? std::atoll(text) : usual;
   }
 
-  const Grid grid_;
+  // As many as keep the slabs between them in the cache.
+  Index stages_at_once() const {
+    static const Index kCacheBytes = knob("CACHE", 4 << 20), kMost = knob("MOST", 8);
+    constexpr Index kSlabsPerStage = 4 * kSlabsPerTurn;
+    const Index slab_bytes = rows_.slab * Index(sizeof(T));
+    if (rows_.slabs <= kSlabsPerStage) return 1;
+    return std::clamp<Index>(kCacheBytes / (kSlabsPerStage * slab_bytes), 1, kMost);
+  }
+
+  // A thread has to be far enough behind the one before it, and have work enough in each turn.
+  Index threads_within_an_image() const {
+    constexpr Index kFewestSlabs = 24, kFewestValues = 16384;
+    const Index most = std::min(rows_.slabs / kFewestSlabs, rows_.image / kFewestValues);
+    return std::clamp<Index>(most, 1, threads_);
+  }
+
+  const Grid grid_, stored_;
   const Rows rows_;
+  const Borders<T> borders_;
   const bool isotropic_;
   const int threads_;
   T* const state_;

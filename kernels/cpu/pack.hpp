@@ -26,6 +26,15 @@
 #define TV_PLAIN_LANES 1  // MSVC has no vector extensions; its optimiser gets fixed-length loops
 #endif
 
+// For a lambda in an inner loop, and for a loop that is worth a function of its own.
+#if defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__)
+#define TV_INLINE_LAMBDA __attribute__((always_inline))
+#define TV_APART __attribute__((noinline))
+#else
+#define TV_INLINE_LAMBDA
+#define TV_APART
+#endif
+
 #define TV_EACH_LANE(i) for (int i = 0; i < kCount; ++i)
 
 template <class T> struct Pack {
@@ -149,6 +158,20 @@ template <class T> TV_INLINE Pack<T> root(Pack<T> x) {
   }
 TV_USE_INSTRUCTIONS(float, ps)
 TV_USE_INSTRUCTIONS(double, pd)
+#endif
+
+// Good to 11 bits or more. The root of 0 has an infinite inverse.
+template <class T> TV_INLINE Pack<T> rough_inverse_root(Pack<T> x) { return inverse_root(x); }
+#if defined(TV_ON_LANES)
+TV_INLINE Pack<float> rough_inverse_root(Pack<float> a) {
+#if TV_PACK_BYTES < 64
+  return a.of(TV_ON_LANES(rsqrt, ps, a.lane));
+#elif defined(TV_BUILTIN)
+  return a.of(__builtin_ia32_rsqrt14ps512_mask(a.lane, a.lane, -1));
+#else
+  return a.of(_mm512_rsqrt14_ps(a.lane));
+#endif
+}
 #endif
 
 template <class T> TV_INLINE Pack<T> log_of_one_plus(Pack<T> x) {

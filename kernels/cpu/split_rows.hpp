@@ -2,13 +2,14 @@
 //
 // A row stores its odd and even columns apart, so that a red or black sweep fills every lane:
 //     | guard | odd columns | even columns |       guard and padding hold 0
-// A record holds one row of every field: for each channel f, e, then t along each axis.
-// With a general data term `known` and the weight map follow, and each image ends in its DataTerm.
-// A slab is the records that share the outermost coordinate: one in 2-D, a plane of them in 3-D.
-// A signal is stored as an image of one row.
+// A record holds one row of every field: for each channel f, then the iterate, then the dual
+// variable along each axis. With a general data term, `known` and the weight map follow.
+// A slab is the records that share the outer coordinate: one in 2-D, a plane of them in 3-D. That
+// is the longer of a volume's first two axes, since steps follow each other along it.
+// A signal is stored as an image of one row. Each image ends in its Header.
 #pragma once
-#include <limits>
 #include <new>
+#include <utility>
 
 #include "pack.hpp"
 #include "math/terms.cuh"
@@ -27,32 +28,64 @@ template <class T> class AlignedBuffer {
   T* get() const { return data_; }
 };
 
+// What the fields of the iterate and the dual variable hold.
+enum class Form {
+  kPlain,  // e and t, as kernels/math has them
+  kFine,   // e, and the s of ScaledStep
+  kRough,  // u = f + e and s. That is quicker, but rounding is then relative to f.
+};
+
+template <class T> struct Header {
+  T term[kTermColumns];
+  T owed;
+  Form form;
+};
+
+// With the axes of a volume in the order in which they are stored.
+inline Grid as_stored(Grid grid) {
+  if (grid.first_axis > 0 || grid.size[0] >= grid.size[1]) return grid;
+  std::swap(grid.size[0], grid.size[1]);
+  std::swap(grid.inverse_spacing[0], grid.inverse_spacing[1]);
+  return grid;
+}
+
 template <class T> struct SplitRows {
   typedef Pack<T> V;
   static constexpr Index kLanes = V::kCount;
+  static constexpr Index kHeaderSize = 64 / sizeof(T);
   enum Field { kF, kE, kT };
 
   int axes;  // 2 or 3
-  bool is_general;
+  bool is_general, is_swapped;
   Index channels, slabs, height, width;
   Index half, odd, even, pitch;        // within a row
   Index channel_size, record, slab;    // strides
   Index image;                         // includes the guard that closes the last row
   T outer, middle, inner;              // 1 / spacing
 
-  SplitRows(const Grid& grid, bool general)
-      : axes(grid.first_axis == 0 ? 3 : 2), is_general(general), channels(grid.channels),
-        slabs(grid.size[3 - axes]),
-        height(axes == 3 ? grid.size[1] : 1), width(grid.size[2]),
+  SplitRows(const Grid& grid, bool general) : SplitRows(grid, as_stored(grid), general) {}
+
+  SplitRows(const Grid& grid, const Grid& stored, bool general)
+      : axes(grid.first_axis == 0 ? 3 : 2), is_general(general),
+        is_swapped(stored.size[0] != grid.size[0]), channels(grid.channels),
+        slabs(stored.size[3 - axes]), height(axes == 3 ? stored.size[1] : 1), width(grid.size[2]),
         half((width + 2 * kLanes - 1) / (2 * kLanes) * kLanes), odd(kLanes), even(odd + half),
         pitch(even + half), channel_size((kT + axes + 2 * general) * pitch),
         record(channels * channel_size), slab(height * record),
-        image(slabs * slab + (1 + general * kTermColumns) * kLanes),
-        outer(T(grid.inverse_spacing[3 - axes])), middle(T(grid.inverse_spacing[1])),
-        inner(T(grid.inverse_spacing[2])) {}
+        image(slabs * slab + 2 * kHeaderSize), outer(T(stored.inverse_spacing[3 - axes])),
+        middle(T(stored.inverse_spacing[1])), inner(T(stored.inverse_spacing[2])) {}
 
   int known_field() const { return kT + axes; }
   int map_field() const { return kT + axes + 1; }
+  // By the place of an axis among the fields.
+  T inverse_spacing(int axis) const { return axis == axes - 1 ? inner : axis ? middle : outer; }
+  bool is_evenly_spaced() const { return outer == 1 && inner == 1 && (axes == 2 || middle == 1); }
+
+  // Where a row starts in one channel of a natural array.
+  Index natural_row(Index z, Index y) const {
+    return (is_swapped ? y * slabs + z : z * height + y) * width;
+  }
+  Index pixels() const { return slabs * height * width; }
 
   Index column(Index x) const { return (x & 1 ? odd : even) + x / 2; }
 
@@ -84,27 +117,60 @@ template <class T> struct SplitRows {
 
 // Rows of constants that stand in for tests at the x borders.
 template <class T> struct Borders {
-  // An infinite degree makes relaxation write 0, which keeps the padding clear.
-  static constexpr T kAbsent = std::numeric_limits<T>::infinity();
   AlignedBuffer<T> storage;
-  T* const ahead;   // 1 / h where there is a pixel at x + 1, else 0
-  T* const degree;  // the number of x neighbours over h^2
-  T* const present;  // 1 for a pixel, and 0 for padding
+  T* const present;   // 1 for a pixel, and 0 for padding
+  T* const has_next;  // 1 where there is a pixel at x + 1
 
   explicit Borders(const SplitRows<T>& rows)
-      : storage(3 * rows.pitch), ahead(storage.get()), degree(ahead + rows.pitch),
-        present(degree + rows.pitch) {
+      : storage((2 + 4 * rows.is_general) * rows.pitch), present(storage.get()),
+        has_next(present + rows.pitch), rows_(rows) {
     for (Index x = 0; x < 2 * rows.half; ++x) {
-      const int before = x > 0, after = x + 1 < rows.width;
       present[rows.column(x)] = x < rows.width;
-      ahead[rows.column(x)] = after * rows.inner;
-      degree[rows.column(x)] = x < rows.width ? (before + after) * square(rows.inner) : kAbsent;
+      has_next[rows.column(x)] = x + 1 < rows.width;
     }
+    for (int kind = 0; kind < 4 * rows.is_general; ++kind) fill_inverse_degrees(kind);
+  }
+
+  // For a general state: 1 over the sum of 1 / h^2 over the adjoining pixels, and 0 in the padding.
+  const T* inverse_degrees(Index z, Index y) const {
+    const int kind = (z > 0 && z + 1 < rows_.slabs) + 2 * (y > 0 && y + 1 < rows_.height);
+    return storage.get() + (2 + kind) * rows_.pitch;
+  }
+
+ private:
+  void fill_inverse_degrees(int kind) {
+    const auto along = [](Index size, bool is_inner, T scale) {
+      return T(is_inner ? 2 : size > 1) * square(scale);
+    };
+    const T of_row = along(rows_.slabs, kind & 1, rows_.outer) +
+                     along(rows_.height, kind & 2, rows_.middle);
+    T* const row = storage.get() + (2 + kind) * rows_.pitch;
+    for (Index x = 0; x < 2 * rows_.half; ++x) {
+      const T degree = of_row + along(rows_.width, x > 0 && x + 1 < rows_.width, rows_.inner);
+      row[rows_.column(x)] = x < rows_.width ? 1 / degree : 0;
+    }
+  }
+
+  const SplitRows<T> rows_;
+};
+
+// One image of a state.
+template <class T> struct SplitImage {
+  const SplitRows<T>& rows;
+  const Borders<T>& borders;
+  T* values;
+
+  TV_INLINE T* record(Index z, Index y) const { return values + z * rows.slab + y * rows.record; }
+  TV_INLINE T* field(Index z, Index y, Index c, int which) const {
+    return record(z, y) + c * rows.channel_size + which * rows.pitch;
+  }
+  Header<T>& header() const {
+    return *reinterpret_cast<Header<T>*>(values + rows.image - rows.kHeaderSize);
   }
 };
 
-// Lets the operations of math/dual.cuh run on half a row of this layout.
-template <class T, int kAxes, bool kCoupled> struct SplitSite {
+// Lets the operations of kernels/math run on half a row of a state whose form is plain.
+template <class T, int kAxes> struct SplitSite {
   typedef Pack<T> Value;
   const SplitRows<T> rows;
   const T* const x_ahead;
@@ -112,7 +178,7 @@ template <class T, int kAxes, bool kCoupled> struct SplitSite {
   Value total[kMaxTotals];
 
   SplitSite(const SplitRows<T>& layout, const Borders<T>& borders)
-      : rows(layout), x_ahead(borders.ahead) {}
+      : rows(layout), x_ahead(borders.has_next) {}
 
   TV_INLINE void move_to(Index z, Index y, Index start) {
     forward[3 - kAxes] = z + 1 < rows.slabs ? rows.slab : 0;
@@ -126,7 +192,7 @@ template <class T, int kAxes, bool kCoupled> struct SplitSite {
     column = start;
   }
 
-  TV_INLINE Index channels() const { return kCoupled ? rows.channels : 1; }
+  TV_INLINE Index channels() const { return rows.channels; }
   TV_INLINE bool spans(int axis) const { return axis >= 3 - kAxes; }
   TV_INLINE Index ahead(int axis) const { return forward[axis]; }
   TV_INLINE Index behind(int axis) const { return backward[axis]; }
@@ -135,7 +201,7 @@ template <class T, int kAxes, bool kCoupled> struct SplitSite {
     return axis == 2 ? rows.inner : axis == 3 - kAxes ? rows.outer : rows.middle;
   }
   TV_INLINE Value difference_scale(int axis) const {
-    return axis == 2 ? Value::load(x_ahead + column) : inverse_spacing(axis);
+    return axis == 2 ? Value::load(x_ahead + column) * rows.inner : inverse_spacing(axis);
   }
   TV_INLINE Index value(Index c) const { return c * rows.channel_size + column; }
   TV_INLINE Index shared() const { return column; }

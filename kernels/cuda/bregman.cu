@@ -23,7 +23,7 @@ struct TileStep : Stages<Place, kIsotropic, kOneChannel, kGeneral> {
   typedef typename Base::Faces Faces;
   using Base::tile, Base::tiling, Base::board;
   static constexpr int kAxes = Place::kAxes;
-  static constexpr bool kHasCoarseGrid = kAxes > 1 && !kGeneral;
+  static constexpr bool kHasCoarseGrid = kAxes > 1;
 
   const Buffers<T>& buffers;
   const bool adds_correction, sums_increments;
@@ -150,7 +150,7 @@ TV_INLINE void bregman_step(int step_index, const Tiling* __restrict__ tiling,
   const auto term = kGeneral ? DataTerm<T>(terms + tile.image * kTermColumns) : DataTerm<T>{};
   const Buffers<T> buffers = {f, known, map, lengths, correction, e_in, t_in, sums, e_out, t_out};
   const TileStep<Place, kIsotropic, kOneChannel, kGeneral> work = {
-      {tile, board, *tiling, step, term},
+      {tile, board, *tiling, step, term, !plan.is_linear()},
       buffers,
       plan.corrects_at(step_index - 1),
       plan.corrects_at(step_index)};

@@ -37,7 +37,7 @@ TV_INLINE void bregman_resident(const Tiling* __restrict__ tiling, const int* __
   typename Work::Faces dual;
   typename Work::Patch unused;
   TV_UNROLL for (int axis = 1; axis < 3; ++axis) dual.along[axis] = tile.load(t, face(axis), 0);
-  Work work = {tile, board, *tiling, {}, {}};
+  Work work = {tile, board, *tiling, {}, {}, false};
   TV_ROLLED for (int index = 0; index < plan.steps; ++index) {
     work.step = BregmanStep<T>(plan, index, T(weight[tile.image]));
     const auto rho_du = work.form_rho_du(plane, plane, 0);

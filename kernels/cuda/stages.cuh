@@ -26,6 +26,8 @@ template <class Place, bool kIsotropic, bool kOneChannel, bool kGeneral> struct 
   const Tiling& tiling;
   Step step;
   DataTerm<T> term;
+  // Whether a general term is relaxed through its prox.
+  bool has_prox;
 
   TV_INLINE T inverse_spacing(int axis) const { return T(tiling.grid.inverse_spacing[axis]); }
 
@@ -111,7 +113,8 @@ template <class Place, bool kIsotropic, bool kOneChannel, bool kGeneral> struct 
     }
     board.post(rim);
     TV_EACH_PIXEL(i, j) {
-      T side = kGeneral ? 0 : -plane.e.at[i][j];
+      T side = kGeneral && has_prox ? 0 : -plane.e.at[i][j];
+      if (kGeneral) side *= plane.known.at[i][j];
       const auto add = [&](int axis, T before) {
         side += (flux.along[axis].at[i][j] - before) * inverse_spacing(axis);
       };
@@ -129,13 +132,14 @@ template <class Place, bool kIsotropic, bool kOneChannel, bool kGeneral> struct 
   template <int kSweep, int kParity>
   TV_INLINE T relax(Plane& plane, const Patch& before, const Patch& after, int z) const {
     if (kSweep > 0) post_rims<1 - kParity>(plane.change);
+    const T inverse_diagonal = step.inverse_diagonal(most_degree<T>(tiling.grid));
     T increments = 0;
     TV_EACH_PIXEL(i, j) {
       if ((i + j) % 2 != kParity) continue;
       const T around = kSweep > 0 ? neighbours(plane.change, before, after, i, j) : 0;
       const bool is_inside = tile.holds(i, j) && tile.has_plane(z);
       T &change = plane.change.at[i][j], &e = plane.e.at[i][j];
-      if constexpr (kGeneral) {
+      if (kGeneral && has_prox) {
         const T share = step.inverse_of_coefficients(degree(z, i, j)), f = plane.f.at[i][j];
         const T moved = e + (plane.side.at[i][j] + around) * share;
         const T free = term.proximal(moved, share * plane.known.at[i][j], f);
@@ -143,7 +147,7 @@ template <class Place, bool kIsotropic, bool kOneChannel, bool kGeneral> struct 
         if (kSweep < 2) change = next - e;
         if (kSweep > 0) e = next;
       } else {
-        const T inverse = is_inside ? step.inverse_diagonal(degree(z, i, j)) : 0;
+        const T inverse = is_inside ? inverse_diagonal : 0;
         if (kSweep < 2) change *= inverse;
         if (kSweep == 1) change = Step::relax(change, around, inverse), e += change;
         if (kSweep == 2) e += Step::relax(change, around, inverse), increments += around * inverse;

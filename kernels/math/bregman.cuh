@@ -4,7 +4,9 @@
 //     (I + rho D'D) e = div(p - rho d + rho Df)       relaxed red, black, red
 //     e += a coarse-grid correction                   if the plan says so: see coarse.cuh
 //     t = p + rho (a D(f + e) + (1 - a) d)            a = kOverRelaxation
-// With the general data term of terms.cuh, each relaxation leaves out the I and ends in its prox.
+// Every pixel is relaxed with the diagonal of the inner ones. The residual is exact, so that only
+// changes the path. With a general data term of terms.cuh, `known` takes the place of the I. Unless
+// the plan has the correction, each relaxation then leaves that out, and ends in the term's prox.
 #pragma once
 #include "terms.cuh"
 
@@ -12,6 +14,9 @@ constexpr double kOverRelaxation = 1.8;
 
 // Beyond a few times this, the iteration with the correction of coarse.cuh can diverge.
 constexpr double kMostCorrectedRho = 100;
+
+// A plan whose first corrected step is this one has no correction.
+constexpr double kNever = 1e9;
 
 // One image's orders for a run of steps.
 template <class P> struct BregmanPlanOf {
@@ -21,6 +26,8 @@ template <class P> struct BregmanPlanOf {
     const P rho = first_rho + P(step) * (rho_growth + P(step) * rho_bend);
     return rho_bend > 0 ? smaller(rho, P(kMostCorrectedRho)) : rho;
   }
+  // Whether the correction is part of the schedule, even if these steps come too early for it.
+  TV_INLINE bool is_linear() const { return first_corrected < P(kNever); }
   TV_INLINE bool corrects_at(int step) const {
     return step >= 0 && P(step) >= first_corrected && P(step) < steps;
   }
@@ -42,6 +49,14 @@ TV_INLINE float rough_shrinkage(float squared_length, float w) {
 }
 TV_INLINE float rough_quotient(float a, float b) { return __fdividef(a, b); }
 #endif
+
+// The greatest sum of 1 / h^2 over the pixels that adjoin one.
+template <class T> TV_INLINE T most_degree(const Grid& grid) {
+  T degree = 0;
+  TV_UNROLL for (int axis = 0; axis < 3; ++axis)
+    degree += T(smaller(grid.size[axis] - 1, Index(2))) * square(T(grid.inverse_spacing[axis]));
+  return degree;
+}
 
 template <class T> struct BregmanStep {
   T rho, rho_ratio, weight;
@@ -95,6 +110,36 @@ template <class T> struct BregmanStep {
   // Gauss-Seidel, from the right side over the diagonal and the neighbours' sum of rho e / h^2.
   template <class V> static TV_INLINE V relax(V scaled_side, V neighbours, V inverse) {
     return scaled_side + neighbours * inverse;
+  }
+};
+
+// The same step in the fewest operations. With J the jump in u across a face, the state holds s for
+//     t = owed (s + J) / h,     where owed is the last step's a rho,
+// the equation is divided by rho, and changes in u are kept over `gain` until they are added.
+template <class T> struct ScaledStep {
+  // In terms of q = min(1 / |(s + J) / h|, most_kept), which is p h / (s + J) over the weight:
+  //     flux = (q flux_slope + flux_base) (s + J) + J
+  //     next s = (q carry_slope + carry_base) (s + J)
+  T most_kept, flux_slope, flux_base, carry_slope, carry_base;
+  // What multiplies e in the residual, the inverse diagonal, and the next step's `owed`.
+  T data, gain, next_owed;
+
+  ScaledStep() = default;
+  TV_INLINE ScaledStep(const BregmanStep<T>& step, T owed, T degree)
+      : most_kept(owed / step.weight), data(1 / step.rho),
+        gain(step.rho * step.inverse_diagonal(degree)), next_owed(T(kOverRelaxation) * step.rho) {
+    const auto none = step.shares(T(0)), all = step.shares(T(1));
+    flux_slope = (all.flux - none.flux) * step.weight / step.rho;
+    flux_base = none.flux * owed / step.rho;
+    carry_slope = (all.carry - none.carry) * step.weight / next_owed;
+    carry_base = none.carry * owed / next_owed;
+  }
+
+  template <class V> TV_INLINE V flux(V kept, V dual, V jump) const {
+    return (kept * flux_slope + flux_base) * dual + jump;
+  }
+  template <class V> TV_INLINE V carried(V kept, V dual) const {
+    return (kept * carry_slope + carry_base) * dual;
   }
 };
 

@@ -22,11 +22,11 @@ template <class T> struct CoarseSolver {
   T coefficient[3], first, second, third;
 
   TV_INLINE CoarseSolver(const Grid& grid, T rho) {
-    T degree = 0, pixels = 1, largest = 0;
+    const T degree = rho * most_degree<T>(grid);
+    T pixels = 1, largest = 0;
     TV_UNROLL for (int axis = 0; axis < 3; ++axis) {
       const T fine_coefficient = rho * square(T(grid.inverse_spacing[axis])),
               size = T(grid.size[axis]);
-      degree += smaller(size - 1, T(2)) * fine_coefficient;
       pixels *= smaller(size, T(kCoarsening));
       coefficient[axis] =
           size > kCoarsening ? T(kStiffening / (kCoarsening * kCoarsening)) * fine_coefficient : 0;

@@ -114,6 +114,34 @@ template <class T> struct Resplit : Operation {
   }
 };
 
+// One norm's w |g| - g . p, for slopes g. That cancels badly at strong edges. With n = g / |g| it
+// equals |g| (|w n - p|^2 + w^2 - |p|^2) / 2w, a sum of terms that are never negative.
+template <class V> struct NormGap {
+  V w, inverse, length, misfit;
+
+  NormGap() = default;
+  // From |g|^2, and from |t|^2 for the t that p is the projection of.
+  TV_INLINE NormGap(V weight, V steepness, V squared_length)
+      : w(weight), inverse(inverse_root(steepness + V(1e-36f))), length(steepness * inverse),
+        misfit(larger(weight * weight - squared_length, V(0))) {}
+
+  TV_INLINE void add(V slope, V p) { misfit += square(w * inverse * slope - p); }
+
+  // Once each slope has been added. The gap goes to total 0, and w |g| to total 3.
+  TV_INLINE void add_to(V* total, V half_over_w) const {
+    total[0] += length * misfit * half_over_w;
+    total[3] += w * length;
+  }
+};
+
+// One value's part of the totals of DualityGap, from its e and div p.
+template <class V> TV_INLINE void add_fidelity(V* total, V f, V change, V dual_change) {
+  total[1] += square(change - dual_change);
+  total[2] += square(V(0.5f) * (change + dual_change));
+  total[3] += V(0.5f) * square(change);
+  total[4] += square(f + change);
+}
+
 // Adds w |Du| - Du . p to total 0, and w |Du| to total 3.
 template <class S, class T, class V>
 TV_INLINE void add_variation(S& at, const T* f, const T* e, const ProjectedDual<S, T>& p, V w,
@@ -124,21 +152,14 @@ TV_INLINE void add_variation(S& at, const T* f, const T* e, const ProjectedDual<
   }
   pool_axes(at, isotropic, steepness);
 
-  // w |g| - g . p cancels badly at strong edges. With n = g / |g| it equals
-  // |g| (|w n - p|^2 + w^2 - |p|^2) / 2w, a sum of terms that are never negative.
   TV_EACH_AXIS(norm) {
     if (isotropic && norm != 2) continue;
-    const V inverse = inverse_root(steepness[norm] + V(T(1e-36)));
-    V misfit = larger(w * w - p.length[norm], V(0));
+    NormGap<V> gap(w, steepness[norm], p.length[norm]);
     TV_EACH_AXIS(axis) {
       if (!isotropic && axis != norm) continue;
-      TV_EACH_CHANNEL(c) {
-        misfit += square(w * inverse * slope(at, f, e, axis, c) - p.ahead(axis, c));
-      }
+      TV_EACH_CHANNEL(c) gap.add(slope(at, f, e, axis, c), p.ahead(axis, c));
     }
-    const V length = steepness[norm] * inverse;
-    at.total[0] += length * misfit * half_over_w;
-    at.total[3] += w * length;
+    gap.add_to(at.total, half_over_w);
   }
 }
 
@@ -154,11 +175,7 @@ template <class T> struct DualityGap : Operation {
     const ProjectedDual<S, T> p(at, t, EvenWeight<V>{w}, isotropic);
     add_variation(at, f, e, p, w, V(T(0.5)) / w, isotropic);
     TV_EACH_CHANNEL(c) {
-      const V change = at.load(e, at.value(c)), dual_change = p.divergence(c);
-      at.total[1] += square(change - dual_change);
-      at.total[2] += square(T(0.5) * (change + dual_change));
-      at.total[3] += T(0.5) * square(change);
-      at.total[4] += square(at.load(f, at.value(c)) + change);
+      add_fidelity(at.total, at.load(f, at.value(c)), at.load(e, at.value(c)), p.divergence(c));
     }
   }
 };

@@ -16,9 +16,8 @@ int main() {
   const double scale = 1, weight = 0.5, low = 0, high = 1, plan[] = {9, 0.5, 1, 0.25, 0.125, 4};
   double totals[kMaxTotals];
   const Bregman<float> state(grid, true, false, 2, storage.data());
-  state.load(f.data(), &scale);
-  state.start(0.5);
-  state.advance(plan, &weight, totals);
+  const int is_rough = 0;
+  state.advance(true, f.data(), &scale, 0.5, plan, &weight, &is_rough, totals);
   state.finish(&weight, &scale, &low, &high, u.data());
 
   const Visit on_pixels = Visitor<float, Relax<float>, Site<float, float>>::visit;

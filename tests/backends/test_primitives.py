@@ -46,7 +46,7 @@ def test_fused_step_with_its_channels_in_one_block_or_in_several(shape, channels
 
 @pytest.mark.parametrize("shape", [(530, 130), (3, 300, 70), (70, 20, 33), (130, 9, 40), (40000,)])
 @pytest.mark.parametrize("channels", [1, 2])
-def test_bands_and_several_steps_per_pass_change_no_bit(shape, channels):
+def test_threads_and_several_steps_per_pass_change_no_bit(shape, channels):
     f = noisy(channels, *shape, dtype=np.float32)
     options = {"channel_axis": 0, "tol": 1e-9, "max_iter": 13}
     with pytest.warns(tv.ConvergenceWarning):

@@ -55,7 +55,7 @@ def test_it_saves_steps_and_keeps_the_bound(backend, shape, model, monkeypatch):
     exact = tv.solve(np.float64(f), settings, tv.DualProjection(), channel_axis=0, tol=2e-3)
     assert result.converged and rms(result.image - exact.image) <= result.error_bound
     monkeypatch.setattr(fused, "can_correct", lambda problem: False)
-    share = 0.7 if settings.isotropic else 1  # there the dual residual holds rho down
+    share = 0.7 if settings.isotropic else 1  # there rho grows no faster
     assert result.iterations <= share * tv.solve(f, settings, channel_axis=0).iterations
 
 
@@ -97,6 +97,27 @@ def test_a_correction_that_diverges_gives_way_to_sweeps_alone(plans, monkeypatch
 def test_where_it_does_not_apply(plans, shape, model):
     assert tv.solve(noisy(*shape), tv.TV(0.2, **model)).converged
     assert plans and not any(map(corrects, plans))
+
+
+@pytest.mark.parametrize("term", ["map", "holes"])
+def test_a_weight_map_and_missing_pixels_get_it(backend, monkeypatch, term):
+    f = noisy(41, 43, dtype=np.float32)
+    if term == "map":
+        model = {"weight_map": np.linspace(0.5, 1.5, f.size).reshape(f.shape)}
+    else:
+        f[::3, ::4], model = np.nan, {"missing": "fill"}
+    result = tv.solve(f, tv.TV(0.4, **model), backend=backend)
+    monkeypatch.setattr(fused, "can_correct", lambda problem: False)
+    plain = tv.solve(f, tv.TV(0.4, **model))
+    assert result.converged and result.iterations < plain.iterations
+    assert rms(result.image - plain.image) < 0.02 * rms(np.nan_to_num(plain.image - f))
+
+
+def test_it_does_not_slow_an_anisotropic_ramp(monkeypatch):
+    f = with_noise(np.add.outer(np.arange(192) / 300, np.arange(160) / 200), 0.003, np.float32)
+    corrected = tv.solve(f, tv.TV(2.5, isotropic=False))
+    monkeypatch.setattr(fused, "can_correct", lambda problem: False)
+    assert corrected.iterations <= 1.3 * tv.solve(f, tv.TV(2.5, isotropic=False)).iterations
 
 
 def test_tiles_use_it(monkeypatch):

@@ -9,6 +9,7 @@ import cupy
 import cupyx
 import numpy as np
 
+from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import Box, Floats, Native, inside
 from gpu_tvden.backends.compiled import pack_grid
 from gpu_tvden.backends.cuda import kernels
@@ -75,7 +76,7 @@ class _State(ABC):
     def _run(self, plans: Floats) -> Floats:
         """Take the steps of the live images, which come longest first, and return their sums."""
 
-    def advance(self, plans: Floats) -> Floats:
+    def advance(self, plans: Floats, is_rough: PerImage = False) -> Floats:
         steps = plans[:, Plan.STEPS]
         order = np.argsort(-steps.astype(np.int32), kind="stable")
         tables = zip((self._plans, self._live), self._pinned, (plans, order), strict=True)
@@ -134,7 +135,7 @@ class _Tiled(_State):
         )
         self._cells = grid._replace(shape=tuple(-(-n // COARSENING) for n in grid.shape))
         self._correction = self._sums = unused
-        if len(grid.shape) > 1 and not self._terms:
+        if len(grid.shape) > 1:
             coarse = grid.images, self._channels, *self._cells.shape
             self._correction, self._sums = (backend.empty(coarse, dtype) for _ in range(2))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import Box, Flags, Floats, Native, inside
 from gpu_tvden.backends.protocol import BLACK, OVER_RELAXATION, RED, Grid, Terms
 from gpu_tvden.backends.reference import stencils
@@ -11,7 +12,7 @@ from gpu_tvden.backends.reference.coarse import correction
 from gpu_tvden.backends.reference.dual import DualOperations, mapped
 from gpu_tvden.backends.reference.stencils import gradient, per_image, projected
 from gpu_tvden.backends.reference.terms import DataTerm
-from gpu_tvden.backends.tables import MOST_CORRECTED_RHO
+from gpu_tvden.backends.tables import MOST_CORRECTED_RHO, NEVER
 
 
 class Bregman(DualOperations):
@@ -69,29 +70,42 @@ class Bregman(DualOperations):
     def _relax(
         self, live: slice | Native, rho: Native, rhs: Native, e: Native, spare: list[Native]
     ) -> Native:
-        """Sweep e in place. Returns the increments of the last sweep."""
-        f, terms = self._f[live], self._terms_of(live)
-        term, (solved, inverse_diagonal) = DataTerm(f, terms) if terms else None, spare
-        np.multiply(rho, self._degree, out=inverse_diagonal)
-        inverse_diagonal += term is None
-        np.reciprocal(inverse_diagonal, out=inverse_diagonal)
+        """Sweep e in place, and return the last increments. This overwrites `rhs`.
+
+        What a pixel's diagonal lacks of the greatest is added to it, and holds it to its old value.
+        """
+        terms, (solved, lacking) = self._terms_of(live), spare
+        # Along four short axes most pixels are at a border, so there each keeps its own diagonal.
+        degree = self._degree if len(self._grid.shape) > 3 else self._degree.max()
+        np.multiply(rho, degree - self._degree, out=lacking)
+        if terms:
+            lacking += 1 - terms.known
+        rhs += np.multiply(lacking, e, out=lacking)
+        inverse = 1 / (1 + rho * degree)
         for colour in self._colours:
             self._neighbours(e, solved)
             solved *= rho
             solved += rhs
-            solved *= inverse_diagonal
-            if term:
-                solved[...] = term.bounded(term.proximal(term.f + solved, inverse_diagonal)) - f
+            solved *= inverse
             solved -= e
             solved *= colour
             e += solved
         return solved
+
+    def _relax_with_prox(self, live: slice | Native, rho: Native, rhs: Native, e: Native) -> None:
+        f, terms = self._f[live], self._terms_of(live)
+        assert terms
+        term, share = DataTerm(f, terms), 1 / (rho * self._degree)
+        for colour in self._colours:
+            free = (self._neighbours(e, np.empty_like(e)) * rho + rhs) * share
+            e += colour * (term.bounded(term.proximal(term.f + free, share)) - f - e)
 
     def _step(
         self,
         live: slice | Native,
         rhos: tuple[Floats, Floats],
         corrects: Flags,
+        has_prox: bool,
         spare: list[Native],
     ) -> None:
         """It works in place and in `spare`, since fresh arrays would double its time."""
@@ -104,9 +118,13 @@ class Bregman(DualOperations):
         np.multiply(slope, of_faces, out=flux)
         flux += p
         flux -= t
-        increments = self._relax(live, rho, stencils.divergence(grid, flux, rhs), e, spare)
-        if corrects.any():
-            e += correction(grid, increments, rho * per_image(corrects, e))
+        stencils.divergence(grid, flux, rhs)
+        if has_prox:
+            self._relax_with_prox(live, rho, rhs, e)
+        else:
+            increments = self._relax(live, rho, rhs, e, spare)
+            if corrects.any():
+                e += correction(grid, increments, rho * per_image(corrects, e))
         gradient(grid, e, flux)
         flux += slope
         flux *= OVER_RELAXATION * of_faces
@@ -116,14 +134,18 @@ class Bregman(DualOperations):
         if not isinstance(live, slice):
             self._e[live], self._t[live] = e, t
 
-    def advance(self, plans: Floats) -> Floats:
+    def advance(self, plans: Floats, is_rough: PerImage = False) -> Floats:
         steps, previous, first, growth, bend, first_corrected = plans.T
         spare = [np.empty_like(like) for like in [self._t] * 2 + [self._e] * 3]
+        with_prox = (first_corrected >= NEVER) & bool(self._terms)
         for i in range(int(steps.max())):
-            live = slice(None) if steps.min() > i else steps > i
             rho = first + i * (growth + i * bend)
             rho = np.where(bend > 0, np.minimum(rho, MOST_CORRECTED_RHO), rho)
-            self._step(live, (previous[live], rho[live]), (i >= first_corrected)[live], spare)
+            for has_prox in set(with_prox[steps > i]):
+                chosen = (steps > i) & (with_prox == has_prox)
+                live = slice(None) if chosen.all() else chosen
+                rhos, corrects = (previous[live], rho[live]), (i >= first_corrected)[live]
+                self._step(live, rhos, corrects, has_prox, spare)
             previous = rho
         del spare
         moved, totals = slice(None) if steps.all() else steps > 0, np.zeros((len(plans), 5))

@@ -1,7 +1,9 @@
 """The default split Bregman step: red-black sweeps, fused into one pass over memory.
 
 A small penalty rho settles edges, and a large one flat regions, so it grows with the step count.
-With the coarse-grid correction the linear solves stay accurate, and it can grow quadratically.
+With the coarse-grid correction the linear solves stay accurate, and it can grow quadratically. That
+is too fast for the anisotropic norm: a slope is an edge along one axis where it is flat along the
+other, and settles in a time that grows with rho.
 """
 
 from __future__ import annotations
@@ -13,23 +15,25 @@ import numpy as np
 
 from gpu_tvden.arrays.per_image import PerImage, greater, lesser, per_image, where
 from gpu_tvden.arrays.types import Array, Floats, HostArray
-from gpu_tvden.backends.tables import COARSENING, MOST_CORRECTED_RHO, GapSums
+from gpu_tvden.backends.protocol import ROUGH_PROJECTION
+from gpu_tvden.backends.tables import COARSENING, MOST_CORRECTED_RHO, NEVER, GapSums
 from gpu_tvden.solvers.problem import Checkpoint, Problem
 from gpu_tvden.solvers.scaling import Scaled
 
-#: With sweeps alone: ``rho = first + step / 8``.
+#: The linear schedule: ``rho = first + step / 8``.
 FIRST_RHO, RHO_GROWTH = 0.5, 1 / 8
-# With the correction: ``rho = least + age**2 / 44``. These come from the same search as the
+# The quadratic one: ``rho = least + age**2 / 44``. These come from the same search as the
 # constants of ``coarse.cuh``. A third more or less of the bend costs a few percent of the steps.
 _LEAST_RHO, _BEND = 0.45, 1 / 44
-# Below a rho of 2, sweeps leave little smooth error.
-_FIRST_CORRECTED_AGE = 7.5
+# Below this, sweeps leave little smooth error.
+_LEAST_CORRECTED_RHO = 1.7
+_FIRST_CORRECTED_AGE = math.sqrt((_LEAST_CORRECTED_RHO - _LEAST_RHO) / _BEND)
 # Residual balancing: where the dual residual leads the bound, rho is too large. The age and its
 # pace then fall, and the pace recovers at later checks. None of the three is critical.
 _MOST_DUAL_SHARE, _LOWERING, _QUICKENING = 0.35, 0.3, 1.5
 # A huge image is checked every few steps, so that it can be interrupted. That is too soon to judge.
 _FIRST_ADAPTATION, _BETWEEN_ADAPTATIONS = 16, 1.1
-_OLDEST, _NEVER = math.sqrt(MOST_CORRECTED_RHO / _BEND), 1e9
+_OLDEST = math.sqrt(MOST_CORRECTED_RHO / _BEND)
 # Anything from 0.5 to 1 does about as well, however little the image has changed.
 _RESUMED_RHO = 0.75
 # Without strong convexity: where rho's growth slows, and how long it stays at each small value.
@@ -39,6 +43,9 @@ _LINEAR_STEPS, STEPS_PER_DOUBLING = 24, 8
 STEPS_WORTH_KEEPING = 32
 # An axis with a spacing over this many times the finest is too weakly coupled to coarsen.
 _WEAK_SPACING = 4
+# Steps start rough unless values reach this many times the weight. They stay so while their
+# rounding is under this share of the squared bound that is wanted, or that the next check may find.
+_MOST_ROUGH_PEAK, _ROUGH_SHARE, _MOST_PROGRESS = 1e4, 0.1, 50
 
 
 @dataclass
@@ -47,11 +54,13 @@ class Penalty:
 
     #: The rho of the last step.
     previous: PerImage
-    #: The steps taken, and the rho that the first would have had with sweeps alone.
+    #: The steps taken, and the rho that the first would have had on the linear schedule.
     done: PerImage
     first: PerImage
     corrects: PerImage
-    #: For the images that correct: their place in the schedule, how far a step moves that on, and
+    #: Whether it is quadratic for as long as the image corrects.
+    may_bend: PerImage
+    #: For the images that bend: their place in the schedule, how far a step moves that on, and
     #: whether it has just gone back.
     age: PerImage
     pace: PerImage
@@ -60,14 +69,15 @@ class Penalty:
     adapts_at: PerImage
 
     @classmethod
-    def starting(cls, images: int, first: PerImage, corrects: bool) -> Penalty:
+    def starting(cls, images: int, first: PerImage, corrects: PerImage, may_bend: bool) -> Penalty:
         done = per_image(np.zeros(images))
         first = first + done
         return cls(
             previous=first - RHO_GROWTH,
             done=done,
             first=first,
-            corrects=done < int(corrects),
+            corrects=done < corrects,
+            may_bend=done < may_bend,
             age=np.sqrt(greater(0.0, first - FIRST_RHO) / _BEND),
             pace=done + 1,
             was_lowered=done > 0,
@@ -82,24 +92,29 @@ class Penalty:
     def take(self, index: HostArray) -> Penalty:
         return Penalty(*(per_image(np.atleast_1d(each)[index]) for each in vars(self).values()))
 
-    def in_more_digits(self, can_correct: bool) -> Penalty:
+    def for_float64_restart(self, can_correct: PerImage) -> Penalty:
         """It may have been rounding that put an end to the correction."""
         age = np.sqrt(np.minimum(self.previous, MOST_CORRECTED_RHO) / _BEND)
-        return replace(self, corrects=0 * age < int(can_correct), age=age)
+        return replace(self, corrects=0 * age < can_correct, age=age)
+
+    def first_corrected(self, first_rho: PerImage, growth: PerImage) -> PerImage:
+        """Return that column of a `Plan` whose rho is linear."""
+        is_stable = self.corrects & (first_rho < MOST_CORRECTED_RHO)
+        return where(is_stable, (_LEAST_CORRECTED_RHO - first_rho) / (growth + 1e-6), NEVER)
 
     def plans(self, steps: PerImage) -> Floats:
-        """Those for so many further steps, which then count as taken. Its columns are `Plan`'s."""
-        age, pace, corrects = self.age, self.pace, self.corrects
-        first = where(
-            corrects, _LEAST_RHO + _BEND * (age * age), self.first + RHO_GROWTH * self.done
+        """Return the `Plan` for each image's next `steps` steps, which then count as taken."""
+        age, pace, bends = self.age, self.pace, self.corrects & self.may_bend
+        first = where(bends, _LEAST_RHO + _BEND * (age * age), self.first + RHO_GROWTH * self.done)
+        growth = where(bends, 2 * _BEND * age * pace, RHO_GROWTH)
+        bend = where(bends, _BEND * (pace * pace), 0.0)
+        first_corrected = where(
+            bends, (_FIRST_CORRECTED_AGE - age) / pace, self.first_corrected(first, RHO_GROWTH)
         )
-        growth = where(corrects, 2 * _BEND * age * pace, RHO_GROWTH)
-        bend = where(corrects, _BEND * (pace * pace), 0.0)
-        first_corrected = where(corrects, (_FIRST_CORRECTED_AGE - age) / pace, _NEVER)
         columns = [steps, self.previous, first, growth, bend, first_corrected]
 
         last = first + (steps - 1) * (growth + (steps - 1) * bend)
-        last = where(corrects, lesser(MOST_CORRECTED_RHO, last), last)
+        last = where(bends, lesser(MOST_CORRECTED_RHO, last), last)
         self.previous = where(steps > 0, last, self.previous)
         self.done, self.age = self.done + steps, age + pace * steps
         return np.array(columns, float).T.copy().reshape(-1, len(columns))
@@ -111,7 +126,7 @@ class Penalty:
         """
         corrected = self.corrects
         is_due = corrected & (self.done >= self.adapts_at)
-        lowers = is_due & (dual > _MOST_DUAL_SHARE * primal)
+        lowers = is_due & self.may_bend & (dual > _MOST_DUAL_SHARE * primal)
         self.corrects = corrected & ~(is_due & has_risen & ~self.was_lowered)
         self.was_lowered = where(is_due, lowers & ~has_risen, self.was_lowered)
         self.adapts_at = where(is_due, _BETWEEN_ADAPTATIONS * self.done, self.adapts_at)
@@ -120,18 +135,27 @@ class Penalty:
         return corrected
 
 
-def linear_plans(steps: Floats, previous: PerImage, first: PerImage, growth: PerImage) -> Floats:
-    """For sweeps alone."""
-    return np.stack(np.broadcast_arrays(steps, previous, first, growth, 0.0, _NEVER), axis=-1)
+def linear_plans(
+    steps: Floats,
+    previous: PerImage,
+    first: PerImage,
+    growth: PerImage,
+    corrected: PerImage = NEVER,
+) -> Floats:
+    """By default, for sweeps alone."""
+    return np.stack(np.broadcast_arrays(steps, previous, first, growth, 0.0, corrected), axis=-1)
 
 
-def can_correct(problem: Problem) -> bool:
+def can_correct(problem: Problem) -> PerImage:
     """Whether its steps have a coarse-grid correction. Along a single axis that is unstable."""
     shape, spacing = problem.grid.shape, problem.grid.spacing
-    if problem.masked or len(shape) > 3:
-        return False
     sides = zip(shape, spacing, strict=True)
-    return sum(n > COARSENING and h <= _WEAK_SPACING * min(spacing) for n, h in sides) > 1
+    coarsened = sum(n > COARSENING and h <= _WEAK_SPACING * min(spacing) for n, h in sides)
+    if coarsened < 2 or len(shape) > 3 or not (masked := problem.masked):
+        return coarsened > 1 and len(shape) <= 3
+    # The system has to be linear, with the weight that was asked for: see `Scaled.strength`.
+    is_linear = masked.term.loss.is_quadratic and not masked.term.has_bounds
+    return per_image(is_linear & (problem.weight * masked.map_rms >= problem.effective_weight))
 
 
 class FusedBregman:
@@ -144,9 +168,19 @@ class FusedBregman:
         self.state = problem.backend.bregman(
             problem.grid, problem.f, scaled.scale, scaled.map_weight, isotropic, scaled.terms()
         )
-        self.penalty = Penalty.starting(problem.grid.images, first_rho, can_correct(problem))
+        self.penalty = Penalty.starting(
+            problem.grid.images, first_rho, can_correct(problem), isotropic
+        )
+        self._isotropic = isotropic
         self.is_cold, self.warming_steps = False, np.zeros(problem.grid.images, np.int64)
-        self._limits = problem.limits()
+        self._limits, self._tol, self._weight = (
+            problem.limits(),
+            problem.tol,
+            per_image(scaled.weight),
+        )
+        peak = per_image(np.maximum(problem.high, -problem.low) * scaled.scale)
+        #: As in `BregmanState.advance`. Only `adapt` can tell when it has to end.
+        self.is_rough = (peak < _MOST_ROUGH_PEAK) & (problem.f.itemsize == 4)
 
     def from_the_image(self, may_correct: bool = True) -> FusedBregman:
         """A cold start."""
@@ -158,7 +192,7 @@ class FusedBregman:
         return self
 
     def from_checkpoint(self, checkpoint: Checkpoint, problem: Problem) -> FusedBregman:
-        self.penalty = checkpoint.penalty.in_more_digits(can_correct(problem))
+        self.penalty = checkpoint.penalty.for_float64_restart(can_correct(problem))
         self.state.put(0, checkpoint.e.astype(problem.f.dtype))
         for axis in range(checkpoint.t.shape[1]):
             self.state.put(1 + axis, checkpoint.t[:, axis].astype(problem.f.dtype))
@@ -173,12 +207,21 @@ class FusedBregman:
         # The old d would make each edge that has moved ring, as d = 0 does in a cold start.
         self.state.reload(problem.f, scaled.map_weight, scaled.terms(), _RESUMED_RHO - RHO_GROWTH)
         self._limits, self.is_cold = problem.limits(), False
-        self.penalty = Penalty.starting(problem.grid.images, _RESUMED_RHO, can_correct(problem))
+        self.penalty = Penalty.starting(
+            problem.grid.images, _RESUMED_RHO, can_correct(problem), self._isotropic
+        )
 
     def advance(self, done: PerImage, steps: PerImage) -> Floats:
-        return self.state.advance(self.penalty.plans(steps))
+        return self.state.advance(self.penalty.plans(steps), self.is_rough)
 
     def adapt(self, sums: GapSums, has_risen: PerImage) -> PerImage:
+        # A rough step leaves slopes of a unit in the last place of u, and projects roughly.
+        rounding = 2.0**-23 * self._weight * np.sqrt(sums.magnitude)
+        rounding += (ROUGH_PROJECTION * self._weight) ** 2
+        wanted = greater(
+            self._tol**2 * sums.change, (sums.gap + sums.mismatch / 4) / _MOST_PROGRESS
+        )
+        self.is_rough = self.is_rough & (rounding < _ROUGH_SHARE * wanted)
         return self.penalty.adapt(sums.gap, sums.mismatch / 4, has_risen)
 
     def warm_up(self, doublings: Floats, steps_each: int = STEPS_PER_DOUBLING) -> None:
@@ -205,7 +248,8 @@ class FusedBregman:
         count = int(steps.max())
         previous = rho_at(done - 1) if done else self.penalty.first - RHO_GROWTH
         growth = (rho_at(done + count - 1) - rho_at(done)) / max(count - 1, 1)
-        return self.state.advance(linear_plans(steps, previous, rho_at(done), growth))
+        corrected = self.penalty.first_corrected(rho_at(done), growth)
+        return self.state.advance(linear_plans(steps, previous, rho_at(done), growth, corrected))
 
     def finish(self) -> Array:
         return self.state.finish(*self._limits)

@@ -1,0 +1,263 @@
+// The stages of a run of split Bregman steps: loading, changing form, a step, and the gap.
+//
+// In a volume a turn goes through its four slabs together, row by row, so the rows that a row needs
+// were used a moment ago however large a plane is. A step's black sweep trails its split by a slab
+// and a row, and the last red sweep by two of each.
+#pragma once
+#include <optional>
+
+#include "gap_rows.hpp"
+#include "scratch.hpp"
+#include "state_rows.hpp"
+#include "step_rows.hpp"
+
+namespace {
+
+// What the stages of one image share.
+template <class T> struct StageContext {
+  SplitImage<T> image;
+  const Grid& stored;
+  ScratchPool<T>& pool;
+  // The solution on the cells. Each step overwrites it some way behind where it reads the last.
+  T* solution;
+};
+
+// A stage that first adds the last step's correction, if there is one, to the rows ahead of it.
+template <class T> class RowStage : public Stage {
+ protected:
+  RowStage(const StageContext<T>& context, bool adds_correction)
+      : image_(context.image), scratch_(context.pool.borrow()) {
+    if (adds_correction)
+      correction_.emplace(image_, CellRows<T>(image_.rows), context.solution, scratch_->widened());
+  }
+
+  // Calls body(z, y) for the rows of a turn, and for so many slabs and rows `beyond` the image.
+  template <int kAxes, class Body> TV_INLINE void each_row(Index turn, Index beyond, Body body) {
+    const Index first = std::max<Index>(kSlabsPerTurn * turn + 1, 0);
+    const Index end = std::min(kSlabsPerTurn * (turn + 1) + 1, image_.rows.slabs + beyond);
+    if (first >= end) return;
+    if (correction_) correction_->move_to(turn), correction_->template add<kAxes>(0);
+    const Index height = kAxes == 3 ? image_.rows.height : 1;
+    for (Index y = 0; y < (kAxes == 3 ? height + beyond : 1); ++y) {
+      if (correction_ && y + 1 < height) correction_->template add<kAxes>(y + 1);
+      for (Index z = first; z < end; ++z) body(z, y);
+    }
+  }
+
+  // The rows of fluxes that come to row (z, y), for all channels. Nothing flows in at a border.
+  template <int kAxes> TV_INLINE DualRows<T> fluxes_into(Index z, Index y) const {
+    const Index line = image_.rows.channels * image_.rows.pitch;
+    const DualRows<T> found = {scratch_->outer_flux() + y * line, scratch_->middle_flux(z),
+                               scratch_->notes()};
+    if (z == 0) std::fill_n(found.outer, line, T(0));
+    if (kAxes == 3 && y == 0) std::fill_n(found.middle, line, T(0));
+    return found;
+  }
+
+  const SplitImage<T> image_;
+  const typename ScratchPool<T>::Loan scratch_;
+
+ private:
+  std::optional<Prolongation<T>> correction_;
+};
+
+template <class T> class LoadStage final : public Stage {
+ public:
+  LoadStage(const SplitImage<T>& image, const T* f, T scale, Form form)
+      : image_(image), f_(f), scale_(scale), form_(form) {}
+
+  void take_turn(Index turn) override {
+    const Index end = std::min(kSlabsPerTurn * (turn + 1) + 1, image_.rows.slabs);
+    for (Index z = std::max<Index>(kSlabsPerTurn * turn + 1, 0); z < end; ++z)
+      for (Index y = 0; y < image_.rows.height; ++y) load_record(image_, f_, scale_, form_, z, y);
+  }
+
+ private:
+  const SplitImage<T> image_;
+  const T* const f_;
+  const T scale_;
+  const Form form_;
+};
+
+template <class T, int kAxes> class RecastStage final : public RowStage<T> {
+ public:
+  RecastStage(const StageContext<T>& context, bool adds_correction, Recast<T> recast)
+      : RowStage<T>(context, adds_correction), recast_(recast) {}
+
+  void take_turn(Index turn) override {
+    const SplitImage<T>& image = this->image_;
+    this->template each_row<kAxes>(turn, 0, [&](Index z, Index y) {
+      for (Index c = 0; c < image.rows.channels; ++c)
+        recast_(image, z, y, c, image.field(z, y, c, 0));
+    });
+  }
+
+ private:
+  const Recast<T> recast_;
+};
+
+// What one step is to do.
+template <class T> struct StepOrder {
+  ScaledStep<T> step;
+  T rho;
+  bool adds_correction, corrects, has_prox;
+};
+
+template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode>
+class StepStage final : public RowStage<T> {
+  typedef Splits<T, kAxes, kIsotropic, kCoupled, kMode> Split;
+  typedef Sweeps<T, kAxes, kMode> Sweep;
+  static constexpr bool kMayHaveProx = kCoupled && kMode == Mode::kFine;
+  using RowStage<T>::image_, RowStage<T>::scratch_;
+
+ public:
+  StepStage(const StageContext<T>& context, const StepOrder<T>& order)
+      : RowStage<T>(context, order.adds_correction), step_(order.step), inverse_rho_(1 / order.rho),
+        has_prox_(order.has_prox) {
+    if (has_prox_) step_.data = 0;
+    if (order.corrects)
+      coarse_.emplace(CellRows<T>(image_.rows), context.stored, order.rho, step_.gain,
+                      scratch_->coarse(), context.solution);
+  }
+
+  void take_turn(Index turn) override {
+    const SplitRows<T>& rows = image_.rows;
+    const auto is_inside = [&](Index z, Index y) {
+      return z >= 0 && z < rows.slabs && (kAxes == 2 || (y >= 0 && y < rows.height));
+    };
+    this->template each_row<kAxes>(turn, 2, [&](Index z, Index y) TV_INLINE_LAMBDA {
+      constexpr Index kSkew = kAxes == 3;
+      if (is_inside(z, y) && split(z, y)) return;
+      if (is_inside(z - 1, y - kSkew)) sweep<1>(z - 1, y - kSkew);
+      if (is_inside(z - 2, y - 2 * kSkew)) sweep<2>(z - 2, y - 2 * kSkew);
+    });
+    if (coarse_) coarse_->advance(turn - 1);
+  }
+
+ private:
+  TV_INLINE Index channels() const { return kCoupled ? image_.rows.channels : 1; }
+  TV_INLINE Index offset(Index y, Index c) const {
+    return (y * channels() + c) * image_.rows.pitch;
+  }
+  TV_INLINE bool has_prox() const { return kMayHaveProx && has_prox_; }
+
+  TV_INLINE const T* known(Index z, Index y, Index c) const {
+    const bool has_any = kCoupled && image_.rows.is_general;
+    return has_any ? image_.field(z, y, c, image_.rows.known_field()) : nullptr;
+  }
+
+  // Returns whether it has done the sweeps that trail it too.
+  TV_INLINE bool split(Index z, Index y) const {
+    const DualRows<T> fluxes = this->template fluxes_into<kAxes>(z, y);
+    if constexpr (kCoupled) Split::note_kept(image_, step_.most_kept, z, y, scratch_->notes());
+    const bool sweeps_too = kAxes == 2 && z >= 2 && !has_prox();
+    T* const residuals = has_prox() ? scratch_->sides(z) : scratch_->changes(z);
+    for (Index c = 0; c < channels(); ++c) {
+      const Index own = offset(0, c);
+      const SplitScratch<T> rows = {residuals + offset(y, c), fluxes.outer + own,
+                                    fluxes.middle + own, scratch_->notes(), known(z, y, c)};
+      if (!sweeps_too) {
+        Split::split(image_, step_, z, y, c, rows);
+      } else if constexpr (kAxes == 2) {
+        T* const earlier[3] = {scratch_->changes(z - 1) + own, scratch_->changes(z - 2) + own,
+                               scratch_->changes(z - 3) + own};
+        T* const running = coarse_ ? coarse_->running(z - 2, 0, c) : nullptr;
+        if (z & 1) Split::template split_and_sweep<1>(image_, step_, z, c, rows, earlier, running);
+        else Split::template split_and_sweep<0>(image_, step_, z, c, rows, earlier, running);
+      }
+    }
+    if (has_prox()) sweep<0>(z, y);
+    return sweeps_too;
+  }
+
+  // Sweeps 0 and 2 are red.
+  template <int kSweep> TV_INLINE void sweep(Index z, Index y) const {
+    const Sweep sweeps(image_, step_.gain);
+    const int parity = (z + y + kSweep) & 1;
+    for (Index c = 0; c < channels(); ++c) {
+      const Index at = offset(y, c), line = offset(kAxes == 3, 0);
+      T* const own = scratch_->changes(z) + at;
+      T* const iterate = image_.field(z, y, c, image_.rows.kE);
+      T* const running = kSweep == 2 && coarse_ ? coarse_->running(z, y, c) : nullptr;
+      const SweptRow<T> row = {own, scratch_->changes(z - 1) + at, scratch_->changes(z + 1) + at,
+                               own - line, own + line, iterate, running};
+      if (!has_prox()) {
+        sweeps.template on_row<kSweep == 2>(row, parity);
+      } else if constexpr (kMayHaveProx) {
+        sweeps.template with_prox<kSweep>(row, parity, DataTerm<T>(image_.header().term),
+                                          inverse_rho_, image_.borders.inverse_degrees(z, y),
+                                          scratch_->sides(z) + at, image_.field(z, y, c, 0),
+                                          known(z, y, c));
+      }
+    }
+  }
+
+  ScaledStep<T> step_;
+  const T inverse_rho_;
+  const bool has_prox_;
+  std::optional<CoarseSolve<T>> coarse_;
+};
+
+// What the last stage is to do.
+template <class T> struct GapOrder {
+  double weight;
+  T owed;
+  bool isotropic, adds_correction;
+  double* totals;
+};
+
+// It writes the totals in the turn after the last slab.
+template <class T> class MeasuringStage : public RowStage<T> {
+ protected:
+  MeasuringStage(const StageContext<T>& context, const GapOrder<T>& order)
+      : RowStage<T>(context, order.adds_correction), order_(order) {}
+
+  void end_turn(Index turn) {
+    if (turn == coarse_size(this->image_.rows.slabs)) sums_.write(order_.totals);
+  }
+
+  const GapOrder<T> order_;
+  LaneTotals<T> sums_;
+};
+
+template <class T, int kAxes, bool kIsotropic, bool kCoupled, bool kHoldsU>
+class GapStage final : public MeasuringStage<T> {
+ public:
+  GapStage(const StageContext<T>& context, const GapOrder<T>& order)
+      : MeasuringStage<T>(context, order) {}
+
+  void take_turn(Index turn) override {
+    this->template each_row<kAxes>(turn, 0, [&](Index z, Index y) {
+      GapRows<T, kAxes, kIsotropic, kCoupled, kHoldsU>::measure(
+          this->image_, T(this->order_.weight), this->order_.owed, z, y,
+          this->template fluxes_into<kAxes>(z, y), this->sums_);
+    });
+    this->end_turn(turn);
+  }
+};
+
+// For any data term. The state's form is plain.
+template <class T, int kAxes> class GeneralGapStage final : public MeasuringStage<T> {
+ public:
+  GeneralGapStage(const StageContext<T>& context, const GapOrder<T>& order)
+      : MeasuringStage<T>(context, order) {}
+
+  void take_turn(Index turn) override {
+    const SplitImage<T> image = this->image_;
+    const GapOrder<T> order = this->order_;
+    const Index known = image.rows.known_field() * image.rows.pitch, map = known + image.rows.pitch;
+    const T* const term = image.header().term;
+    SplitSite<T, kAxes> at(image.rows, image.borders);
+    this->sums_.lend(at.total);
+    this->template each_row<kAxes>(turn, 0, [&](Index z, Index y) TV_INLINE_LAMBDA {
+      each_site(at, image, z, y, [&](T* f, T* e, T* t) TV_INLINE_LAMBDA {
+        GeneralGap<T>::apply(at, f, e, t, &order.weight, order.isotropic, f + known, f + map, term);
+        this->sums_.count(at.total, at.channels());
+      });
+    });
+    this->sums_.take_back(at.total);
+    this->end_turn(turn);
+  }
+};
+
+}  // namespace

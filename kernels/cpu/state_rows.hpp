@@ -1,0 +1,96 @@
+// Putting an image into the rows of a state, and changing the form in which they hold it.
+#pragma once
+#include <algorithm>
+
+#include "row_jumps.hpp"
+
+namespace {
+
+// Replaces one row of f by that of the natural image, times `scale`.
+template <class T>
+void load_data(const SplitImage<T>& image, const T* f, T scale, Index z, Index y, Index c) {
+  const SplitRows<T>& rows = image.rows;
+  rows.split(f + c * rows.pixels() + rows.natural_row(z, y), scale, image.field(z, y, c, rows.kF));
+}
+
+// Writes all of one record, with e = s = 0 in a fine or a rough form.
+template <class T>
+void load_record(const SplitImage<T>& image, const T* f, T scale, Form form, Index z, Index y) {
+  const SplitRows<T>& rows = image.rows;
+  std::fill_n(image.record(z, y), rows.record, T(0));
+  for (Index c = 0; c < rows.channels; ++c) {
+    load_data(image, f, scale, z, y, c);
+    T* const row = image.field(z, y, c, rows.kF);
+    if (form == Form::kRough) std::copy_n(row, rows.pitch, row + rows.pitch);
+  }
+}
+
+// A change of form. One of the two may be plain, and `owed` belongs to the other.
+template <class T> class Recast {
+  typedef Pack<T> V;
+
+ public:
+  Recast(Form from, Form to, T owed) : from_(from), to_(to), owed_(owed) {}
+
+  // Writes the iterate and the dual variable of one channel's row to the fields that follow `out`,
+  // which may be that row's own f. The rows after it must still be in the old form.
+  void operator()(const SplitImage<T>& image, Index z, Index y, Index c, T* out) const {
+    if (image.rows.axes == 3) along_axes<3>(image, z, y, c, out);
+    else along_axes<2>(image, z, y, c, out);
+  }
+
+  void of_iterate(const SplitImage<T>& image, Index z, Index y, Index c, T* out) const {
+    const T* const f = image.field(z, y, c, image.rows.kF);
+    const Index pitch = image.rows.pitch;
+    const V sign = T((to_ == Form::kRough) - (from_ == Form::kRough));
+    for (Index i = V::kCount; i < pitch; i += V::kCount)
+      (V::load(f + pitch + i) + sign * V::load(f + i)).store(out + pitch + i);
+  }
+
+ private:
+  template <int kAxes>
+  void along_axes(const SplitImage<T>& image, Index z, Index y, Index c, T* out) const {
+    if (from_ == Form::kRough) of_duals<kAxes, true>(image, z, y, c, out);
+    else of_duals<kAxes, false>(image, z, y, c, out);
+    of_iterate(image, z, y, c, out);
+  }
+
+  template <int kAxes, bool kHoldsU>
+  void of_duals(const SplitImage<T>& image, Index z, Index y, Index c, T* out) const {
+    const RowJumps<T, kAxes, kHoldsU> row(image, z, y, c);
+    // new = (old + before J) factor + after J
+    const bool leaves = to_ == Form::kPlain && from_ != to_;
+    const bool enters = from_ == Form::kPlain && from_ != to_;
+    const V before = T(leaves), after = -T(enters);
+    V factors[kAxes];
+    for (int axis = 0; axis < kAxes; ++axis) {
+      const T to_plain = owed_ * image.rows.inverse_spacing(axis);
+      factors[axis] = leaves ? to_plain : enters ? 1 / to_plain : 1;
+    }
+    for (Index j = V::kCount; j <= row.half; j += V::kCount)
+      TV_UNROLL for (int parity = 0; parity < 2; ++parity) {
+        V jumps[kAxes];
+        row.jumps(j, parity, j == row.half, jumps);
+        const Index i = row.place(j, parity);
+        TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) {
+          const V old = V::load(row.dual(axis) + i) + before * jumps[axis];
+          (old * factors[axis] + after * jumps[axis]).store(out + (2 + axis) * row.pitch + i);
+        }
+      }
+  }
+
+  Form from_, to_;
+  T owed_;
+};
+
+// Runs an operation of kernels/math on one row of a plain state. `body(at, f, e, t)` applies it.
+template <class T, int kAxes, class Body>
+TV_INLINE void each_site(SplitSite<T, kAxes>& at, const SplitImage<T>& image, Index z, Index y,
+                         Body body) {
+  T* const f = image.record(z, y);
+  for (Index start = at.rows.odd; start <= at.rows.even; start += at.rows.half)
+    for (at.move_to(z, y, start); at.column < start + at.rows.half; at.column += at.rows.kLanes)
+      body(f, f + at.rows.kE * at.rows.pitch, f + at.rows.kT * at.rows.pitch);
+}
+
+}  // namespace

@@ -1,0 +1,226 @@
+// The parts of a split Bregman step, each on one row, in the terms of ScaledStep.
+//
+// The linear solve is for the change in u. It starts from 0, so the first red sweep only takes the
+// residual, which `split` writes for both colours.
+#pragma once
+#include "row_jumps.hpp"
+#include "math/bregman.cuh"
+
+namespace {
+
+// How a step rounds, and whether it may take all spacings to be 1.
+enum class Mode { kFine, kRough, kRoughAndEven };
+
+// The rows of scratch that `split` uses. Each flux row brings the fluxes from the row before, and
+// takes this row's on.
+template <class T> struct SplitScratch {
+  T *change, *outer_flux, *middle_flux;
+  // Of coupled channels: a row for each norm from `note_kept`, and the data's weights or null.
+  const T *kept, *known;
+};
+
+// What a sweep of one row reads and writes. Rows of changes hold zeros outside the image.
+template <class T> struct SweptRow {
+  T* own;
+  const T *before, *after, *above, *below;
+  T* iterate;
+  // The half row in which the last sweep's increments are summed, or null.
+  T* running;
+};
+
+template <class T, int kAxes, Mode kMode> class Sweeps {
+  typedef Pack<T> V;
+  static constexpr Index kLanes = V::kCount;
+
+ public:
+  TV_INLINE Sweeps(const SplitImage<T>& image, T gain)
+      : over_h2_(image.rows, 2), half_(image.rows.half), present_(image.borders.present),
+        gain_(gain) {}
+
+  // Gauss-Seidel on pack j of the even (0) or odd (1) columns. The last sweep's changes are not
+  // kept, since the row after still needs those of the first.
+  template <bool kIsLast>
+  TV_INLINE V on_pack(const SweptRow<T>& row, Index j, int parity, bool is_last, V after) const {
+    const Index i = parity ? j : j + half_;
+    const V gain = is_last ? gain_ * V::load(present_ + i) : gain_;
+    const V sum = around(row, i, parity ? j + half_ : j - 1, after);
+    const V relaxed = V::load(row.own + i) + sum * gain;
+    if (!kIsLast) relaxed.store(row.own + i);
+    (V::load(row.iterate + i) + relaxed * gain_).store(row.iterate + i);
+    if (kIsLast && row.running) {
+      T* const total = row.running + j - kLanes;
+      (V::load(total) + sum * gain).store(total);
+    }
+    return relaxed;
+  }
+
+  template <bool kIsLast> TV_INLINE void on_row(const SweptRow<T> row, int parity) const {
+    each_pack<T>(half_, [&](Index j, auto is_last) TV_INLINE_LAMBDA {
+      on_pack<kIsLast>(row, j, parity, is_last, V::load(row.after + (parity ? j : j + half_)));
+    });
+  }
+
+  // Sweep 0, 1 or 2 with the prox of a data term. The first only guesses at the changes, which are
+  // here in the units of u. `side` is what `split` wrote, and `known` the row's weights.
+  template <int kSweep>
+  TV_APART void with_prox(const SweptRow<T> row, int parity, const DataTerm<T> term, T inverse_rho,
+                          const T* inverse_degrees, const T* side, const T* f,
+                          const T* known) const {
+    const V zero = T(0);
+    for (Index j = kLanes; j <= half_; j += kLanes) {
+      const Index i = parity ? j : j + half_;
+      V sum = V::load(side + i);
+      if (kSweep > 0) sum += around(row, i, parity ? j + half_ : j - 1, V::load(row.after + i));
+      const V old = V::load(row.iterate + i), data = V::load(f + i);
+      const V share = V::load(inverse_degrees + i);
+      const V free =
+          term.proximal(old + sum * share, share * inverse_rho * V::load(known + i), data);
+      const V next = if_less(zero, share, term.bounded(free, data), zero);  // padding stays 0
+      if (kSweep < 2) (next - old).store(row.own + i);
+      if (kSweep > 0) next.store(row.iterate + i);
+    }
+  }
+
+ private:
+  // The sum of the adjoining changes over h^2.
+  TV_INLINE V around(const SweptRow<T>& row, Index i, Index left, V after) const {
+    V sum = over_h2_(kAxes - 1, V::load(row.own + left) + V::load(row.own + left + 1));
+    if (kAxes == 3) sum += over_h2_(1, V::load(row.above + i) + V::load(row.below + i));
+    return sum + over_h2_(0, V::load(row.before + i) + after);
+  }
+
+  const AxisFactors<T, kAxes, kMode == Mode::kRoughAndEven> over_h2_;
+  const Index half_;
+  const T* const present_;
+  const V gain_;
+};
+
+// With kCoupled, the norms are over several channels or have a weight map, and come from a loop of
+// their own.
+template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct Splits {
+  typedef Pack<T> V;
+  typedef RowJumps<T, kAxes, kMode != Mode::kFine> Row;
+  typedef AxisFactors<T, kAxes, kMode == Mode::kRoughAndEven> Factors;
+  static constexpr int kX = kAxes - 1, kNorms = kIsotropic ? 1 : kAxes;
+
+  // Writes a row of q for each norm.
+  static TV_APART void note_kept(const SplitImage<T>& image, T most_kept, Index z, Index y,
+                                 T* out) {
+    const Row first(image, z, y, 0);
+    const Factors over_h2(image.rows, 2);
+    const Index channels = image.rows.channels, channel_size = image.rows.channel_size;
+    const T* const map =
+        image.rows.is_general ? image.field(z, y, 0, image.rows.map_field()) : nullptr;
+    each_pack<T>(first.half, [&](Index j, auto is_last) TV_INLINE_LAMBDA {
+      V lengths[2][kNorms];
+      TV_UNROLL for (int k = 0; k < 2 * kNorms; ++k) lengths[k % 2][k / 2] = T(0);
+      for (Index c = 0; c < channels; ++c) {
+        const Row row = first.moved(c * channel_size);
+        TV_UNROLL for (int parity = 0; parity < 2; ++parity) {
+          V jumps[kAxes];
+          row.jumps(j, parity, is_last, jumps);
+          TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) {
+            const V dual = V::load(row.dual(axis) + row.place(j, parity)) + jumps[axis];
+            lengths[parity][axis % kNorms] += over_h2(axis, dual) * dual;
+          }
+        }
+      }
+      TV_UNROLL for (int k = 0; k < 2 * kNorms; ++k) {
+        const Index i = first.place(j, k % 2);
+        const V inverse = inverse_length(lengths[k % 2][k / 2]);
+        smaller(map ? inverse * V::load(map + i) : inverse, V(most_kept))
+            .store(out + k / 2 * first.pitch + i);
+      }
+    });
+  }
+
+  // Writes one channel's residual to `change`, and leaves in the dual variable what carries over.
+  static TV_APART void split(const SplitImage<T>& image, const ScaledStep<T>& step, Index z,
+                             Index y, Index c, const SplitScratch<T>& scratch) {
+    along_the_row(image, step, z, y, c, scratch,
+                  [](Index, bool, const V(&)[2]) TV_INLINE_LAMBDA {});
+  }
+
+  // In an image, the same in one loop with the black sweep of the row before and the red sweep of
+  // the one before that. Both are on the columns of this parity, and take their last term from a
+  // register. `earlier` has the changes of three rows, from the last one back.
+  template <int kParity>
+  static TV_APART void split_and_sweep(const SplitImage<T>& image, const ScaledStep<T>& step,
+                                       Index z, Index c, const SplitScratch<T>& scratch,
+                                       T* const (&earlier)[3], T* running) {
+    const Sweeps<T, kAxes, kMode> sweeps(image, step.gain);
+    T* const iterate = image.field(z - 1, 0, c, SplitRows<T>::kE);
+    const SweptRow<T> black = {earlier[0], earlier[1], {}, {}, {}, iterate, {}};
+    const SweptRow<T> red = {earlier[1], earlier[2], {}, {}, {}, iterate - image.rows.slab,
+                             running};
+    const auto sweep = [&](Index j, bool is_last, const V(&residual)[2]) TV_INLINE_LAMBDA {
+      const V of_black =
+          sweeps.template on_pack<false>(black, j, kParity, is_last, residual[kParity]);
+      sweeps.template on_pack<true>(red, j, kParity, is_last, of_black);
+    };
+    along_the_row(image, step, z, 0, c, scratch, sweep);
+  }
+
+ private:
+  static TV_INLINE V inverse_length(V squared) {
+    return kMode == Mode::kFine ? inverse_root(squared) : rough_inverse_root(squared);
+  }
+
+  template <class Then>
+  static TV_INLINE void along_the_row(const SplitImage<T>& image, const ScaledStep<T> step, Index z,
+                                      Index y, Index c, const SplitScratch<T> scratch, Then then) {
+    const Row row(image, z, y, c);
+    const Factors over_h2(image.rows, 2);
+    const Index record = image.rows.record;
+    V last_odd_flux = T(0);
+    each_pack<T>(row.half, [&](Index j, auto is_last) TV_INLINE_LAMBDA {
+      if (kAxes == 3) prefetch_next(row, record, j);
+      V jumps[2][kAxes], residual[2], x_flux[2];
+      TV_UNROLL for (int parity = 0; parity < 2; ++parity)
+          row.jumps(j, parity, is_last, jumps[parity]);
+      TV_UNROLL for (int parity = 0; parity < 2; ++parity) {
+        const Index i = row.place(j, parity);
+        V dual[kAxes], kept[kNorms], flux[kAxes];
+        TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) {
+          dual[axis] = V::load(row.dual(axis) + i) + jumps[parity][axis];
+          const V term = over_h2(axis, dual[axis]) * dual[axis];
+          kept[axis % kNorms] = axis < kNorms ? term : kept[0] + term;
+        }
+        TV_UNROLL for (int norm = 0; norm < kNorms; ++norm)
+          kept[norm] = kCoupled ? V::load(scratch.kept + norm * row.pitch + i)
+                                : smaller(inverse_length(kept[norm]), V(step.most_kept));
+        V change = row.change(i);
+        if (kCoupled && scratch.known) change = change * V::load(scratch.known + i);
+        TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) {
+          flux[axis] = step.flux(kept[axis % kNorms], dual[axis], jumps[parity][axis]);
+          step.carried(kept[axis % kNorms], dual[axis]).store(row.dual(axis) + i);
+        }
+        residual[parity] =
+            over_h2(0, flux[0] - V::load(scratch.outer_flux + i)) - change * step.data;
+        flux[0].store(scratch.outer_flux + i);
+        if (kAxes == 3) {
+          residual[parity] += over_h2(1, flux[1] - V::load(scratch.middle_flux + i));
+          flux[1].store(scratch.middle_flux + i);
+        }
+        x_flux[parity] = flux[kX];
+      }
+      residual[0] += over_h2(kX, x_flux[0] - before_even(last_odd_flux, x_flux[1]));
+      residual[1] += over_h2(kX, x_flux[1] - x_flux[0]);
+      last_odd_flux = x_flux[1];
+      residual[0].store(scratch.change + j + row.half), residual[1].store(scratch.change + j);
+      then(j, is_last, residual);
+    });
+  }
+
+  // A plane's rows of one field are too short and too far apart for the hardware to follow.
+  static TV_INLINE void prefetch_next(const Row& row, Index record, Index j) {
+    constexpr Index kPerLine = 64 / sizeof(T), kLanes = V::kCount;
+    TV_UNROLL for (Index line = 0; line < 2 * kLanes; line += kPerLine) {
+      const Index next = record + 2 * j - kLanes + line;
+      prefetch(row.f, next), prefetch(row.iterate + row.to_outer, next);
+      TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) prefetch(row.dual(axis), next);
+    }
+  }
+};
+
+}  // namespace
