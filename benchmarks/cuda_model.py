@@ -6,6 +6,7 @@ and waits, and the host's own time between them, on this machine's processor. Th
 come from ``gpu_tvden/backends/cuda/cost.py``. The floor is the steps alone, at the memory's limit.
 """
 
+import math
 import sys
 import time
 from contextlib import ExitStack, contextmanager
@@ -44,6 +45,11 @@ class Timeline:
 
     def launch(self, launch, blocks):
         self._queue(lambda: cost.work_of(launch, blocks))
+
+    def of_cupy(self, function, shape, _):
+        """CuPy's own kernels, such as casts and gathers, read and write a value in each thread."""
+        if function.name.startswith("cupy"):
+            self._queue(lambda: [8 * math.prod(shape)])
 
     def zeros(self, shape, dtype):
         import cupy
@@ -109,7 +115,7 @@ class Recording(NamedTuple):
             return timelines[-1].wait(lambda: next(answers).repeat(repeats, axis=0))
 
         with (
-            idle_kernels(),
+            idle_kernels(lambda *launched: timelines[-1].of_cupy(*launched)),
             downloads_through(answer),
             mock.patch.object(launch, "watchers", []),
             mock.patch.object(backend, "zeros"),
@@ -128,9 +134,9 @@ class Recording(NamedTuple):
 
 
 @contextmanager
-def idle_kernels():
+def idle_kernels(instead=lambda *_: None):
     with (
-        mock.patch.object(emulator.launching.Function, "bind", lambda *_: None),
+        mock.patch.object(emulator.launching.Function, "bind", instead),
         mock.patch.object(emulator.streams.Stream, "submit", lambda *_: None),
     ):
         yield

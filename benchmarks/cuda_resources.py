@@ -56,6 +56,7 @@ def compile_kernel(kernel, architecture):
         "registers": figure(r"Used (\d+) registers"),
         "shared": figure(r"(\d+) bytes smem"),
         "spilled": figure(r"(\d+) bytes spill stores"),
+        "wide_stores": len(re.findall(r"st\.global\S*\.v4\.", ptx)),
         "warnings": log.count("warning"),
         "parameters": [int(bits) // 8 * int(count or 1) for bits, count in parameters],
     }

@@ -56,6 +56,9 @@ def _pack(
 
 
 class CompiledOperations(ABC):
+    #: The threads that run in step: `kTeam` in ``team.cuh``.
+    team = 1
+
     @abstractmethod
     def launch(
         self, name: str, dtype: np.dtype[Any], grid: Grid, packed: bytes, totals: int, *args: Any
@@ -195,10 +198,10 @@ class CompiledOperations(ABC):
     def solve_signals(
         self, grid: Grid, f: Native, scale: Floats, weight: Floats, out: Native
     ) -> Floats:
-        (length,), each = grid.shape, Grid(grid.images, (1,), (1.0,))
+        (length,), each = grid.shape, Grid(-(-grid.images // self.team), (self.team,), (1.0,))
         scratch = self.empty((grid.images, _SIGNAL_SCRATCH * length), FLOAT64)
         sums = self.empty((grid.images, len(GapSums._fields)), FLOAT64)
-        arrays = f, self.upload(scale), self.upload(weight), scratch, sums, out
+        arrays = f, grid.images, self.upload(scale), self.upload(weight), scratch, sums, out
         self.launch("SolveSignal", f.dtype, each, pack_grid(each, length), 0, *arrays)
         return self.download(sums)
 
@@ -370,7 +373,8 @@ class CompiledOperations(ABC):
         each_view = planes, rows, count, width
         run("DescribeBlocks", FLOAT32, each_view, blocks.VALUES, cosines, gathered, features)
         arguments = features, extents, known, rows, count, summary
-        run("SummariseBlocks", FLOAT32, (planes, 1), rows * width * blocks.VALUES, *arguments)
+        of_thread = -(-rows * width // self.team) * blocks.VALUES
+        run("SummariseBlocks", FLOAT32, (planes, self.team), of_thread, *arguments)
         arguments = extents, summary, known, placement, count, features
         run("RelateBlocks", FLOAT32, each_block, blocks.VALUES, *arguments)
         return BlockFeatures(features, extents, summary)
@@ -390,7 +394,8 @@ class CompiledOperations(ABC):
         shares = self.empty((sets, rows, HEADS, width), FLOAT32)
         means = self.empty((sets, HEADS), FLOAT32)
         arguments = scores, prior, rows, width, shares, means
-        self._run_on_sets("Softmax", FLOAT32, means.shape, 8 * rows * width, *arguments)
+        shape, of_thread = (sets, HEADS * self.team), 8 * -(-rows * width // self.team)
+        self._run_on_sets("Softmax", FLOAT32, shape, of_thread, *arguments)
         return shares, means
 
     def pool(self, x: Native, shares: Native) -> Native:

@@ -144,7 +144,7 @@ template <class T, int kAxisCount, bool kAligned> struct Tile {
       if constexpr (kAligned) {
         Row whole;
         TV_UNROLL for (int j = 0; j < kColumns; ++j) whole.at[j] = patch.at[i][j];
-        *reinterpret_cast<Row*>(row) = whole;
+        store_whole(row, whole);
       } else {
         TV_UNROLL for (int j = 0; j < kColumns; ++j) if (j < columns) row[j] = patch.at[i][j];
       }
@@ -155,4 +155,13 @@ template <class T, int kAxisCount, bool kAligned> struct Tile {
   struct alignas(16) Row {
     T at[kColumns];
   };
+
+  // Up to sm_90, NVRTC splits a plain assignment into four stores, whose lanes are 16 bytes apart.
+  static TV_INLINE void store_whole(T* to, const Row& row) {
+#if defined(__CUDA_ARCH__)
+    __stwb(reinterpret_cast<float4*>(to), make_float4(row.at[0], row.at[1], row.at[2], row.at[3]));
+#else
+    *reinterpret_cast<Row*>(to) = row;
+#endif
+  }
 };

@@ -6,6 +6,7 @@
 // resolution, and alone or less the next channel.
 #pragma once
 #include "site.cuh"
+#include "team.cuh"
 
 constexpr int kBlocksPerRow = 16, kSide = 8, kBlockValues = kSide * kSide;
 // Features: those of the block, and then those of each view.
@@ -169,7 +170,7 @@ template <class T> struct DescribeBlocks : Operation {
 // For each plane: a unit, which is the geometric mean of its blocks' amplitudes; a typical
 // brightness; and the mean distance from that. Flat and missing blocks have no say. Those with an
 // outlier have little, and so have those of a background that is almost flat. The unit is 0 if no
-// block varies. The grid has one pixel.
+// block varies. The grid has one team.
 template <class T> struct SummariseBlocks : Operation {
   static constexpr bool kVectorise = false;
   template <class S>
@@ -182,28 +183,34 @@ template <class T> struct SummariseBlocks : Operation {
     };
     const auto mean = [&](int block) { return extents[entry(block, 2 * views, 0)]; };
     const auto peak = [&](int block) { return extents[entry(block, 2 * views, 1)]; };
-    double* const out = summary + 3 * at.image;
+    const int lane = int(at.position[2]);
+    const auto conclude = [&](double unit, double typical, double spread) {
+      double* const out = summary + 3 * at.image;
+      if (lane == 0) out[0] = unit, out[1] = typical, out[2] = spread;
+    };
 
     // A block is almost flat below a tenth of the usual step. The mean of roots for that is led
-    // neither by a few bright blocks, as a plain mean is, nor by many faint ones, as a geometric is.
+    // neither by a few bright blocks, as a plain mean is, nor by many faint ones, as a geometric
+    // mean is.
     double faint = 0;
-    TV_ROLLED for (int block = 0; block < blocks; ++block) {
+    TV_ROLLED for (int block = lane; block < blocks; block += kTeam) {
       const float quietest = float(features[entry(block, count, kBlockFeatures + kQuietest)]);
       faint += sqrt(peak(block) * sqrt((expf(quietest) - 1) * kLeastEnergy));
     }
-    faint = 0.1 * (faint / blocks) * (faint / blocks);
+    faint = team_sum(faint) / blocks;
+    faint = 0.1 * faint * faint;
     const auto share = [&](int block) {
-      return peak(block) > 0 ? known[entry(block, 1, 0)] * (peak(block) / (peak(block) + faint)) : 0;
+      return peak(block) > 0 ? known[entry(block, 1, 0)] * (peak(block) / (peak(block) + faint))
+                             : 0;
     };
 
     // Each round caps the amplitudes near the last mean, so that specks of any size cannot lead it.
     constexpr int kRounds = 3;
     constexpr double kLogOfCap = 3;
     double total = 0, sum = 0, cap = 1e30;
-    out[0] = out[1] = out[2] = 0;
     TV_ROLLED for (int round = 0; round < kRounds; ++round) {
       total = sum = 0;
-      TV_ROLLED for (int block = 0; block < blocks; ++block) {
+      TV_ROLLED for (int block = lane; block < blocks; block += kTeam) {
         if (share(block) == 0) continue;
         const T* const energies = features + entry(block, count, kBlockFeatures);
         T logarithms = 0;
@@ -211,20 +218,22 @@ template <class T> struct SummariseBlocks : Operation {
         total += share(block);
         sum += share(block) * smaller(log(peak(block)) + logarithms * (0.5 / kEnergies), cap);
       }
-      if (total == 0) return;
+      total = team_sum(total), sum = team_sum(sum);
+      if (total == 0) return conclude(0, 0, 0);
       cap = sum / total + kLogOfCap;
     }
     const double unit = exp(sum / total) * sqrt(kLeastEnergy);
     const auto say = [&](int block) { return share(block) / (30 + peak(block) / unit); };
 
     total = sum = 0;
-    TV_ROLLED for (int block = 0; block < blocks; ++block)
+    TV_ROLLED for (int block = lane; block < blocks; block += kTeam)
       total += say(block), sum += say(block) * mean(block);
-    const double typical = sum / total;
+    total = team_sum(total);
+    const double typical = team_sum(sum) / total;
     sum = 0;
-    TV_ROLLED for (int block = 0; block < blocks; ++block)
+    TV_ROLLED for (int block = lane; block < blocks; block += kTeam)
       sum += say(block) * fabs(mean(block) - typical);
-    out[0] = unit, out[1] = typical, out[2] = sum / total;
+    conclude(unit, typical, team_sum(sum) / total);
   }
 };
 

@@ -2,6 +2,7 @@
 // of a set fill rows of the same width. Every sum has a fixed order.
 #pragma once
 #include "site.cuh"
+#include "team.cuh"
 
 constexpr int kOutputsAtOnce = 8, kHeads = 4;
 
@@ -31,17 +32,19 @@ template <class T> struct Dense : Operation {
   }
 };
 
-// shares = prior exp(score) / its sum, for each head, which is the grid's x. The scores are the
+// shares = prior exp(score) / its sum, for each head, which has a team. The scores are the
 // first kHeads of kOutputsAtOnce features. `means` gets log(sum(prior exp(score)) / sum(prior)).
 template <class T> struct Softmax : Operation {
   static constexpr bool kVectorise = false;
   template <class S>
   static TV_INLINE void apply(S& at, const T* scores, const T* prior, int rows, int width,
                               T* shares, T* means) {
-    const Index head = at.position[2], first = at.image * rows;
+    const Index head = at.position[2] / kTeam, first = at.image * rows;
+    const int lane = int(at.position[2] % kTeam);
     const auto each_member = [&](auto body) {
-      TV_ROLLED for (Index row = first; row < first + rows; ++row) {
-        TV_ROLLED for (int x = 0; x < width; ++x)
+      TV_ROLLED for (Index row = first + lane / kTeamColumns; row < first + rows;
+                     row += kTeamRows) {
+        TV_ROLLED for (int x = lane % kTeamColumns; x < width; x += kTeamColumns)
           body(scores[(row * kOutputsAtOnce + head) * width + x], prior[row * width + x],
                shares[(row * kHeads + head) * width + x]);
       }
@@ -50,12 +53,15 @@ template <class T> struct Softmax : Operation {
     each_member([&](T score, T weight, T&) {
       if (weight > 0) highest = larger(score, highest);
     });
+    highest = team_maximum(highest);
     each_member([&](T score, T weight, T& share) {
       share = weight > 0 ? weight * expf(float(score - highest)) : 0;
       total += share, total_prior += weight;
     });
+    total = team_sum(total), total_prior = team_sum(total_prior);
     const T scale = total > 0 ? 1 / total : 0;
     each_member([&](T, T, T& share) { share *= scale; });
+    if (lane) return;
     means[at.image * kHeads + head] = total > 0 ? highest + logf(float(total / total_prior)) : 0;
   }
 };

@@ -104,18 +104,20 @@ template <class T> struct ScaledSignal {
   TV_INLINE double operator()(Index k) const { return (samples[k] - origin) * scale; }
 };
 
-// Each image is one "pixel", whose "channels" are its samples. All arithmetic is in double.
+// Each of `count` signals is one "pixel", whose "channels" are its samples. An "image" has as many
+// as fill a warp. All arithmetic is in double.
 // With e = u - f, and p the running sum of e clipped to w, `sums` gets those of DualityGap but for
 // e itself: sum(w |Du| - Du p), |e - div p|^2, |e|^2, the energy, and |u|^2. All are of f * scale.
 template <class T> struct SolveSignal : Operation {
   static constexpr bool kVectorise = false;
   template <class S>
-  static TV_INLINE void apply(S& at, const T* signals, const double* scales, const double* weights,
-                              double* scratch, double* sums, T* results) {
-    const Index n = at.channels();
-    const T* const f = signals + at.image * n;
-    double* const u = scratch + at.image * kSignalScratch * n;
-    const double scale = scales[at.image], w = weights[at.image], origin = f[0];
+  static TV_INLINE void apply(S& at, const T* signals, Index count, const double* scales,
+                              const double* weights, double* scratch, double* sums, T* results) {
+    const Index n = at.channels(), i = at.shared();
+    if (i >= count) return;
+    const T* const f = signals + i * n;
+    double* const u = scratch + i * kSignalScratch * n;
+    const double scale = scales[i], w = weights[i], origin = f[0];
     const ScaledSignal<T> signal{f, origin, scale};
     if (!taut_string(signal, n, w, u)) dynamic_programme(signal, n, w, u);
 
@@ -136,9 +138,9 @@ template <class T> struct SolveSignal : Operation {
       total[2] += e * e;
       total[4] += square(u[k] + origin * scale);
       before = p;
-      results[at.image * n + k] = T(u[k] * inverse + origin);
+      results[i * n + k] = T(u[k] * inverse + origin);
     }
     total[3] += 0.5 * total[2];
-    for (int k = 0; k < kSignalSums; ++k) sums[at.image * kSignalSums + k] = total[k];
+    for (int k = 0; k < kSignalSums; ++k) sums[i * kSignalSums + k] = total[k];
   }
 };

@@ -1,5 +1,6 @@
 """Machines and processes on which CUDA is there, but not as usual. Each cause is simulated."""
 
+from functools import partial
 from pathlib import Path
 
 import cupy
@@ -97,3 +98,21 @@ def test_a_long_signal_is_not_left_to_one_gpu_thread(emulated):
     there = tv.solve(cupy.asarray(f), tv.TV(0.1))
     assert there.backend == "cuda" and rms(there.image.get() - exact.image) <= there.error_bound
     assert ("launch", "SolveSignal_float") not in emulated.log
+
+
+def launches_of(job):
+    """The name, blocks and threads in a block of each launch."""
+    seen = []
+    launch.watchers.append(lambda x, blocks: seen.append((x.kernel.name, blocks, x.threads)))
+    try:
+        job()
+    finally:
+        launch.watchers.pop()
+    return seen
+
+
+def test_short_signals_fill_their_warps():
+    f = noisy(70, 30, dtype=np.float32)
+    solve = partial(tv.denoise, f, 0.1, batch_axis=0)
+    assert np.allclose(solve(backend="cuda"), solve(backend="cpu"), atol=1e-6)
+    assert ("SolveSignal_float", 3, 32) in launches_of(partial(solve, backend="cuda"))

@@ -24,6 +24,7 @@ def test_nvrtc_builds_every_kernel_within_the_limits():
         if "_float" in row["kernel"]:
             is_general_volume = re.fullmatch(r"bregman_step_float_3d\w+_general", row["kernel"])
             assert is_general_volume or row["spilled"] <= 32 * ("channels" in row["kernel"]), row
+        assert row["wide_stores"] >= 12 or not row["kernel"].endswith("_aligned"), row
         assert row["parameters"] == [PTX_SIZES.get(name, 8) for name in declared[row["kernel"]]]
 
 

@@ -9,6 +9,7 @@ from support import noisy
 
 import gpu_tvden as tv
 import gpu_tvden.xarray
+from gpu_tvden.backends.cuda import memory
 from gpu_tvden.backends.cuda.memory import DeviceMemory
 from gpu_tvden.execution import chunks
 
@@ -50,10 +51,20 @@ def test_a_host_batch_is_cut_so_that_its_chunks_overlap(monkeypatch):
 
 @pytest.mark.parametrize("images", [1, 6])
 @pytest.mark.parametrize("verb", [tv.denoise, lambda f, **x: tv.deblur(f, np.eye(3) / 3, 1, **x)])
-def test_a_call_on_host_arrays_gives_its_memory_back(emulated, images, verb):
+def test_a_large_call_on_host_arrays_gives_its_memory_back(emulated, monkeypatch, images, verb):
+    monkeypatch.setattr(memory, "KEPT_BYTES", LEVELS[0].size)
     with emulated.pooled() as pool:
         verb(np.float32(LEVELS[:images]), **AXES)
         assert pool.total_bytes() == 0 < emulated.peak[0]
+
+
+def test_small_calls_reuse_their_memory(emulated):
+    with emulated.pooled() as pool:
+        sizes = []
+        for _ in range(3):
+            tv.denoise(np.float32(LEVELS[:1]), 10, **AXES)
+            sizes.append(pool.total_bytes())
+        assert 0 < sizes[1] == sizes[2] == pool.free_bytes()
 
 
 def on_device(f, device, chunks):

@@ -7,7 +7,12 @@ extern "C" {
 extern Dim3 threadIdx, blockIdx, blockDim, gridDim;
 void __syncthreads();
 double __shfl_down_sync(unsigned mask, double value, int distance);
+double __shfl_xor_sync(unsigned mask, double value, int bits);
 }
+
+struct alignas(16) float4 { float x, y, z, w; };
+inline float4 make_float4(float x, float y, float z, float w) { return {x, y, z, w}; }
+inline void __stwb(float4* to, float4 value) { *to = value; }
 
 #define __global__
 #define __device__

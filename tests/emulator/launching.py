@@ -27,7 +27,7 @@ class Function:
     def __init__(self, path, name):
         runtime()
         library = ctypes.CDLL(path)
-        self._run_thread, self._name, self._device = library[f"run_{name}"], name, thread.device
+        self._run_thread, self.name, self._device = library[f"run_{name}"], name, thread.device
         table = (ctypes.c_int * 3 * 64)()
         #: Of each parameter: its size, whether it is a pointer, and whether that is writable.
         self._signature = [tuple(row) for row in table[: library[f"describe_{name}"](table)]]
@@ -35,7 +35,7 @@ class Function:
         self._shared = library.shared_begin(), library.shared_end()
 
     def _fault(self, why):
-        raise KernelFault(f"{self._name}: {why}")
+        raise KernelFault(f"{self.name}: {why}")
 
     def bind(self, shape, arguments):
         """Check a launch, and return the job that runs it on a copy of its arguments."""
@@ -59,7 +59,7 @@ class Function:
                     self._fault(f"argument {len(values) - 1} is not on its device")
                 if is_writable:
                     outputs.add(block)
-        record("launch", self._name)
+        record("launch", self.name)
         return lambda: self._run_checked(values, shape, list(outputs))
 
     def _run_checked(self, values, shape, outputs):

@@ -112,10 +112,19 @@ extern "C" {
 
 void __syncthreads() { wait(kAtBarrier); }
 
-double __shfl_down_sync(unsigned mask, double value, int distance) {
+static void offer(unsigned mask, double value) {
   if (mask != 0xffffffffu) fail("only full-warp shuffles are emulated");
   offered[current] = value;
   wait(kAtShuffle);
+}
+
+double __shfl_xor_sync(unsigned mask, double value, int bits) {
+  offer(mask, value);
+  return published[current ^ bits];
+}
+
+double __shfl_down_sync(unsigned mask, double value, int distance) {
+  offer(mask, value);
   return current % kWarp + distance < kWarp ? published[current + distance] : value;
 }
 

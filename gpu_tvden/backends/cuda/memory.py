@@ -20,6 +20,8 @@ from gpu_tvden.backends.protocol import BackendUnavailableError, OnBoth, one_aft
 
 _OUT_OF_MEMORY = 2  # the status of the runtime and of the driver, and cuFFT's result
 _ALIGNMENT = 16
+#: A pool of up to so many bytes outlives a call. It is less than a CUDA context takes.
+KEPT_BYTES = 1 << 27
 _lender_has: ContextVar[Callable[[], int] | None] = ContextVar("lender_has", default=None)
 
 
@@ -114,6 +116,7 @@ class DeviceMemory:
     chunk_values, least_chunk_values = 1 << 26, 1 << 22
     # One chunk is read or written, while another crosses the bus.
     lanes = 2
+    is_slow_in_float64 = True
 
     def __init__(self, device: int) -> None:
         self.device, self._has_plans = device, False
@@ -143,9 +146,12 @@ class DeviceMemory:
         return module
 
     def release(self) -> None:
+        """Each fresh allocation waits for the device, which would be most of a small call."""
         with cupy.cuda.Device(self.device):
-            self._drop_plans()
-            cupy.get_default_memory_pool().free_all_blocks()
+            pool = cupy.get_default_memory_pool()
+            if pool.total_bytes() > KEPT_BYTES:
+                self._drop_plans()
+                pool.free_all_blocks()
 
     def place(self) -> Hashable:
         return self.device, cupy.cuda.get_current_stream().ptr

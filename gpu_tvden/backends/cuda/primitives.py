@@ -38,6 +38,7 @@ class Operation(NamedTuple):
 
 class CudaPrimitives(DeviceMemory, CompiledOperations):
     name = "cuda"
+    team = WARP
     _totals: Native | None = None
 
     def overhead(self, shape: tuple[int, ...]) -> float:

@@ -17,6 +17,7 @@ from gpu_tvden.solvers.problem import Problem
 from gpu_tvden.solvers.scaling import Scaled
 from gpu_tvden.solvers.split_bregman import SplitBregman, coarse_start
 from gpu_tvden.solvers.split_bregman.fused import STEPS_WORTH_KEEPING, FusedBregman
+from gpu_tvden.solvers.split_bregman.narrowing import in_quickest_type
 from gpu_tvden.solvers.split_bregman.warm_start import WarmStart
 from gpu_tvden.solvers.stopping.driver import Outcome, Status, iterate
 from gpu_tvden.solvers.stopping.duality_gap import DualityGap, Schedule
@@ -69,6 +70,8 @@ class FusedDenoising(Method):
             variants = [
                 (depths == n, replace(self, coarse_grids=int(n))) for n in np.unique(depths)
             ]
+        if self.is_default:
+            variants = in_quickest_type(problem, self, variants)
         return in_quickest_order(problem, self, variants)
 
     def start(self, problem: Problem, scaled: Scaled) -> FusedBregman:
