@@ -40,7 +40,7 @@ lint: $(VENV)/.tools
 bench: $(VENV)/.package
 	$(BIN)/python benchmarks/speed.py
 
-# Trains the noise network again, which takes most of an hour.
+# Trains the noise network again, which takes over an hour.
 parameters: $(VENV)/.tools
 	$(BIN)/python -m training
 

@@ -74,7 +74,12 @@ def work(builds, folder):
         rows["Real phone images in colour, the same"] = [*real_frames(folder, "phone")]
     rows |= {f"Camera 512², weight {w}": [(camera, w, {}, {})] for w in (0.1, 0.3, 1.0)}
     rows["4096²"] = [(with_noise(photo(size=4096)), 0.1, {}, {})]
-    rows["128³"] = [(with_noise(volume(128)), 0.1, {}, {})]
+    rows["64 x 384²"] = [(with_noise(volume(384)[160:224]), 0.1, {}, {})]
+    rows["256³"] = [(with_noise(volume(256)), 0.1, {}, {})]
+    weights = np.linspace(0.5, 1.5, camera.size, dtype=np.float32).reshape(camera.shape)
+    rows["Camera with a weight map"] = [(camera, 0.1, {"weight_map": weights}, {})]
+    holed = np.where(np.random.default_rng(0).random(camera.shape) < 0.1, np.nan, camera)
+    rows["Camera with 10% missing"] = [(holed, 0.1, {"missing": "fill"}, {})]
     crops = photo().reshape(8, 64, 8, 64).swapaxes(1, 2).reshape(-1, 64, 64)
     batch = with_noise(np.resize(crops, (1000, 64, 64)))
     rows["1,000 images of 64²"] = [(batch, 0.1, {}, {"batch_axis": 0})]

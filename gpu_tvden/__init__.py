@@ -35,7 +35,7 @@ from gpu_tvden.solvers.multigrid.red_black import RedBlack
 from gpu_tvden.solvers.split_bregman import DCT, SplitBregman
 from gpu_tvden.solvers.stabilized_fixed_point import StabilizedFixedPoint
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AMG",

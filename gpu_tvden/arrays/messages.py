@@ -6,6 +6,7 @@ never see. It sets a `Spelling` for its calls, so no message has to be rewritten
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -72,24 +73,28 @@ def _as_runs(indices: list[int]) -> list[str]:
 class Notice(NamedTuple):
     """A warning about some images of a batch."""
 
-    #: It has ``{}`` in the place of their number.
+    #: It has ``{}`` in the place of their number, or ``{of all}`` to give the batch's too.
     template: str
     #: (image, batch axis): the index of each.
     indices: HostArray
+    batch_shape: tuple[int, ...]
 
     @classmethod
     def about(cls, template: str, places: HostArray, batch_shape: tuple[int, ...]) -> Notice:
         """For these places in the flattened batch."""
         indices = np.unravel_index(places, batch_shape) if batch_shape else ()
-        return cls(template, np.reshape(indices, (len(batch_shape), len(places))).T)
+        return cls(template, np.reshape(indices, (len(batch_shape), len(places))).T, batch_shape)
 
     def within(self, entry: int) -> Notice:
         """The same for one entry of the first batch axis. It may be about no image."""
-        return self._replace(indices=self.indices[self.indices[:, 0] == entry, 1:])
+        indices = self.indices[self.indices[:, 0] == entry, 1:]
+        return Notice(self.template, indices, self.batch_shape[1:])
 
     @property
     def statement(self) -> str:
-        return self.template.replace("{}", f"{len(self.indices)} image(s)")
+        count = len(self.indices)
+        of_all = f"{count} of {math.prod(self.batch_shape)} images"
+        return self.template.replace("{}", f"{count} image(s)").replace("{of all}", of_all)
 
     @property
     def listed(self) -> str:

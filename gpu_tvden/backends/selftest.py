@@ -196,7 +196,8 @@ def _slices(x: Inputs) -> Any:
     host = x.rng.standard_normal((2, x.channels, *x.grid.shape))
     for axis in range(2, host.ndim):
         slices = np.moveaxis(host[1], axis - 1, 0)
-        slices[7:10], slices[:2], slices[-1] = slices[6], np.nan, 3
+        slices[7:10] = slices[min(6, len(slices) - 1)]
+        slices[:2], slices[-1] = np.nan, 3
     host.flat[-1] = 4
     flags, totals = x.backend.compare_slices(x.backend.upload(host.astype(x.dtype)))
     x.arrays.append(flags.copy())

@@ -78,7 +78,7 @@ def _check_known_values(layout: Layout, outcome: Outcome, warn_of: _Warner) -> N
     if is_empty.any() and not layout.batch_axes:
         what = "a channel with no known value" if layout.channels > 1 else "no known value"
         raise ValueError(f"image has {what}: all are NaN, infinite or masked")
-    warn_of(is_empty, "{} have no known value in some channel, which stays NaN")
+    warn_of(is_empty, "{of all} have no known value in some channel, which stays NaN")
 
 
 def _warn_if_photons_are_lost(shares: HostArray, is_deblurring: bool, warn_of: _Warner) -> None:

@@ -35,7 +35,7 @@ def test_a_plain_call_compiles_only_its_own_kernels(tmp_path):
     }
     assert len(names) == 13  # there are two kinds of merge
     volume = compiled(
-        tmp_path / "other", "tv.solve(np.float64(f[:8].reshape(8, 5, -1)), tv.TV(.1))"
+        tmp_path / "other", "tv.solve(np.float64(f[:8].reshape(8, 5, -1)), tv.TV(.1), tol=9e-4)"
     )
     assert not [name for name in volume if "float" in name or "2d" in name]
 

@@ -202,7 +202,7 @@ def test_every_path_ends_alike(name, path, is_batch, monkeypatch):
 def test_dask_names_an_image_by_its_place_in_the_whole_batch():
     f = noisy(6, 20, 20)
     f[4] = np.nan
-    with pytest.warns(UserWarning, match=r"1 image.s. have no known value .*\(image 4\)"):
+    with pytest.warns(UserWarning, match=r"1 of 6 images have no known value .*\(image 4\)"):
         tv.denoise(da.from_array(f, (2, -1, -1)), 0.1, batch_axis=0, missing="keep").compute()
     for weight in 0.1, "shared":
         with pytest.raises(ValueError, match=r"index \(4, 0, 0\)"):
