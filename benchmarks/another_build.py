@@ -107,7 +107,7 @@ def cliffs(builds, folder):
 
 
 def sweep(builds, folder):
-    """Steps on seeded shapes, weights from 0.001 to 100 times the range, offsets and scales."""
+    """Steps on seeded shapes, weights from 0.01 to 1000 times the noise, offsets, scales and ranges."""
     from cliffs import scene
     from common import row, table
 
@@ -116,7 +116,10 @@ def sweep(builds, folder):
         rng, axes = np.random.default_rng(seed), 2 + (seed % 3 == 0)
         shape = tuple(np.exp(rng.uniform(1, 5.3 if axes == 2 else 3.9, axes)).astype(int).tolist())
         scale, weight = 10 ** rng.uniform(-6, 6), 10 ** rng.uniform(-3, 2)
-        f = np.float32(scale * (scene(shape) + rng.choice([0, 3, 300])))
+        f = scene(shape, np.float64) + rng.choice([0, 3, 300])
+        if seed % 5 < 2:  # a bright corner, at up to a million times the noise
+            f[tuple(slice(n // 3 + 1) for n in shape)] += 0.1 * 10 ** rng.uniform(2, 6)
+        f = np.float32(scale * f)
         model = {"isotropic": seed % 4 > 0}
         _, (ours, theirs) = builds.compare([(f, scale * weight, model, {})], 0, turns=1)
         if theirs:
