@@ -14,6 +14,7 @@ from contextlib import suppress
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 # Each worker has a core of its own, and threads in BLAS would only compete.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -21,11 +22,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from gpu_tvden.noise.network import RECORD, NetworkParameters
-from training.examples import Groups, merged, simulate_once
+from training.examples import Groups, merged, simulate, simulate_once
 from training.worst_cases import search
 
 _EXAMPLES_PER_JOB = 500
 _HELD_OUT_SHARE = 0.02
+# The numbers of the held-out examples, and then those of each named instrument, start so far apart.
+_APART = 10**8
 # The search comes after this share of the passes, when the network's mistakes are no longer chance.
 _SEARCH_AFTER = 0.45
 _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -2, -3, -8
@@ -70,6 +73,15 @@ def _flags() -> argparse.Namespace:
     parser.add_argument(
         "--keep", type=Path, help="a folder that keeps the examples for another fit"
     )
+    parser.add_argument("--start", type=Path, help="parameters to go on from")
+    parser.add_argument(
+        "--more",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("INSTRUMENT", "COUNT"),
+        help="add so many pictures from one instrument",
+    )
     return parser.parse_args()
 
 
@@ -77,16 +89,21 @@ def main() -> None:
     flags, commit, started = _flags(), _commit(), time.monotonic()
     count = flags.examples
     _keep_freed_memory(False)
-    simulate = partial(simulate_once, flags.seed, keep=flags.keep)
-    examples = _in_parallel(simulate, range(count), flags.workers)
-    further = range(count, count + max(round(_HELD_OUT_SHARE * count), 20))
-    held_out = _in_parallel(simulate, further, flags.workers)
+    usual = partial(simulate_once, flags.seed, keep=flags.keep)
+    parts = [_in_parallel(usual, range(count), flags.workers)]
+    further = range(_APART, _APART + max(round(_HELD_OUT_SHARE * count), 20))
+    held_out = _in_parallel(usual, further, flags.workers)
+    for place, (instrument, more) in enumerate(flags.more, start=2):
+        named = partial(simulate, flags.seed, instrument=instrument)
+        numbers = range(place * _APART, place * _APART + int(more))
+        parts.append(_in_parallel(named, numbers, flags.workers))
+    examples, start = merged(parts), flags.start and dict(np.load(flags.start))
 
     # The workers have no use for PyTorch, and each would take seconds to import it.
     from training.fitting import Fit, scored
 
     _keep_freed_memory(True)
-    fit = Fit(examples, flags.passes, flags.seed)
+    fit = Fit(examples, flags.passes, flags.seed, start)
     while fit.done < flags.passes:
         if fit.done == round(_SEARCH_AFTER * flags.passes):
             job = partial(search, flags.seed, parameters=NetworkParameters.of(fit.model.arrays()))
@@ -97,12 +114,16 @@ def main() -> None:
         minutes = (time.monotonic() - started) / 60
         print(f"pass {fit.done}, {minutes:.1f} min: {scored(fit.model, held_out)}", flush=True)
 
-    record = {
+    record: dict[str, Any] = {
         "seed": flags.seed,
         "flags": {name: getattr(flags, name) for name in ("examples", "searched", "passes")},
         "commit": commit,
         "held_out": scored(fit.model, held_out)._asdict(),
     }
+    if flags.more:
+        record["flags"]["more"] = flags.more
+    if start:
+        record["start"] = json.loads(str(start[RECORD]))
     arrays = fit.model.arrays() | {RECORD: np.array(json.dumps(record))}
     np.savez_compressed(flags.output, allow_pickle=False, **arrays)
 

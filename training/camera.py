@@ -30,6 +30,27 @@ def demosaiced(mosaic: Array, detail: float) -> Array:
     return planes + detail * laplacian * ~masks
 
 
+def demosaiced_along_edges(mosaic: Array) -> Array:
+    """Green comes from the smoother of two directions (Hamilton and Adams, 1997).
+
+    Noise decides that direction in flat regions, and so turns into short strokes, like a maze.
+    """
+    masks, guesses, roughness = bayer_masks(mosaic.shape), [], []
+    for axis in 0, 1:
+        mean, slope, bend = (
+            ndimage.convolve1d(mosaic, taps, axis, mode="mirror")
+            for taps in ([0.5, 0, 0.5], [1, 0, -1], [-1, 0, 2, 0, -1])
+        )
+        guesses.append(mean + bend / 4)
+        roughness.append(ndimage.uniform_filter(abs(slope) + abs(bend), 3))
+    green = np.where(masks[1], mosaic, np.where(roughness[0] < roughness[1], *guesses))
+    red, blue = (
+        green + ndimage.convolve((mosaic - green) * mask, _RED_OR_BLUE, mode="mirror")
+        for mask in masks[::2]
+    )
+    return np.array([red, green, blue])
+
+
 @dataclass
 class Camera:
     """The processing is the same for the noisy light and for the clean."""
@@ -37,6 +58,7 @@ class Camera:
     white_balance: Array
     colour_matrix: Array
     detail: float
+    follows_edges: bool
     gamma: float
     contrast: float
     #: The maker's own noise reduction and sharpening.
@@ -55,6 +77,7 @@ class Camera:
             white_balance=np.array([chance.uniform(1.2, 2.5), 1, chance.uniform(1.2, 2.5)]),
             colour_matrix=mixing + np.diag(1 - mixing.sum(axis=1)),
             detail=chance.pick({0: 1, chance.uniform(0.2, 0.7): 2}),
+            follows_edges=chance.happens(0.55),
             gamma=chance.pick({1: 1, chance.uniform(1.8, 2.6): 7}),
             contrast=chance.uniform(0, 1),
             luma_transfer=luma,
@@ -69,7 +92,8 @@ class Camera:
 
     def developed(self, mosaic: Array) -> Array:
         gains = np.tensordot(self.white_balance, bayer_masks(mosaic.shape), 1)
-        planes = demosaiced(mosaic.clip(0, 1) * gains, self.detail)
+        raw = mosaic.clip(0, 1) * gains
+        planes = demosaiced_along_edges(raw) if self.follows_edges else demosaiced(raw, self.detail)
         light = np.tensordot(self.colour_matrix, planes, 1).clip(0, 1)
         # The tone curve is straight near black.
         toe = 0.004 ** (1 / self.gamma)

@@ -80,17 +80,24 @@ def _noiseless(chance: Chance, picture: Array) -> Case:
     return Case(picture, picture, np.ones(picture.shape, bool), objective, is_noiseless=True)
 
 
-def draw_case(chance: Chance, scene_chance: Chance | None = None) -> Case:
-    """Draw a case from `chance`, or only its noise if the scene has a `scene_chance`."""
+def draw_case(chance: Chance, scene_chance: Chance | None = None, instrument: str = "") -> Case:
+    """Draw a case from `chance`, or only its noise if the scene has a `scene_chance`.
+
+    An `instrument` that is named gets a picture of an ordinary scene.
+    """
     of_scene = scene_chance or chance
     channels, shape = _layout(of_scene)
     kind = of_scene.pick(_SCENES)
+    if instrument:
+        channels = 3 if instrument == "camera" else 1
+        kind, shape = scenes.scene, _sides(chance, 48, 150)
     scene = kind(of_scene, channels, shape)
     if chance.happens(_NOISELESS[kind]):
         return _noiseless(chance, scene)
     # Fine structure with little noise is where a mistake costs most.
     is_plain = kind is scenes.programmed and chance.happens(0.45)
-    recording = (instruments.added_noise if is_plain else instruments.record)(chance, scene)
+    usual = instruments.added_noise if is_plain else instruments.record
+    recording = (getattr(instruments, instrument) if instrument else usual)(chance, scene)
     for flaw, probability in (flaws.FLAWS_OF_CHANNELS if channels > 1 else flaws.FLAWS).items():
         if chance.happens(probability):
             recording = flaw(chance, recording)

@@ -143,11 +143,11 @@ def grouped(examples: Iterable[Example | None]) -> Groups:
     }
 
 
-def simulate(seed: int, numbers: range) -> Groups:
+def simulate(seed: int, numbers: range, instrument: str = "") -> Groups:
     """Each example depends only on the seed and on its number."""
     chances = (Chance(seed, number) for number in numbers)
     with np.errstate(all="ignore"):
-        return grouped(labelled(draw_case(chance), chance) for chance in chances)
+        return grouped(labelled(draw_case(chance, None, instrument), chance) for chance in chances)
 
 
 def simulate_once(seed: int, numbers: range, keep: Path | None) -> Groups:

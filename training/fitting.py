@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial, reduce
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from training.optimiser import Soap
 
 _BLOCKS_PER_PART, _PARTS_PER_STEP = 8_000, 2
 _LEARNING_RATE, _WARM_UP, _WEIGHT_DECAY = 5e-3, 0.02, 0.03
+_RATE_OF_GOING_ON = 1e-3
 # Most passes read only so many blocks of a channel, which is quicker. The last share reads all.
 _FEWER_BLOCKS, _ALL, _FINAL_SHARE = 64, 1 << 30, 0.4
 _OF_BLOCKS = "features", "known", "variances", "errors"
@@ -117,13 +119,18 @@ def _gradients(model: Model, part: _Part) -> tuple[Tensor, ...]:
 class Fit:
     """A model on its way through so many passes. Examples may join between them."""
 
-    def __init__(self, groups: Groups, passes: int, seed: int) -> None:
+    def __init__(
+        self, groups: Groups, passes: int, seed: int, start: Mapping[str, Array] | None = None
+    ) -> None:
         torch.manual_seed(seed)
         # The operations are too small to share. A thread for each part of a step is twice as quick.
         torch.set_num_threads(1)
         self.model, self._rng = Model(_typical_features(groups)), np.random.default_rng(seed)
         self._optimisers = [Soap(parameter, _WEIGHT_DECAY) for parameter in self.model.parameters()]
         self._passes, self.done = passes, 0
+        self._rate = _RATE_OF_GOING_ON if start else _LEARNING_RATE
+        if start:
+            self.model.load(start)
 
     def advance(self, groups: Groups) -> None:
         """Take one pass."""
@@ -140,6 +147,6 @@ class Fit:
     def _step(self, gradients: list[Tensor], progress: float) -> None:
         # Every step is scaled to one length, so that no wild example can dominate.
         length = torch.nn.utils.get_total_norm(gradients)
-        rate = _LEARNING_RATE * min(progress / _WARM_UP, 1 - progress)
+        rate = self._rate * min(progress / _WARM_UP, 1 - progress)
         for optimiser, gradient in zip(self._optimisers, gradients, strict=True):
             optimiser.step(gradient / length, rate)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from training import sources, transfers
 from training.camera import Camera
@@ -100,6 +100,33 @@ def counter(chance: Chance, scene: Array) -> Recording:
     """X-ray maps and photon counting, down to far less than a count in a pixel."""
     rate = chance.log_uniform(0.01, 300) / (scene.mean() + 1e-9)
     return Recording(chance.rng.poisson(rate * scene) / rate, scene, is_counts=True)
+
+
+def photomultiplier(chance: Chance, scene: Array) -> Recording:
+    """A scanning microscope: each photon is a pulse of random height, which trails along the line.
+
+    The offset is often so low that the darkness between pulses is clipped, and so are high pulses.
+    """
+    photons, order = chance.log_uniform(0.1, 30), chance.log_uniform(1, 10)
+    decay, readout = chance.uniform(0, 0.7), chance.log_uniform(0.005, 0.2)
+    black = chance.pick({-np.inf: 1, chance.uniform(-0.1, 0.3) * min(photons, 1): 2})
+    white = chance.pick({np.inf: 1, (photons + photons**0.5) * chance.log_uniform(1.3, 5): 1})
+
+    def trailing(values: Array) -> Array:
+        start = decay * values[..., :1]
+        return signal.lfilter([1 - decay], [1, -decay], values, zi=start)[0]
+
+    def recorded(light: Array) -> Array:
+        pulses = chance.rng.gamma(order * chance.rng.poisson(light)) / order
+        return np.clip(trailing(pulses) + readout * chance.white(light.shape), black, white)
+
+    scene = filtered(scene, gaussian(scene.shape[1:], chance.log_uniform(0.6, 4))).clip(0)
+    scene = scene / (scene.mean() + 1e-9)
+    light = photons * (1 + chance.uniform(0.2, 1) * (scene - 1))
+    # Clipping bends the mean response, which is measured on even light.
+    levels = light.max() * np.linspace(0, 1, 10) ** 2
+    response = recorded(np.repeat(levels[:, None], 6000, axis=1)).mean(axis=1)
+    return Recording(recorded(light), np.interp(trailing(light), levels, response))
 
 
 def telescope(chance: Chance, scene: Array) -> Recording:
@@ -195,6 +222,7 @@ def record(chance: Chance, scene: Array) -> Recording:
         detector: 68,
         added_noise: 16,
         counter: 7 if channels < 5 else 30,
+        photomultiplier: 5 * (axes > 1 and channels < 4),
         telescope: 4 * (channels < 4),
         tomograph: 6 * (axes in (2, 3) and channels == 1),
         resonance: {1: 6 * (axes > 1), 2: 100}.get(channels, 0),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -122,6 +123,14 @@ class Model(nn.Module):
         )
         log_variances = scores[..., 0] + 2 * unit.clamp(min=1e-15).log()[..., None]
         return Answer(log_variances, channel_sigma, sigma, outputs, spectra, self.errors(state))
+
+    @torch.no_grad()
+    def load(self, arrays: Mapping[str, Array]) -> None:
+        """The inverse of `arrays`. The layer for `Answer.errors` is not stored, and starts anew."""
+        self.centre, self.whitening = 0 * self.centre, torch.eye(len(self.centre))
+        for name, parameter in self.layers.named_parameters():
+            parameter.copy_(torch.from_numpy(arrays[name].T))
+        self.errors.weight.zero_()
 
     def arrays(self) -> dict[str, Array]:
         """As the package stores them, with weights as (input, output)."""
