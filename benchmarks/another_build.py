@@ -107,7 +107,7 @@ def cliffs(builds, folder):
 
 
 def sweep(builds, folder):
-    """Steps on seeded shapes, weights from 0.01 to 1000 times the noise, offsets, scales and ranges."""
+    """Steps on seeded shapes, norms, offsets, scales, ranges, and weights from 0.001 to 100."""
     from cliffs import scene
     from common import row, table
 

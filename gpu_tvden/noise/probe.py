@@ -60,6 +60,9 @@ def _with_repeated_planes(noise: NoiseModel, pattern: Native) -> Native:
         if energies.shape[1] > 1 and is_constant.any():
             middle = pattern.shape[axis + 1] // 2
             plane = pattern[(slice(None),) * (axis + 1) + (slice(middle, middle + 1),)]
+            wanted = energies.sum(axis=1) / noise.spectrum[0].size
+            scale = np.sqrt(wanted / (bulk.image_means(np.square(plane)) + TINY))
+            plane = plane * bulk.each_image(scale, plane)
             pattern = np.where(bulk.each_image(is_constant, pattern, bool), plane, pattern)
     return pattern
 

@@ -27,7 +27,7 @@ _CAUTION, _CAUTION_IN_CHROMA = 0.5, 3.0
 _SUM_WEIGHT = 1e3
 # No pixel's noise counts for more than this multiple of that at this quantile, nor is the limit
 # ever below this share of the mean.
-_MOST_OVER_USUAL, _USUAL_QUANTILE, _LEAST_LIMIT = 3, 0.9, 0.01
+_MOST_OVER_USUAL, _USUAL_QUANTILE, _LEAST_LIMIT = 3, 0.75, 0.01
 # A channel that is this much quieter than the mean has no noise to measure.
 _QUIETEST = 1e-4
 

@@ -13,7 +13,7 @@ from support import blocks, camera, known_miss, noisy, placed, psnr, rms
 
 import gpu_tvden as tv
 from gpu_tvden.cli import main
-from gpu_tvden.tuning import assumed_noise
+from gpu_tvden.noise import reading
 
 #: The input, its channel axis, and the dB that "auto" may lose against the best weight.
 KINDS = {
@@ -215,9 +215,9 @@ def test_a_shared_weight_is_one_for_the_batch(backend, model, monkeypatch):
 
 def test_a_shared_weight_is_good_and_chosen_once(monkeypatch):
     f, clean = movie(300)
-    sizes, measure = [], assumed_noise.measure_blocks
+    sizes, measure = [], reading.measure_blocks
     monkeypatch.setattr(
-        assumed_noise, "measure_blocks", lambda b, s: sizes.append(s.values.size) or measure(b, s)
+        reading, "measure_blocks", lambda b, s: sizes.append(s.values.size) or measure(b, s)
     )
     result = tv.solve(f, tv.TV("shared"), batch_axis=0, memory=2e6)
     assert len(sizes) == 1 and sizes[0] <= 1 << 18
