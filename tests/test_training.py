@@ -163,8 +163,10 @@ def test_the_shipped_parameters_say_how_they_were_made(monkeypatch):
     record = record_in(ROOT / "gpu_tvden" / "noise")
     monkeypatch.setattr(sys, "argv", ["training"])
     defaults = vars(script._flags())
-    assert all(defaults[name] == value for name, value in record["flags"].items())
-    assert record["seed"] == defaults["seed"] and re.fullmatch("[0-9a-f]{7,}", record["commit"])
+    first = record.get("start", record)
+    assert all(defaults[name] == value for name, value in first["flags"].items())
+    for stage in first, record:
+        assert stage["seed"] == defaults["seed"] and re.fullmatch("[0-9a-f]{7,}", stage["commit"])
     assert record["held_out"]["median_loss"] < 0.1 and record["held_out"]["harmed"] < 0.02
 
 
