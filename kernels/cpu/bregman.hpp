@@ -1,7 +1,6 @@
 // The split Bregman state of a batch: loading it, sharing its steps among threads, and reading it.
 #pragma once
 #include <cstdint>
-#include <cstdlib>
 
 #include "run_of_steps.hpp"
 
@@ -265,14 +264,9 @@ template <class T> class Bregman {
     });
   }
 
-  static Index knob(const char* name, Index usual) {
-    const char* const text = std::getenv(name);
-    return text ? std::atoll(text) : usual;
-  }
-
   // As many as keep the slabs between them in the cache.
   Index stages_at_once() const {
-    static const Index kCacheBytes = knob("CACHE", 4 << 20), kMost = knob("MOST", 8);
+    constexpr Index kCacheBytes = 8 << 20, kMost = 8;
     constexpr Index kSlabsPerStage = 4 * kSlabsPerTurn;
     const Index slab_bytes = rows_.slab * Index(sizeof(T));
     if (rows_.slabs <= kSlabsPerStage) return 1;
