@@ -165,8 +165,12 @@ def code_blocks(page, language):
     )
 
 
-def known_miss(*values, why):
-    """A case that the shipped noise network fails. It keeps its tolerance, for the next one."""
-    return pytest.param(
-        *values, marks=pytest.mark.xfail(reason=why, raises=AssertionError, strict=True)
-    )
+def assert_below(value, wanted, known_miss=None):
+    """A `known_miss` is the most that the value may be, in a case that still fails.
+
+    That case keeps what is `wanted`, for the next network. Call this last, since it ends the test.
+    """
+    assert value < (known_miss or wanted)
+    if known_miss:
+        assert value >= wanted, "this is no longer a miss"
+        pytest.xfail(f"{value:.3g} is within {known_miss:.3g}, but {wanted:.3g} is wanted")

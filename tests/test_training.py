@@ -17,8 +17,10 @@ from gpu_tvden.noise import network
 from gpu_tvden.noise.network import Objective
 from training import __main__ as script
 from training import (
+    camera,
     examples,
     fitting,
+    instruments,
     labels,
     losses,
     patterns,
@@ -168,6 +170,25 @@ def test_the_shipped_parameters_say_how_they_were_made(monkeypatch):
     for stage in first, record:
         assert stage["seed"] == defaults["seed"] and re.fullmatch("[0-9a-f]{7,}", stage["commit"])
     assert record["held_out"]["median_loss"] < 0.1 and record["held_out"]["harmed"] < 0.02
+
+
+def test_a_model_goes_on_from_its_stored_arrays():
+    torch.manual_seed(0)
+    first, second = (Model(torch.randn(400, feature_count(5))) for _ in range(2))
+    second.load(stored := first.arrays())
+    assert all(np.array_equal(x, second.arrays()[name]) for name, x in stored.items())
+
+
+def test_demosaicing_along_edges_leaves_no_fringe_at_one():
+    edge = np.float32(np.indices((12, 12))[1] > 5)
+    assert np.allclose(camera.demosaiced_along_edges(edge), edge, atol=1e-6)
+    assert not np.allclose(camera.demosaiced(edge, 0), edge, atol=0.1)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_photomultipliers_clean_image_is_its_mean(seed):
+    f, clean, _ = instruments.photomultiplier(Chance(seed), np.float32(noisy(1, 150, 150, sigma=0)))
+    assert abs(np.mean(f - clean)) < 0.06 * rms(f - clean)
 
 
 @pytest.mark.slow

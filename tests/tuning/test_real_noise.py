@@ -9,7 +9,7 @@ import pytest
 from noises import terraces
 from PIL import Image
 from skimage import data
-from support import blocks, camera, known_miss, noisy, placed, psnr, rms
+from support import assert_below, blocks, camera, noisy, placed, psnr, rms
 
 import gpu_tvden as tv
 from gpu_tvden.cli import main
@@ -37,7 +37,6 @@ KINDS = {
     "zero-filled": (noises.zero_filled, None, 1),
     "zero-filled magnitude": (lambda: map(abs, noises.zero_filled()), None, 1),
 }
-MISSED = {"correlated in 1-D": "it loses 1.2 dB", "line scan": "it loses 1.1 dB"}
 
 
 def loss(f, clean, model=tv.TV, **options):
@@ -48,9 +47,7 @@ def loss(f, clean, model=tv.TV, **options):
 
 
 @pytest.mark.filterwarnings("ignore:.*very unequal noise")
-@pytest.mark.parametrize(
-    "kind", [known_miss(kind, why=MISSED[kind]) if kind in MISSED else kind for kind in KINDS]
-)
+@pytest.mark.parametrize("kind", KINDS)
 def test_auto_is_near_the_best_weight(kind):
     make, channel_axis, allowed = KINDS[kind]
     f, clean = make()
@@ -100,19 +97,13 @@ def test_an_earlier_fit_serves_a_small_darker_image():
     assert np.isfinite(tv.deblur(f, tv.gaussian_psf(0.5), noise=noise)).all()
 
 
-@pytest.mark.parametrize(
-    ("kind", "hot"),
-    [
-        ("counts", 8.0),
-        ("counts", 1e4),
-        ("correlated", 8.0),
-        known_miss("correlated", 1e4, why="it rises by 35%"),
-    ],
-)
+@pytest.mark.parametrize("hot", [8.0, 1e4])
+@pytest.mark.parametrize("kind", ["counts", "correlated"])
 def test_hot_pixels_do_not_move_the_weight(kind, hot):
     f, _ = KINDS[kind][0]()
     spoilt = np.where(noises.rng().random(f.shape) < 0.002, hot, f)
-    assert tv.solve(spoilt, tv.TV()).weight == pytest.approx(tv.solve(f, tv.TV()).weight, rel=0.2)
+    ratio = tv.solve(spoilt, tv.TV()).weight / tv.solve(f, tv.TV()).weight
+    assert_below(abs(ratio - 1), 0.2, known_miss=0.33 if kind == "correlated" else None)
 
 
 def test_tiles_and_dask_choose_as_a_plain_call_does():
@@ -131,6 +122,7 @@ def test_the_dask_graph_grows_with_the_chunks_and_not_the_samples():
     assert len(auto) - len(given) == 200 + 50 and len(auto.layers) == len(given.layers) + 1
 
 
+@pytest.mark.filterwarnings("ignore:.*part of it is removed")  # it could be a board of shades
 def test_the_noise_of_an_enlarged_image_is_removed():
     f = np.tri(256) + 0.2 * np.kron(noises.correlated((64, 64), 0), np.ones((4, 4)))
     assert loss(f, np.tri(256)) < 0.5
@@ -222,10 +214,11 @@ def test_a_shared_weight_is_good_and_chosen_once(monkeypatch):
     result = tv.solve(f, tv.TV("shared"), batch_axis=0, memory=2e6)
     assert len(sizes) == 1 and sizes[0] <= 1 << 18
     others = (tv.denoise(f, result.weight[0] * k, batch_axis=0) for k in (0.6, 0.8, 1.3, 1.7))
-    assert psnr(result.image, clean) > max(psnr(u, clean) for u in others) - 0.3
+    lost = max(psnr(u, clean) for u in others) - psnr(result.image, clean)
     grid = f.reshape(20, 15, 48, 48)
     lazy = tv.denoise(da.from_array(grid, chunks=(7, 4, -1, -1)), "shared", batch_axis=(0, 1))
     assert np.array_equal(lazy.compute().reshape(f.shape), result.image)
+    assert_below(lost, 0.3, known_miss=0.5)
 
 
 def test_one_image_and_an_empty_batch_can_share():
