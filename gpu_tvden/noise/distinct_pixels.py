@@ -118,7 +118,7 @@ def _outermost_layer(flags: list[HostArray]) -> tuple[list[Flags], HostArray]:
         is_padded: HostArray = pitch[:, 0] == 1
     else:
         unpadded = [_between_the_ends((along & IS_CONSTANT) > 0) for along in flags]
-        is_padded = ~np.hstack(unpadded).all(axis=1)
+        is_padded = np.count_nonzero(~np.hstack(unpadded), axis=1) > 0
         # Where all planes are one, the slices across them are constant too, and are no padding.
         for along in repeats:
             is_padded &= ~along[:, 1:].all(axis=1)
@@ -131,7 +131,7 @@ def _common_shape(counts: HostArray) -> tuple[HostArray, HostArray]:
     if len(counts) == 1:
         return counts[0], np.zeros(1, np.intp)
     shapes = np.unique(counts, axis=0)
-    fills = (counts >= shapes[:, None]).all(axis=-1)
+    fills = (counts - shapes[:, None]).min(axis=-1) >= 0
     best = (fills.sum(axis=1) * shapes.prod(axis=1)).argmax()
     return shapes[best], np.flatnonzero(fills[best])
 

@@ -32,8 +32,8 @@ CHANNEL_POWERS = 0, 1, 2, 4
 COUNT_RANGE = 0.05, 50.0
 # The network was taught spacings up to 16 times the finest.
 _WEAKEST_COUPLING = 1 / 16
-# Above these odds of harm, or of much noise being left, the user is warned.
-_WARNING_ODDS = 1 / 15
+# Above these odds the user is warned. Lost detail is worse than noise that is left.
+_ODDS_OF_HARM, _ODDS_OF_SHORTFALL = 1 / 15, 1 / 2
 # A weight below this share of the noise shows that the network does not trust its own level.
 _TIMID = 1 / 8
 
@@ -197,8 +197,8 @@ class Network:
         sigma = sigma * has_noise
         weight = sigma * math.sqrt(channels) * np.exp(outputs[Output.WEIGHT])
         weight *= min(objective.spacing) / (np.maximum(mean, 1e-300) if objective.is_poisson else 1)
-        may_harm = outputs[Output.HARMS] > math.log(_WARNING_ODDS)
-        may_fall_short = outputs[Output.FALLS_SHORT] > math.log(_WARNING_ODDS)
+        may_harm = outputs[Output.HARMS] > math.log(_ODDS_OF_HARM)
+        may_fall_short = outputs[Output.FALLS_SHORT] > math.log(_ODDS_OF_SHORTFALL)
         return NoisePrediction(
             sigma=sigma,
             channel_sigma=channel_sigma * has_noise[:, None],

@@ -171,7 +171,8 @@ def test_a_huge_fill_value_is_refused(solve, name):
 
 def test_a_global_phase_commutes(backend):
     f = noisy(2, 8, 9) + 1j * noisy(2, 8, 9, seed=1)
-    denoise = partial(tv.denoise, weight=0.1, batch_axis=0, backend=backend)
+    # At this tol a GPU too stays in float64.
+    denoise = partial(tv.denoise, weight=0.1, batch_axis=0, backend=backend, tol=9e-4)
     np.testing.assert_allclose(denoise(f * np.exp(0.7j)), denoise(f) * np.exp(0.7j), atol=1e-12)
     pairs = denoise(np.stack([f.real, f.imag], -1), channel_axis=-1)
     assert np.array_equal(denoise(f), pairs[..., 0] + 1j * pairs[..., 1])

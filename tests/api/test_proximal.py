@@ -95,7 +95,8 @@ def test_no_state_is_kept_beyond_the_memory_budget():
 
 
 def test_a_new_shape_or_type_starts_afresh(backend):
-    prox = tv.Proximal(backend=backend)
+    options = {"backend": backend, "tol": 9e-4}  # a plain call on a GPU then stays in float64 too
+    prox = tv.Proximal(**options)
     for f in (
         noisy(12, 14),
         noisy(14, 12),
@@ -103,7 +104,7 @@ def test_a_new_shape_or_type_starts_afresh(backend):
         noisy(50),
         noisy(12, 14),
     ):
-        assert np.array_equal(prox(f, 0.1), tv.denoise(f, 0.1, backend=backend))
+        assert np.array_equal(prox(f, 0.1), tv.denoise(f, 0.1, **options))
 
 
 def test_a_batch_whose_images_change_their_routes(backend):

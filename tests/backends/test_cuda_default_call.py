@@ -38,7 +38,7 @@ KINDS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*coarse noise")
+@pytest.mark.filterwarnings("ignore:.*may be detail")
 @pytest.mark.slow_cases("*-volume", "float64-*")
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -94,11 +94,12 @@ def test_the_images_of_a_chunk_search_in_step(emulated):
     emulated.settings.finds_races = False
     clean = np.stack([np.roll(camera(32), shift) for shift in range(64)])
     f, events = np.float32(noises.counts(clean, 20)[0]), {}
+    f[0] = noises.counts(np.full((32, 32), 0.5), 20)[0]  # so both batches need the check's solve
     for images in 4, 64:
         emulated.reset()
         tv.denoise(cupy.asarray(f[:images]), batch_axis=0, backend="cuda")
         events[images] = emulated.counts.copy()
-    assert all(events[64][kind] <= 1.5 * events[4][kind] for kind in ("launch", "sync"))
+    assert all(events[64][kind] <= 1.5 * events[4][kind] for kind in ("launch", "sync")), events
 
 
 @pytest.mark.parametrize("length", [1, 33, 700])

@@ -83,8 +83,9 @@ def test_dask_chunks_may_be_on_any_gpu(emulated, device):
     assert np.array_equal(tv.solve(stack, tv.TV(10), **options).image, expected)
     assert np.array_equal(tv.denoise(stack, 10, out=0 * f, **options), expected)
     assert tv.fit_noise(stack, batch_axis=0).sigma == tv.fit_noise(f, batch_axis=0).sigma
-    emulated.reset()
     lazy = tv.denoise(stack, 10, **options)
+    lazy.to_delayed()[0, 0, 0].compute()  # the device's first-use check
+    emulated.reset()
     chunk = lazy.to_delayed()[1, 0, 0].compute()
     assert chunk.device.id == device and emulated.counts["download bytes"] < f[0].nbytes
     with chunk.device:

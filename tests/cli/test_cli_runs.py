@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +49,7 @@ def entries(name):
     ],
 )
 @pytest.mark.slow_cases("cuda-*beta*", "cuda-*ncp*")
+@pytest.mark.filterwarnings("ignore:the search for the weight ended")  # so few pixels mislead it
 def test_flags_reach_the_model(backend, flags, model):
     f = noisy(12, 13)
     np.save("in.npy", f)
@@ -75,7 +77,10 @@ def test_a_mixed_folder(capsys):
         and "6 done, 0 skipped, 2 failed" in printed.out
     )
     assert len(report) == 8 and "NaN" in report["a_nan.npy"]["error"]
-    alone = tv.solve(Image.open("scans/e.png"), tv.TV())
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always")
+        alone = tv.solve(Image.open("scans/e.png"), tv.TV())
+    assert len(report["e.png"].pop("warnings", [])) == len(doubts)
     figures = {"weight": alone.weight, "steps": alone.iterations, "bound": alone.error_bound}
     figures["noise_sigma"] = alone.noise_sigma
     assert report["e.png"] == {"file": str(Path("scans/e.png")), **figures, "error": None}
