@@ -17,7 +17,7 @@ from gpu_tvden.backends.protocol import Grid
 
 @pytest.mark.parametrize("backend", ["cuda", "cpu"])
 @pytest.mark.parametrize("weight", [0.1, "auto"])
-@pytest.mark.filterwarnings("ignore:.*coarse noise")  # the images are tiny
+@pytest.mark.filterwarnings("ignore:.*image.s. have")  # the images are tiny
 def test_device_arrays_come_back_on_the_device(backend, weight):
     f = noisy(9, 2, 10, 3, dtype=np.float32)
     options = {"batch_axis": 1, "channel_axis": -1, "backend": backend}

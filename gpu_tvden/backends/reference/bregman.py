@@ -79,7 +79,8 @@ class Bregman(DualOperations):
         degree = self._degree if len(self._grid.shape) > 3 else self._degree.max()
         np.multiply(rho, degree - self._degree, out=lacking)
         if terms:
-            lacking += terms.known == 0
+            known: Native = terms.known
+            lacking += 1 - known
         rhs += np.multiply(lacking, e, out=lacking)
         inverse = 1 / (1 + rho * degree)
         for colour in self._colours:
