@@ -19,6 +19,7 @@ import numpy as np
 from common import photo, row, table, timed, volume, with_noise
 
 import gpu_tvden as tv
+from gpu_tvden.backends import bulk
 from gpu_tvden.backends.cuda import cost
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -76,10 +77,10 @@ def downloads_through(intercept):
     from gpu_tvden.backends.cuda.backend import CudaBackend
 
     with ExitStack() as stack:
-        for name in "totals", "download":
-            real = getattr(CudaBackend, name)
+        for owner, name in (CudaBackend, "totals"), (CudaBackend, "download"), (bulk, "to_host"):
+            real = getattr(owner, name)
             patched = lambda *args, real=real, **named: intercept(real(*args, **named))  # noqa: E731
-            stack.enter_context(mock.patch.object(CudaBackend, name, patched))
+            stack.enter_context(mock.patch.object(owner, name, patched))
         yield
 
 

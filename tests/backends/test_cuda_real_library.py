@@ -23,7 +23,10 @@ def test_nvrtc_builds_every_kernel_within_the_limits():
         assert row["registers"] > 0 and row["shared"] <= 48 * 1024 and not row["warnings"], row
         if "_float" in row["kernel"]:
             is_general_volume = re.fullmatch(r"bregman_step_float_3d\w+_general", row["kernel"])
-            assert is_general_volume or row["spilled"] <= 32 * ("channels" in row["kernel"]), row
+            # A wide store needs its four values in adjacent registers, which sm_75 runs short of.
+            is_short = row["kernel"].endswith("_aligned") and row["architecture"] == "sm_75"
+            may_spill = is_short or "channels" in row["kernel"]
+            assert is_general_volume or row["spilled"] <= 32 * may_spill, row
         assert row["wide_stores"] >= 12 or not row["kernel"].endswith("_aligned"), row
         assert row["parameters"] == [PTX_SIZES.get(name, 8) for name in declared[row["kernel"]]]
 

@@ -23,7 +23,7 @@ BUILDS = {
 def test_matches_numpy(compiler, runner, tmp_path):
     if missing := [tool for tool in (compiler[0], *runner) if not shutil.which(tool)]:
         pytest.skip(f"{missing[0]} is not installed")
-    flags = ["-std=c++17", "-O1", "-pthread", "-Wno-psabi", f"-I{ROOT / 'kernels'}"]
+    flags = ["-std=c++17", "-O0", "-pthread", "-Wno-psabi", f"-I{ROOT / 'kernels'}"]
     sources = "tests/backends/portable.cpp", "kernels/cpu/launch.cpp", "kernels/cpu/threads.cpp"
     subprocess.run([*compiler, *flags, *sources, "-o", tmp_path / "run"], check=True, cwd=ROOT)
     printed = subprocess.check_output([*runner, tmp_path / "run"]).split()

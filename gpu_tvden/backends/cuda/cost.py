@@ -18,9 +18,9 @@ _OF_BANDWIDTH, _OF_ISSUE_RATE, LAUNCH_SECONDS = 0.85, 0.7, 4e-6
 _LATENCY_SECONDS = 4 / 1.4e9
 #: For each thread and step of a grey float32 image. ``benchmarks/cuda_resources.py`` counts them.
 STEP_INSTRUCTIONS = {
-    "bregman_step_float_2d_aligned": 1800,
+    "bregman_step_float_2d_aligned": 1400,
     "bregman_step_float_3d_aligned": 1050 * (PLANES + PLANES_OF_HALO),
-    "bregman_resident_float_2d": 1450,
+    "bregman_resident_float_2d": 1140,
 }
 #: For each value that an operation visits. The others are taken to cost `_USUAL`.
 VALUE_INSTRUCTIONS = {"DualityGap": 360, "Midpoint": 250, "SolveCoarse": 700, "Dense": 30}
