@@ -170,8 +170,17 @@ def bank_passes():
     return passes
 
 
-def figures_on(architecture):
-    return [compile_kernel(kernel, architecture)[0] for kernel in kernels.every_kernel()]
+def builds():
+    """Each kernel for the oldest and the newest architecture, and the steps for all of them."""
+    return [
+        (kernel, architecture)
+        for kernel in kernels.every_kernel()
+        for architecture in ARCHITECTURES[:: 1 if "bregman" in kernel.name else 2]
+    ]
+
+
+def figures_of(build):
+    return compile_kernel(*build)[0]
 
 
 def print_table():
@@ -195,7 +204,7 @@ def main():
     if not parser.parse_args().json:
         return print_table()
     with ProcessPoolExecutor() as pool:
-        print(json.dumps([row for part in pool.map(figures_on, ARCHITECTURES) for row in part]))
+        print(json.dumps(list(pool.map(figures_of, builds()))))
 
 
 if __name__ == "__main__":

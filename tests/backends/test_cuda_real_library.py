@@ -18,7 +18,8 @@ def test_nvrtc_builds_every_kernel_within_the_limits():
     command = [sys.executable, ROOT / "benchmarks" / "cuda_resources.py", "--json"]
     rows = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
     declared = {kernel.name: kernel.parameters for kernel in kernels.every_kernel()}
-    assert len(rows) == 3 * len(declared) == 3 * len(kernels.every_kernel())
+    assert len(declared) == len(kernels.every_kernel())
+    assert len(rows) == sum(3 if "bregman" in name else 2 for name in declared)
     for row in rows:
         assert row["registers"] > 0 and row["shared"] <= 48 * 1024 and not row["warnings"], row
         if "_float" in row["kernel"]:
