@@ -113,6 +113,7 @@ READERS = {
 
 @pytest.mark.parametrize("read", READERS.values(), ids=list(READERS))
 @pytest.mark.filterwarnings("ignore:.*may be detail")  # these images are tiny
+@pytest.mark.filterwarnings("ignore:.*too few values")
 def test_an_array_is_read_on_its_own_device_and_stream(late, read):
     wanted = fetched(read(cupy.asarray(BATCH)))
     with cupy.cuda.Device(1):
