@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import struct
 from abc import ABC, abstractmethod
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -319,19 +319,20 @@ class CompiledOperations(ABC):
         maps = [AxisMap(np.zeros((1, 1), int), np.ones((1, 1)))] * missing + maps
         count = max(axis.sources.shape[1] for axis in maps)
 
-        def table(parts: list[HostArray], dtype: type) -> Native:
-            padded, start = np.zeros((sum(map(len, parts)), count), dtype), 0
+        def table(parts: list[HostArray], dtype: np.dtype[Any]) -> Native:
+            padded, start = np.zeros((count, sum(map(len, parts))), dtype), 0
             for part in parts:
-                padded[start : start + len(part), : part.shape[1]] = part
+                padded[: part.shape[1], start : start + len(part)] = part.T
                 start += len(part)
             return self.upload(padded)
 
-        sources = table([axis.sources for axis in maps], np.int32)
-        shares = table([axis.shares for axis in maps], np.float64)
+        sources = table([axis.sources for axis in maps], np.dtype(np.int32))
+        shares = cache(partial(table, [axis.shares for axis in maps]))
+        counts = count, maps[-1].sources.shape[1]
 
         def resample(grid: Grid, u: Native, out: Native) -> None:
-            size = (1,) * missing + u.shape[2:]
-            self._run("Resample", grid, u, sources, shares, count, *size, u, out)
+            arguments = sources, shares(u.dtype), *counts, *(1,) * missing, *u.shape[2:], u, out
+            self.launch("Resample", u.dtype, grid, pack_grid(grid, u.shape[1], 0), 0, *arguments)
 
         return resample
 

@@ -14,6 +14,8 @@ from gpu_tvden.backends.protocol import Backend, Grid
 from gpu_tvden.models.data_term import MaskedData
 from gpu_tvden.noise.extent import spreads
 
+_NEARLY = 2 / 3
+
 
 class Scales(NamedTuple):
     """What decides the precision that an image needs."""
@@ -57,7 +59,9 @@ class Batch:
             return self.weight
         has_work = (self.weight > 0) | (masked.term.missing == "fill")
         weight = self.weight * masked.map_rms * masked.unit
-        return np.maximum(weight, masked.least_weight) * has_work
+        # Only at its own weight does a step have the coarse-grid correction, which gains more.
+        is_enough = weight >= _NEARLY * masked.least_weight
+        return np.where(is_enough, weight, masked.least_weight) * has_work
 
     def limits(self) -> tuple[Floats, Floats]:
         """The range of the data within the bounds. A deblurred image has only the bounds."""

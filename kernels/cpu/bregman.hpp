@@ -264,13 +264,16 @@ template <class T> class Bregman {
     });
   }
 
-  // As many as keep the slabs between them in the cache.
+  // As many as keep the slabs between them in a core's own cache. If that holds hardly any, a few
+  // in the shared one still spare most trips to memory.
   Index stages_at_once() const {
-    constexpr Index kCacheBytes = 8 << 20, kMost = 8;
+    constexpr Index kOwnCacheBytes = 640 << 10, kMostInOwn = 8;
+    constexpr Index kSharedCacheBytes = 8 << 20, kMostInShared = 3;
     constexpr Index kSlabsPerStage = 4 * kSlabsPerTurn;
-    const Index slab_bytes = rows_.slab * Index(sizeof(T));
     if (rows_.slabs <= kSlabsPerStage) return 1;
-    return std::clamp<Index>(kCacheBytes / (kSlabsPerStage * slab_bytes), 1, kMost);
+    const Index stage_bytes = kSlabsPerStage * rows_.slab * Index(sizeof(T));
+    return std::max(std::min(kOwnCacheBytes / stage_bytes, kMostInOwn),
+                    std::clamp<Index>(kSharedCacheBytes / stage_bytes, 1, kMostInShared));
   }
 
   // A thread has to be far enough behind the one before it, and have work enough in each turn.

@@ -86,6 +86,16 @@ template <class T> struct Pack {
 #undef TV_OPERATOR
   TV_INLINE Pack& operator+=(Pack other) { return *this = *this + other; }
 
+  template <int... i>
+  static TV_INLINE Pack gather(const T* from, const int* places, std::integer_sequence<int, i...>) {
+#if defined(TV_PLAIN_LANES)
+    const T lanes[] = {from[places[i]]...};
+    return load(lanes);
+#else
+    return of(Register{from[places[i]]...});
+#endif
+  }
+
   // Lane i of the result is lane Source::of(i) of a followed by b.
   template <class Source> static TV_INLINE Pack shuffle(Pack a, Pack b) {
     return shuffle<Source>(a, b, std::make_integer_sequence<int, kCount>());
@@ -204,6 +214,9 @@ template <class T> struct Lanes<Pack<T>> {
   typedef Pack<T> V;
   static constexpr int kCount = V::kCount;
   static TV_INLINE V load(const T* from) { return V::load(from); }
+  static TV_INLINE V gather(const T* from, const int* places) {
+    return V::gather(from, places, std::make_integer_sequence<int, kCount>());
+  }
   static TV_INLINE void store(T* to, V value) { value.store(to); }
   static TV_INLINE V alternate(V even, V odd) {
     return V::template shuffle<typename V::Alternating>(even, odd);

@@ -8,7 +8,7 @@ namespace {
 template <class T, class Body>
 auto with_variant(const SplitRows<T>& rows, bool isotropic, Body body) {
   const auto with_coupling = [&](auto axes, auto norm) {
-    if (rows.channels > 1 || rows.is_general) return body(axes, norm, std::true_type());
+    if (rows.channels > 1) return body(axes, norm, std::true_type());
     return body(axes, norm, std::false_type());
   };
   const auto with_norm = [&](auto axes) {

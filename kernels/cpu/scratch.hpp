@@ -27,6 +27,7 @@ template <class T> class Scratch {
     outer_flux_ = take(rows.height * line_);
     middle_flux_ = take(margin_ * kSlabsPerTurn * line_);
     notes_ = take(std::max(rows.axes * rows.pitch, rows.channels * kLanes));
+    gains_ = take(Borders<T>::kinds_of_row(rows) * rows.pitch);
     coarse_ = take(corrects * CoarseSolve<T>::scratch_size(cells));
     widened_ = take(corrects * Prolongation<T>::scratch_size(rows, cells));
     storage_ = std::make_unique<AlignedBuffer<T>>(size);
@@ -47,12 +48,14 @@ template <class T> class Scratch {
   }
   // A row for each norm, or a pack for each channel.
   TV_INLINE T* notes() const { return values_ + notes_; }
+  // A row for each kind of row of Borders.
+  TV_INLINE T* gains() const { return values_ + gains_; }
   T* coarse() const { return values_ + coarse_; }
   T* widened() const { return values_ + widened_; }
 
  private:
   const Index line_, slabs_, margin_, plane_, ring_, stored_;
-  Index changes_, sides_, outer_flux_, middle_flux_, notes_, coarse_, widened_;
+  Index changes_, sides_, outer_flux_, middle_flux_, notes_, gains_, coarse_, widened_;
   std::unique_ptr<AlignedBuffer<T>> storage_;
   T* values_;
 };

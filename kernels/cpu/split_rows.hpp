@@ -122,20 +122,29 @@ template <class T> struct Borders {
   T* const has_next;  // 1 where there is a pixel at x + 1
 
   explicit Borders(const SplitRows<T>& rows)
-      : storage((2 + 4 * rows.is_general) * rows.pitch), present(storage.get()),
+      : storage((2 + kinds_of_row(rows)) * rows.pitch), present(storage.get()),
         has_next(present + rows.pitch), rows_(rows) {
     for (Index x = 0; x < 2 * rows.half; ++x) {
       present[rows.column(x)] = x < rows.width;
       has_next[rows.column(x)] = x + 1 < rows.width;
     }
-    for (int kind = 0; kind < 4 * rows.is_general; ++kind) fill_inverse_degrees(kind);
+    for (int kind = 0; kind < kinds_of_row(rows); ++kind) fill_inverse_degrees(kind);
   }
 
-  // For a general state: 1 over the sum of 1 / h^2 over the adjoining pixels, and 0 in the padding.
-  const T* inverse_degrees(Index z, Index y) const {
-    const int kind = (z > 0 && z + 1 < rows_.slabs) + 2 * (y > 0 && y + 1 < rows_.height);
-    return storage.get() + (2 + kind) * rows_.pitch;
+  // Rows differ in the outer axes along which they have two neighbours.
+  static int kinds_of_row(const SplitRows<T>& rows) {
+    return rows.height > 2 ? 4 : rows.slabs > 2 ? 2 : 1;
   }
+  TV_INLINE int kind_of(Index z, Index y) const {
+    return (z > 0 && z + 1 < rows_.slabs) + 2 * (y > 0 && y + 1 < rows_.height);
+  }
+  // Whether no row has more neighbours.
+  TV_INLINE bool is_inner(int kind) const {
+    return kind == (rows_.slabs > 2) + 2 * (rows_.height > 2);
+  }
+
+  // 1 over the sum of 1 / h^2 over the adjoining pixels, and 0 in the padding.
+  TV_INLINE T* inverse_degrees(int kind) const { return storage.get() + (2 + kind) * rows_.pitch; }
 
  private:
   void fill_inverse_degrees(int kind) {
@@ -144,11 +153,13 @@ template <class T> struct Borders {
     };
     const T of_row = along(rows_.slabs, kind & 1, rows_.outer) +
                      along(rows_.height, kind & 2, rows_.middle);
-    T* const row = storage.get() + (2 + kind) * rows_.pitch;
-    for (Index x = 0; x < 2 * rows_.half; ++x) {
-      const T degree = of_row + along(rows_.width, x > 0 && x + 1 < rows_.width, rows_.inner);
-      row[rows_.column(x)] = x < rows_.width ? 1 / degree : 0;
-    }
+    const auto inverse = [&](bool is_inner) {
+      return 1 / (of_row + along(rows_.width, is_inner, rows_.inner));
+    };
+    T* const row = inverse_degrees(kind);
+    const T of_inner = inverse(true);
+    for (Index i = rows_.odd; i < rows_.pitch; ++i) row[i] = of_inner * present[i];
+    row[rows_.column(0)] = row[rows_.column(rows_.width - 1)] = inverse(false);
   }
 
   const SplitRows<T> rows_;

@@ -107,7 +107,7 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode>
 class StepStage final : public RowStage<T> {
   typedef Splits<T, kAxes, kIsotropic, kCoupled, kMode> Split;
   typedef Sweeps<T, kAxes, kMode> Sweep;
-  static constexpr bool kMayHaveProx = kCoupled && kMode == Mode::kFine;
+  static constexpr bool kMayHaveProx = kMode == Mode::kFine;
   using RowStage<T>::image_, RowStage<T>::scratch_;
 
  public:
@@ -115,6 +115,7 @@ class StepStage final : public RowStage<T> {
       : RowStage<T>(context, order.adds_correction), step_(order.step), inverse_rho_(1 / order.rho),
         has_prox_(order.has_prox) {
     if (has_prox_) step_.data = 0;
+    note_gains(order.rho);
     if (order.corrects)
       coarse_.emplace(CellRows<T>(image_.rows), context.stored, order.rho, step_.gain,
                       scratch_->coarse(), context.solution);
@@ -127,7 +128,8 @@ class StepStage final : public RowStage<T> {
     };
     this->template each_row<kAxes>(turn, 2, [&](Index z, Index y) TV_INLINE_LAMBDA {
       constexpr Index kSkew = kAxes == 3;
-      if (is_inside(z, y) && split(z, y)) return;
+      if (is_inside(z, y)) split(z, y);
+      if (kAxes == 2 && z >= 2 && z <= rows.slabs && !has_prox()) return sweep_two_rows(z - 1);
       if (is_inside(z - 1, y - kSkew)) sweep<1>(z - 1, y - kSkew);
       if (is_inside(z - 2, y - 2 * kSkew)) sweep<2>(z - 2, y - 2 * kSkew);
     });
@@ -141,33 +143,55 @@ class StepStage final : public RowStage<T> {
   }
   TV_INLINE bool has_prox() const { return kMayHaveProx && has_prox_; }
 
+  // A prox divides by the diagonal itself, so the residual is then left as it is.
+  void note_gains(T rho) const {
+    typedef Pack<T> V;
+    for (int kind = 0; kind < Borders<T>::kinds_of_row(image_.rows); ++kind)
+      for (Index i = V::kCount; i < image_.rows.pitch; i += V::kCount) {
+        const V share = V::load(image_.borders.inverse_degrees(kind) + i);
+        (has_prox_ ? step_.gain : rho * share / (share + rho)).store(gains(kind) + i);
+      }
+  }
+  TV_INLINE T* gains(int kind) const { return scratch_->gains() + kind * image_.rows.pitch; }
+
   TV_INLINE const T* known(Index z, Index y, Index c) const {
-    const bool has_any = kCoupled && image_.rows.is_general;
-    return has_any ? image_.field(z, y, c, image_.rows.known_field()) : nullptr;
+    return image_.field(z, y, c, image_.rows.known_field());
   }
 
-  // Returns whether it has done the sweeps that trail it too.
-  TV_INLINE bool split(Index z, Index y) const {
+  TV_INLINE void split(Index z, Index y) const {
     const DualRows<T> fluxes = this->template fluxes_into<kAxes>(z, y);
     if constexpr (kCoupled) Split::note_kept(image_, step_.most_kept, z, y, scratch_->notes());
-    const bool sweeps_too = kAxes == 2 && z >= 2 && !has_prox();
     T* const residuals = has_prox() ? scratch_->sides(z) : scratch_->changes(z);
+    const int kind = image_.borders.kind_of(z, y);
     for (Index c = 0; c < channels(); ++c) {
       const Index own = offset(0, c);
-      const SplitScratch<T> rows = {residuals + offset(y, c), fluxes.outer + own,
-                                    fluxes.middle + own, scratch_->notes(), known(z, y, c)};
-      if (!sweeps_too) {
-        Split::split(image_, step_, z, y, c, rows);
-      } else if constexpr (kAxes == 2) {
-        T* const earlier[3] = {scratch_->changes(z - 1) + own, scratch_->changes(z - 2) + own,
-                               scratch_->changes(z - 3) + own};
-        T* const running = coarse_ ? coarse_->running(z - 2, 0, c) : nullptr;
-        if (z & 1) Split::template split_and_sweep<1>(image_, step_, z, c, rows, earlier, running);
-        else Split::template split_and_sweep<0>(image_, step_, z, c, rows, earlier, running);
+      SplitScratch<T> rows = {residuals + offset(y, c), fluxes.outer + own, fluxes.middle + own,
+                              scratch_->notes(), nullptr, nullptr, gains(kind),
+                              image_.borders.is_inner(kind)};
+      if (image_.rows.is_general) {
+        rows.known = known(z, y, c), rows.map = image_.field(z, y, 0, image_.rows.map_field());
+        Split::template split<true>(image_, step_, z, y, c, rows);
+      } else {
+        Split::template split<false>(image_, step_, z, y, c, rows);
       }
     }
     if (has_prox()) sweep<0>(z, y);
-    return sweeps_too;
+  }
+
+  template <int kSweep> TV_INLINE SweptRow<T> swept_row(Index z, Index y, Index c) const {
+    const Index at = offset(y, c), line = offset(kAxes == 3, 0);
+    T* const own = scratch_->changes(z) + at;
+    T* const running = kSweep == 2 && coarse_ ? coarse_->running(z, y, c) : nullptr;
+    return {own, scratch_->changes(z - 1) + at, scratch_->changes(z + 1) + at, own - line,
+            own + line, image_.field(z, y, c, image_.rows.kE), running,
+            gains(image_.borders.kind_of(z, y))};
+  }
+
+  // The black sweep of row z of an image, and the last red sweep of the row before.
+  TV_INLINE void sweep_two_rows(Index z) const {
+    const Sweep sweeps(image_, step_.gain);
+    for (Index c = 0; c < channels(); ++c)
+      sweeps.on_two_rows(swept_row<1>(z, 0, c), swept_row<2>(z - 1, 0, c), (z + 1) & 1);
   }
 
   // Sweeps 0 and 2 are red.
@@ -175,19 +199,16 @@ class StepStage final : public RowStage<T> {
     const Sweep sweeps(image_, step_.gain);
     const int parity = (z + y + kSweep) & 1;
     for (Index c = 0; c < channels(); ++c) {
-      const Index at = offset(y, c), line = offset(kAxes == 3, 0);
-      T* const own = scratch_->changes(z) + at;
-      T* const iterate = image_.field(z, y, c, image_.rows.kE);
-      T* const running = kSweep == 2 && coarse_ ? coarse_->running(z, y, c) : nullptr;
-      const SweptRow<T> row = {own, scratch_->changes(z - 1) + at, scratch_->changes(z + 1) + at,
-                               own - line, own + line, iterate, running};
+      const SweptRow<T> row = swept_row<kSweep>(z, y, c);
       if (!has_prox()) {
         sweeps.template on_row<kSweep == 2>(row, parity);
       } else if constexpr (kMayHaveProx) {
+        const T* const inverse_degrees =
+            image_.borders.inverse_degrees(image_.borders.kind_of(z, y));
         sweeps.template with_prox<kSweep>(row, parity, DataTerm<T>(image_.header().term),
-                                          inverse_rho_, image_.borders.inverse_degrees(z, y),
-                                          scratch_->sides(z) + at, image_.field(z, y, c, 0),
-                                          known(z, y, c));
+                                          inverse_rho_, inverse_degrees,
+                                          scratch_->sides(z) + offset(y, c),
+                                          image_.field(z, y, c, 0), known(z, y, c));
       }
     }
   }

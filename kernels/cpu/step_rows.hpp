@@ -15,8 +15,13 @@ enum class Mode { kFine, kRough, kRoughAndEven };
 // takes this row's on.
 template <class T> struct SplitScratch {
   T *change, *outer_flux, *middle_flux;
-  // Of coupled channels: a row for each norm from `note_kept`, and the data's weights or null.
-  const T *kept, *known;
+  // Of coupled channels: a row for each norm from `note_kept`.
+  const T* kept;
+  // The data's weights and the weight map, or null for the plain data term.
+  const T *known, *map;
+  // As in SweptRow, and whether they differ from the step's only at the ends of the row.
+  const T* gains;
+  bool is_inner;
 };
 
 // What a sweep of one row reads and writes. Rows of changes hold zeros outside the image.
@@ -26,6 +31,8 @@ template <class T> struct SweptRow {
   T* iterate;
   // The half row in which the last sweep's increments are summed, or null.
   T* running;
+  // Each pixel's inverse diagonal, and 0 in the padding.
+  const T* gains;
 };
 
 template <class T, int kAxes, Mode kMode> class Sweeps {
@@ -34,15 +41,14 @@ template <class T, int kAxes, Mode kMode> class Sweeps {
 
  public:
   TV_INLINE Sweeps(const SplitImage<T>& image, T gain)
-      : over_h2_(image.rows, 2), half_(image.rows.half), present_(image.borders.present),
-        gain_(gain) {}
+      : over_h2_(image.rows, 2), half_(image.rows.half), gain_(gain) {}
 
   // Gauss-Seidel on pack j of the even (0) or odd (1) columns. The last sweep's changes are not
   // kept, since the row after still needs those of the first.
   template <bool kIsLast>
-  TV_INLINE V on_pack(const SweptRow<T>& row, Index j, int parity, bool is_last, V after) const {
+  TV_INLINE V on_pack(const SweptRow<T>& row, Index j, int parity, V after) const {
     const Index i = parity ? j : j + half_;
-    const V gain = is_last ? gain_ * V::load(present_ + i) : gain_;
+    const V gain = V::load(row.gains + i);
     const V sum = around(row, i, parity ? j + half_ : j - 1, after);
     const V relaxed = V::load(row.own + i) + sum * gain;
     if (!kIsLast) relaxed.store(row.own + i);
@@ -55,9 +61,18 @@ template <class T, int kAxes, Mode kMode> class Sweeps {
   }
 
   template <bool kIsLast> TV_INLINE void on_row(const SweptRow<T> row, int parity) const {
-    each_pack<T>(half_, [&](Index j, auto is_last) TV_INLINE_LAMBDA {
-      on_pack<kIsLast>(row, j, parity, is_last, V::load(row.after + (parity ? j : j + half_)));
-    });
+    for (Index j = kLanes; j <= half_; j += kLanes)
+      on_pack<kIsLast>(row, j, parity, V::load(row.after + (parity ? j : j + half_)));
+  }
+
+  // In an image, the black sweep of a row and the last red sweep of the one before are on the same
+  // columns. They share a loop, but not that of `split`: so long a chain of dependent operations
+  // would leave the processor waiting.
+  TV_INLINE void on_two_rows(const SweptRow<T> black, const SweptRow<T> red, int parity) const {
+    for (Index j = kLanes; j <= half_; j += kLanes) {
+      const V after = V::load(black.after + (parity ? j : j + half_));
+      on_pack<true>(red, j, parity, on_pack<false>(black, j, parity, after));
+    }
   }
 
   // Sweep 0, 1 or 2 with the prox of a data term. The first only guesses at the changes, which are
@@ -91,12 +106,10 @@ template <class T, int kAxes, Mode kMode> class Sweeps {
 
   const AxisFactors<T, kAxes, kMode == Mode::kRoughAndEven> over_h2_;
   const Index half_;
-  const T* const present_;
   const V gain_;
 };
 
-// With kCoupled, the norms are over several channels or have a weight map, and come from a loop of
-// their own.
+// With kCoupled, the norms are over several channels, and come from a loop of their own.
 template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct Splits {
   typedef Pack<T> V;
   typedef RowJumps<T, kAxes, kMode != Mode::kFine> Row;
@@ -127,51 +140,20 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
       }
       TV_UNROLL for (int k = 0; k < 2 * kNorms; ++k) {
         const Index i = first.place(j, k % 2);
-        const V inverse = inverse_length(lengths[k % 2][k / 2]);
-        smaller(map ? inverse * V::load(map + i) : inverse, V(most_kept))
-            .store(out + k / 2 * first.pitch + i);
+        kept_of(lengths[k % 2][k / 2], map, i, most_kept).store(out + k / 2 * first.pitch + i);
       }
     });
   }
 
   // Writes one channel's residual to `change`, and leaves in the dual variable what carries over.
-  static TV_APART void split(const SplitImage<T>& image, const ScaledStep<T>& step, Index z,
-                             Index y, Index c, const SplitScratch<T>& scratch) {
-    along_the_row(image, step, z, y, c, scratch,
-                  [](Index, bool, const V(&)[2]) TV_INLINE_LAMBDA {});
-  }
-
-  // In an image, the same in one loop with the black sweep of the row before and the red sweep of
-  // the one before that. Both are on the columns of this parity, and take their last term from a
-  // register. `earlier` has the changes of three rows, from the last one back.
-  template <int kParity>
-  static TV_APART void split_and_sweep(const SplitImage<T>& image, const ScaledStep<T>& step,
-                                       Index z, Index c, const SplitScratch<T>& scratch,
-                                       T* const (&earlier)[3], T* running) {
-    const Sweeps<T, kAxes, kMode> sweeps(image, step.gain);
-    T* const iterate = image.field(z - 1, 0, c, SplitRows<T>::kE);
-    const SweptRow<T> black = {earlier[0], earlier[1], {}, {}, {}, iterate, {}};
-    const SweptRow<T> red = {earlier[1], earlier[2], {}, {}, {}, iterate - image.rows.slab,
-                             running};
-    const auto sweep = [&](Index j, bool is_last, const V(&residual)[2]) TV_INLINE_LAMBDA {
-      const V of_black =
-          sweeps.template on_pack<false>(black, j, kParity, is_last, residual[kParity]);
-      sweeps.template on_pack<true>(red, j, kParity, is_last, of_black);
-    };
-    along_the_row(image, step, z, 0, c, scratch, sweep);
-  }
-
- private:
-  static TV_INLINE V inverse_length(V squared) {
-    return kMode == Mode::kFine ? inverse_root(squared) : rough_inverse_root(squared);
-  }
-
-  template <class Then>
-  static TV_INLINE void along_the_row(const SplitImage<T>& image, const ScaledStep<T> step, Index z,
-                                      Index y, Index c, const SplitScratch<T> scratch, Then then) {
+  template <bool kIsGeneral>
+  static TV_APART void split(const SplitImage<T>& image, const ScaledStep<T> step, Index z, Index y,
+                             Index c, const SplitScratch<T> scratch) {
     const Row row(image, z, y, c);
     const Factors over_h2(image.rows, 2);
     const Index record = image.rows.record;
+    const T* const map = kIsGeneral ? scratch.map : nullptr;
+    const T over_gain = 1 / step.gain;
     V last_odd_flux = T(0);
     each_pack<T>(row.half, [&](Index j, auto is_last) TV_INLINE_LAMBDA {
       if (kAxes == 3) prefetch_next(row, record, j);
@@ -188,9 +170,9 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
         }
         TV_UNROLL for (int norm = 0; norm < kNorms; ++norm)
           kept[norm] = kCoupled ? V::load(scratch.kept + norm * row.pitch + i)
-                                : smaller(inverse_length(kept[norm]), V(step.most_kept));
+                                : kept_of(kept[norm], map, i, step.most_kept);
         V change = row.change(i);
-        if (kCoupled && scratch.known) change = change * V::load(scratch.known + i);
+        if (kIsGeneral) change = change * V::load(scratch.known + i);
         TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) {
           flux[axis] = step.flux(kept[axis % kNorms], dual[axis], jumps[parity][axis]);
           step.carried(kept[axis % kNorms], dual[axis]).store(row.dual(axis) + i);
@@ -207,9 +189,20 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
       residual[0] += over_h2(kX, x_flux[0] - before_even(last_odd_flux, x_flux[1]));
       residual[1] += over_h2(kX, x_flux[1] - x_flux[0]);
       last_odd_flux = x_flux[1];
+      // Changes are kept over an inner pixel's gain, which is less than a border pixel's.
+      if (is_last || j == V::kCount || !scratch.is_inner)
+        TV_UNROLL for (int parity = 0; parity < 2; ++parity)
+          residual[parity] = residual[parity] * over_gain *
+                             V::load(scratch.gains + row.place(j, parity));
       residual[0].store(scratch.change + j + row.half), residual[1].store(scratch.change + j);
-      then(j, is_last, residual);
     });
+  }
+
+ private:
+  // The q of ScaledStep, from a squared length. `map` may be null.
+  static TV_INLINE V kept_of(V squared, const T* map, Index i, T most_kept) {
+    const V inverse = kMode == Mode::kFine ? inverse_root(squared) : rough_inverse_root(squared);
+    return smaller(map ? inverse * V::load(map + i) : inverse, V(most_kept));
   }
 
   // A plane's rows of one field are too short and too far apart for the hardware to follow.

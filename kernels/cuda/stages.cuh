@@ -132,7 +132,6 @@ template <class Place, bool kIsotropic, bool kOneChannel, bool kGeneral> struct 
   template <int kSweep, int kParity>
   TV_INLINE T relax(Plane& plane, const Patch& before, const Patch& after, int z) const {
     if (kSweep > 0) post_rims<1 - kParity>(plane.change);
-    const T inverse_diagonal = step.inverse_diagonal(most_degree<T>(tiling.grid));
     T increments = 0;
     TV_EACH_PIXEL(i, j) {
       if ((i + j) % 2 != kParity) continue;
@@ -147,7 +146,7 @@ template <class Place, bool kIsotropic, bool kOneChannel, bool kGeneral> struct 
         if (kSweep < 2) change = next - e;
         if (kSweep > 0) e = next;
       } else {
-        const T inverse = is_inside ? inverse_diagonal : 0;
+        const T inverse = is_inside ? step.inverse_diagonal(degree(z, i, j)) : 0;
         if (kSweep < 2) change *= inverse;
         if (kSweep == 1) change = Step::relax(change, around, inverse), e += change;
         if (kSweep == 2) e += Step::relax(change, around, inverse), increments += around * inverse;

@@ -4,9 +4,9 @@
 //     (I + rho D'D) e = div(p - rho d + rho Df)       relaxed red, black, red
 //     e += a coarse-grid correction                   if the plan says so: see coarse.cuh
 //     t = p + rho (a D(f + e) + (1 - a) d)            a = kOverRelaxation
-// Every pixel is relaxed with the diagonal of the inner ones. The residual is exact, so that only
-// changes the path. With a general data term of terms.cuh, `known` takes the place of the I. Unless
-// the plan has the correction, each relaxation then leaves that out, and ends in the term's prox.
+// With a general data term of terms.cuh, `known` takes the place of the I in the residual, but not
+// in the diagonal, which only changes the path. Unless the plan has the correction, each relaxation
+// leaves that term out, and ends in its prox.
 #pragma once
 #include "terms.cuh"
 
@@ -121,7 +121,7 @@ template <class T> struct ScaledStep {
   //     flux = (q flux_slope + flux_base) (s + J) + J
   //     next s = (q carry_slope + carry_base) (s + J)
   T most_kept, flux_slope, flux_base, carry_slope, carry_base;
-  // What multiplies e in the residual, the inverse diagonal, and the next step's `owed`.
+  // What multiplies e in the residual, an inner pixel's inverse diagonal, and the next step's `owed`.
   T data, gain, next_owed;
 
   ScaledStep() = default;

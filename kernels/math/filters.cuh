@@ -19,25 +19,28 @@ template <class T> struct Convolve : Operation {
   }
 };
 
-// A separable map from an array of size (depth, height, width) to this grid. Each coordinate
-// of z, then y, then x has a row of `count` sources and shares; a share of 0 ends the row.
+// A separable map from an array of size (depth, height, width) to this grid. The tables have a row
+// for each of `count` taps, and a column for each coordinate of z, then y, then x. Along z and y a
+// share of 0 ends the taps, and x has `count_along_x` of them.
 template <class T> struct Resample : Operation {
-  static constexpr bool kVectorise = false;
   template <class S>
-  static TV_INLINE void apply(S& at, const int* sources, const double* shares, int count,
-                              Index depth, Index height, Index width, const T* u, T* out) {
-    const Index z = at.position[0] * count, y = (at.size[0] + at.position[1]) * count;
-    const Index x = (at.size[0] + at.size[1] + at.position[2]) * count;
+  static TV_INLINE void apply(S& at, const int* sources, const T* shares, int count,
+                              int count_along_x, Index depth, Index height, Index width, const T* u,
+                              T* out) {
+    typedef typename S::Value V;
+    const Index z = at.position[0], y = at.size[0] + at.position[1];
+    const Index x = at.size[0] + at.size[1] + at.position[2];
+    const Index tap = at.size[0] + at.size[1] + at.size[2], end = count * tap;
     TV_EACH_CHANNEL(c) {
       const T* const plane = u + (at.image * at.channels() + c) * depth * height * width;
-      T sum = 0;
-      for (Index i = z; i < z + count && shares[i] != 0; ++i)
-        for (Index j = y; j < y + count && shares[j] != 0; ++j) {
+      V sum = T(0);
+      for (Index i = z; i < end && shares[i] != 0; i += tap)
+        for (Index j = y; j < end && shares[j] != 0; j += tap) {
           const T* const row = plane + (sources[i] * height + sources[j]) * width;
-          for (Index k = x; k < x + count && shares[k] != 0; ++k)
-            sum += T(shares[i] * shares[j] * shares[k]) * row[sources[k]];
+          for (Index k = x; k < count_along_x * tap; k += tap)
+            sum += shares[i] * shares[j] * at.load(shares, k) * Lanes<V>::gather(row, sources + k);
         }
-      out[at.value(c)] = sum;
+      at.store(out, at.value(c), sum);
     }
   }
 };

@@ -47,6 +47,7 @@ template <class V> TV_INLINE V square(V x) { return x * x; }
 template <class V> struct Lanes {
   static constexpr int kCount = 1;
   static TV_INLINE V load(const V* from) { return *from; }
+  static TV_INLINE V gather(const V* from, const int* places) { return from[*places]; }
   static TV_INLINE void store(V* to, V value) { *to = value; }
   // `even` in lanes 0, 2, ... and `odd` in the others.
   static TV_INLINE V alternate(V even, V) { return even; }

@@ -72,17 +72,15 @@ class Bregman(DualOperations):
     ) -> Native:
         """Sweep e in place, and return the last increments. This overwrites `rhs`.
 
-        What a pixel's diagonal lacks of the greatest is added to it, and holds it to its old value.
+        What a missing pixel's diagonal lacks is added to it, and holds the pixel to its old value.
         """
-        terms, (solved, lacking) = self._terms_of(live), spare
-        # Along four short axes most pixels are at a border, so there each keeps its own diagonal.
-        degree = self._degree if len(self._grid.shape) > 3 else self._degree.max()
-        np.multiply(rho, degree - self._degree, out=lacking)
+        terms, (solved, inverse) = self._terms_of(live), spare
         if terms:
             known: Native = terms.known
-            lacking += 1 - known
-        rhs += np.multiply(lacking, e, out=lacking)
-        inverse = 1 / (1 + rho * degree)
+            rhs += (1 - known) * e
+        np.multiply(rho, self._degree, out=inverse)
+        inverse += 1
+        np.reciprocal(inverse, out=inverse)
         for colour in self._colours:
             self._neighbours(e, solved)
             solved *= rho

@@ -2,8 +2,8 @@
 
 A small penalty rho settles edges, and a large one flat regions, so it grows with the step count.
 With the coarse-grid correction the linear solves stay accurate, and it can grow quadratically. That
-is too fast for the anisotropic norm: a slope is an edge along one axis where it is flat along the
-other, and settles in a time that grows with rho.
+is too fast for slopes under the anisotropic norm: one is an edge along one axis where it is flat
+along the other, and settles in a time that grows with rho. Slopes show in the dual residual.
 """
 
 from __future__ import annotations
@@ -31,6 +31,8 @@ _FIRST_CORRECTED_AGE = math.sqrt((_LEAST_CORRECTED_RHO - _LEAST_RHO) / _BEND)
 # Residual balancing: where the dual residual leads the bound, rho is too large. The age and its
 # pace then fall, and the pace recovers at later checks. None of the three is critical.
 _MOST_DUAL_SHARE, _LOWERING, _QUICKENING = 0.35, 0.3, 1.5
+# With the anisotropic norm, a dual residual above this share ends the quadratic growth.
+_DUAL_SHARE_OF_SLOPES = 0.005
 # A huge image is checked every few steps, so that it can be interrupted. That is too soon to judge.
 _FIRST_ADAPTATION, _BETWEEN_ADAPTATIONS = 16, 1.1
 _OLDEST = math.sqrt(MOST_CORRECTED_RHO / _BEND)
@@ -69,7 +71,7 @@ class Penalty:
     adapts_at: PerImage
 
     @classmethod
-    def starting(cls, images: int, first: PerImage, corrects: PerImage, may_bend: bool) -> Penalty:
+    def starting(cls, images: int, first: PerImage, corrects: PerImage) -> Penalty:
         done = per_image(np.zeros(images))
         first = first + done
         return cls(
@@ -77,7 +79,7 @@ class Penalty:
             done=done,
             first=first,
             corrects=done < corrects,
-            may_bend=done < may_bend,
+            may_bend=done == 0,
             age=np.sqrt(greater(0.0, first - FIRST_RHO) / _BEND),
             pace=done + 1,
             was_lowered=done > 0,
@@ -168,9 +170,7 @@ class FusedBregman:
         self.state = problem.backend.bregman(
             problem.grid, problem.f, scaled.scale, scaled.map_weight, isotropic, scaled.terms()
         )
-        self.penalty = Penalty.starting(
-            problem.grid.images, first_rho, can_correct(problem), isotropic
-        )
+        self.penalty = Penalty.starting(problem.grid.images, first_rho, can_correct(problem))
         self._isotropic = isotropic
         self.is_cold, self.warming_steps = False, np.zeros(problem.grid.images, np.int64)
         self._limits, self._tol, self._weight = (
@@ -178,9 +178,9 @@ class FusedBregman:
             problem.tol,
             per_image(scaled.weight),
         )
-        peak = per_image(np.maximum(problem.high, -problem.low) * scaled.scale)
-        #: As in `BregmanState.advance`. Only `adapt` can tell when it has to end.
-        self.is_rough = (peak < _MOST_ROUGH_PEAK) & (problem.f.itemsize == 4)
+        self._peak = per_image(np.maximum(problem.high, -problem.low) * scaled.scale)
+        #: As in `BregmanState.advance`. The stop rule tells when it has to end.
+        self.is_rough = (self._peak < _MOST_ROUGH_PEAK) & (problem.f.itemsize == 4)
 
     def from_the_image(self, may_correct: bool = True) -> FusedBregman:
         """A cold start."""
@@ -207,9 +207,7 @@ class FusedBregman:
         # The old d would make each edge that has moved ring, as d = 0 does in a cold start.
         self.state.reload(problem.f, scaled.map_weight, scaled.terms(), _RESUMED_RHO - RHO_GROWTH)
         self._limits, self.is_cold = problem.limits(), False
-        self.penalty = Penalty.starting(
-            problem.grid.images, _RESUMED_RHO, can_correct(problem), self._isotropic
-        )
+        self.penalty = Penalty.starting(problem.grid.images, _RESUMED_RHO, can_correct(problem))
 
     def advance(self, done: PerImage, steps: PerImage) -> Floats:
         return self.state.advance(self.penalty.plans(steps), self.is_rough)
@@ -222,7 +220,13 @@ class FusedBregman:
             self._tol**2 * sums.change, (sums.gap + sums.mismatch / 4) / _MOST_PROGRESS
         )
         self.is_rough = self.is_rough & (rounding < _ROUGH_SHARE * wanted)
+        if not self._isotropic:
+            self.penalty.may_bend &= sums.mismatch / 4 < _DUAL_SHARE_OF_SLOPES * sums.gap
         return self.penalty.adapt(sums.gap, sums.mismatch / 4, has_risen)
+
+    def stay_rough_within(self, rounding: float) -> None:
+        """Allow rough steps only where they round by less than this share of the weight."""
+        self.is_rough = self.is_rough & (2.0**-23 * self._peak + ROUGH_PROJECTION < rounding)
 
     def warm_up(self, doublings: Floats, steps_each: int = STEPS_PER_DOUBLING) -> None:
         """Let rho rise to its first value, by so many doublings for each image.
@@ -249,7 +253,8 @@ class FusedBregman:
         previous = rho_at(done - 1) if done else self.penalty.first - RHO_GROWTH
         growth = (rho_at(done + count - 1) - rho_at(done)) / max(count - 1, 1)
         corrected = self.penalty.first_corrected(rho_at(done), growth)
-        return self.state.advance(linear_plans(steps, previous, rho_at(done), growth, corrected))
+        plans = linear_plans(steps, previous, rho_at(done), growth, corrected)
+        return self.state.advance(plans, self.is_rough)
 
     def finish(self) -> Array:
         return self.state.finish(*self._limits)

@@ -17,7 +17,6 @@ from gpu_tvden.solvers.split_bregman.fused import FusedBregman
 from gpu_tvden.solvers.stopping.driver import Outcome, Status
 from gpu_tvden.solvers.stopping.duality_gap import Schedule, iterate_to_bound
 
-_FEWEST_STEPS = 4
 # After a jump in the image, a fresh start from coarse grids can be far quicker. It is taken once
 # this many times the steps of the last fresh start have been spent.
 _PATIENCE, _LEAST_PATIENCE = 1.5, 48
@@ -54,7 +53,7 @@ class WarmStart:
         if (scaled := Scaled.of(limited).at_scale(self.scaled_by)) is None:
             return None
         self.iteration.resume(scaled)
-        schedule = Schedule(first_steps=per_image(self.first_steps), fewest_steps=_FEWEST_STEPS)
+        schedule = Schedule(first_steps=per_image(self.first_steps))
         outcome = iterate_to_bound(scaled, self.iteration, schedule)
         if not is_patient and Status.OUT_OF_STEPS in outcome.status:
             return None

@@ -10,6 +10,7 @@ With bounds, let c be v clipped to those of e. The same holds with c for v, once
 from __future__ import annotations
 
 from abc import abstractmethod
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -32,10 +33,13 @@ from gpu_tvden.solvers.scaling import Scaled
 from gpu_tvden.solvers.stopping.driver import Check, Outcome, Status, iterate
 
 DEFAULT_MAX_ITER = 100_000
-# A check costs two or three steps and, on a GPU, a synchronisation.
+# A check costs about two steps and, on a GPU, a synchronisation.
 FIRST_CHECK, FEWEST_STEPS = 16, 8
 # The next check is predicted from a power law, and comes within this factor of the steps so far.
-_FIRST_POWER, _LEAST_POWER, _MOST_GROWTH = 2.0, 2.3, 1.8
+_FIRST_POWER, _LEAST_POWER, _MOST_GROWTH = 2.1, 2.5, 1.8
+_FEWEST_PREDICTED = 4
+# A bound has stagnated if it has not fallen to this share while the steps grew by this factor.
+_PROGRESS, _PATIENCE = 0.9, 2.5
 _VALUES_BETWEEN_INTERRUPTS = 1e8
 # Covers the rounding of the sums, whose short runs are in the working type.
 _SUM_MARGIN = 1.0001
@@ -106,7 +110,6 @@ class Schedule(NamedTuple):
     #: The steps that have been taken before.
     done: PerImage = 0
     first_steps: PerImage = FIRST_CHECK
-    fewest_steps: int = 6
 
 
 _FROM_THE_START = Schedule()
@@ -118,14 +121,14 @@ class _Check(NamedTuple):
     excess: PerImage
 
 
-def _steps_left(now: _Check, last: _Check | None, fewest: int) -> PerImage:
+def _steps_left(now: _Check, last: _Check | None) -> PerImage:
     """A prediction that takes the distance to fall as a power of the step count. It is even."""
     power = _FIRST_POWER
     if last:
         measured = np.log(last.excess / now.excess) / np.log(now.done / last.done)
         power = lesser(4.0, greater(_LEAST_POWER, measured))
-    growth = lesser(_MOST_GROWTH, now.excess ** (1 / power)) * 1.04
-    steps = greater(fewest, now.done * (growth - 1))
+    growth = lesser(_MOST_GROWTH, now.excess ** (1 / power))
+    steps = greater(_FEWEST_PREDICTED, now.done * (growth - 1))
     return -2 * (steps // -2)
 
 
@@ -153,14 +156,20 @@ class DualityGap:
         self._means: PerImage = np.nan
         self._earlier: _Check | None = None
         self._latest: _Check | None = None
+        self._best = _Check(self._done, excess=np.inf)
 
     def _next_steps(self) -> PerImage:
         if self._latest is None:
             return lesser(self._most_steps, self._schedule.first_steps)
         if not self._iteration.independent:
             return FEWEST_STEPS
-        wanted = _steps_left(self._latest, self._earlier, self._schedule.fewest_steps)
+        wanted = _steps_left(self._latest, self._earlier)
         return lesser(self._most_steps, wanted)
+
+    def _has_stagnated(self, now: _Check) -> PerImage:
+        is_better = now.excess < _PROGRESS * self._best.excess
+        self._best = _Check._make(map(partial(where, is_better), now, self._best))
+        return now.done > _PATIENCE * self._best.done
 
     def check(self, live: PerImage) -> Check:
         problem, iteration, last = self._problem, self._iteration, self._latest
@@ -180,7 +189,8 @@ class DualityGap:
             has_risen = ~(self._latest.excess < (last.excess if last else np.inf))
             is_excused = iteration.adapt(sums, has_risen)
             if last and problem.f.itemsize == 4:
-                is_stuck |= has_risen & ~is_excused  # rounding at strong edges, which float64 cures
+                # Both are signs of rounding at strong edges, which float64 cures.
+                is_stuck |= (has_risen & ~is_excused) | self._has_stagnated(self._latest)
         status = where(
             is_met, Status.CONVERGED, where(is_stuck, Status.STALLED, Status.OUT_OF_STEPS)
         )

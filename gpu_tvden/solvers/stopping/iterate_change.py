@@ -27,6 +27,7 @@ _GROWTH = 1.3
 # Rounding in float32 would pass for rest.
 _LEAST_TOL_IN_FLOAT32 = 1e-4
 _GAP_PER_TOL = 10.0
+_ROUNDING_PER_TOL = 0.05
 # For an image that is largely holes: 5000 steps at the usual tol. Their level can creep for ever.
 _MOST_STEPS_TIMES_TOL = 50
 
@@ -60,12 +61,17 @@ def _warm_up(scaled: Scaled, iteration: FusedBregman, limit: HostArray) -> None:
 
 
 def _movement(problem: Problem, now: Native, before: Native) -> tuple[Floats, Floats]:
-    """The RMS distance between two states, over all values: at the known ones, and in the holes."""
+    """Return the RMS distance between two states, at the known values and in the holes.
+
+    This overwrites `before`.
+    """
     backend, grid, masked = problem.backend, problem.grid, problem.masked
     assert masked
-    total = known = products(backend, grid, now, before).squared_distance
+    backend.combine(grid, 1.0, now, -1.0, before, before)
+    total = known = products(backend, grid, before, before).dot
     if masked.has_holes.any():
-        known = products(backend, grid, now * masked.known, before * masked.known).squared_distance
+        before *= masked.known
+        known = products(backend, grid, before, before).dot
     holes = problem.values - masked.counts.sum(axis=1)
     return np.sqrt(known / problem.values), np.sqrt(np.abs(total - known) / np.maximum(holes, 1))
 
@@ -88,6 +94,7 @@ class IterateChange:
             self._hole_unit = problem.spreads() * scaled.scale
         else:  # holes that are not returned add to the gap, and nothing to the energy
             self._gap_per_tol *= problem.values / masked.counts.sum(axis=1).clip(1)
+        iteration.stay_rough_within(_ROUNDING_PER_TOL * problem.tol)
         _warm_up(scaled, iteration, self.limit)
         self._done, self._taken = 0, iteration.warming_steps
         self._before = iteration.state.change()
