@@ -13,6 +13,12 @@ template <class T, class Body> TV_INLINE void each_pack(Index half, Body body) {
   body(half, std::true_type());
 }
 
+// Calls body(flag), as a constant for a template.
+template <class Body> TV_INLINE void with_flag(bool flag, Body body) {
+  if (flag) body(std::true_type());
+  else body(std::false_type());
+}
+
 // One channel of a row. With kHoldsU the state's form is rough.
 template <class T, int kAxes, bool kHoldsU> struct RowJumps {
   typedef Pack<T> V;

@@ -107,15 +107,18 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode>
 class StepStage final : public RowStage<T> {
   typedef Splits<T, kAxes, kIsotropic, kCoupled, kMode> Split;
   typedef Sweeps<T, kAxes, kMode> Sweep;
+  typedef Pack<T> V;
   static constexpr bool kMayHaveProx = kMode == Mode::kFine;
   using RowStage<T>::image_, RowStage<T>::scratch_;
 
  public:
   StepStage(const StageContext<T>& context, const StepOrder<T>& order)
       : RowStage<T>(context, order.adds_correction), step_(order.step), inverse_rho_(1 / order.rho),
+        over_gain_(1 / step_.gain),
+        last_pack_(image_.rows.column(image_.rows.width - 1) & -V::kCount),
         has_prox_(order.has_prox) {
     if (has_prox_) step_.data = 0;
-    note_gains(order.rho);
+    else note_gains(order.rho);
     if (order.corrects)
       coarse_.emplace(CellRows<T>(image_.rows), context.stored, order.rho, step_.gain,
                       scratch_->coarse(), context.solution);
@@ -143,16 +146,28 @@ class StepStage final : public RowStage<T> {
   }
   TV_INLINE bool has_prox() const { return kMayHaveProx && has_prox_; }
 
-  // A prox divides by the diagonal itself, so the residual is then left as it is.
   void note_gains(T rho) const {
-    typedef Pack<T> V;
     for (int kind = 0; kind < Borders<T>::kinds_of_row(image_.rows); ++kind)
       for (Index i = V::kCount; i < image_.rows.pitch; i += V::kCount) {
         const V share = V::load(image_.borders.inverse_degrees(kind) + i);
-        (has_prox_ ? step_.gain : rho * share / (share + rho)).store(gains(kind) + i);
+        (rho * share / (share + rho)).store(gains(kind) + i);
       }
   }
   TV_INLINE T* gains(int kind) const { return scratch_->gains() + kind * image_.rows.pitch; }
+
+  // Changes are kept over an inner pixel's gain, which is less than that of one at a border.
+  TV_INLINE void raise_borders(T* residuals, int kind) const {
+    const SplitRows<T>& rows = image_.rows;
+    const auto raise = [&](Index i) TV_INLINE_LAMBDA {
+      (V::load(residuals + i) * (over_gain_ * V::load(gains(kind) + i))).store(residuals + i);
+    };
+    if (image_.borders.is_inner(kind)) {
+      raise(rows.even);
+      if (last_pack_ != rows.even) raise(last_pack_);
+    } else {
+      for (Index i = V::kCount; i < rows.pitch; i += V::kCount) raise(i);
+    }
+  }
 
   TV_INLINE const T* known(Index z, Index y, Index c) const {
     return image_.field(z, y, c, image_.rows.known_field());
@@ -162,18 +177,17 @@ class StepStage final : public RowStage<T> {
     const DualRows<T> fluxes = this->template fluxes_into<kAxes>(z, y);
     if constexpr (kCoupled) Split::note_kept(image_, step_.most_kept, z, y, scratch_->notes());
     T* const residuals = has_prox() ? scratch_->sides(z) : scratch_->changes(z);
-    const int kind = image_.borders.kind_of(z, y);
     for (Index c = 0; c < channels(); ++c) {
       const Index own = offset(0, c);
       SplitScratch<T> rows = {residuals + offset(y, c), fluxes.outer + own, fluxes.middle + own,
-                              scratch_->notes(), nullptr, nullptr, gains(kind),
-                              image_.borders.is_inner(kind)};
+                              scratch_->notes(), nullptr, nullptr};
       if (image_.rows.is_general) {
         rows.known = known(z, y, c), rows.map = image_.field(z, y, 0, image_.rows.map_field());
         Split::template split<true>(image_, step_, z, y, c, rows);
       } else {
         Split::template split<false>(image_, step_, z, y, c, rows);
       }
+      if (!has_prox()) raise_borders(rows.change, image_.borders.kind_of(z, y));
     }
     if (has_prox()) sweep<0>(z, y);
   }
@@ -214,7 +228,9 @@ class StepStage final : public RowStage<T> {
   }
 
   ScaledStep<T> step_;
-  const T inverse_rho_;
+  const T inverse_rho_, over_gain_;
+  // Where the pack with a row's last pixel starts.
+  const Index last_pack_;
   const bool has_prox_;
   std::optional<CoarseSolve<T>> coarse_;
 };

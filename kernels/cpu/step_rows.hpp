@@ -19,9 +19,6 @@ template <class T> struct SplitScratch {
   const T* kept;
   // The data's weights and the weight map, or null for the plain data term.
   const T *known, *map;
-  // As in SweptRow, and whether they differ from the step's only at the ends of the row.
-  const T* gains;
-  bool is_inner;
 };
 
 // What a sweep of one row reads and writes. Rows of changes hold zeros outside the image.
@@ -45,7 +42,7 @@ template <class T, int kAxes, Mode kMode> class Sweeps {
 
   // Gauss-Seidel on pack j of the even (0) or odd (1) columns. The last sweep's changes are not
   // kept, since the row after still needs those of the first.
-  template <bool kIsLast>
+  template <bool kIsLast, bool kSums = false>
   TV_INLINE V on_pack(const SweptRow<T>& row, Index j, int parity, V after) const {
     const Index i = parity ? j : j + half_;
     const V gain = V::load(row.gains + i);
@@ -53,7 +50,7 @@ template <class T, int kAxes, Mode kMode> class Sweeps {
     const V relaxed = V::load(row.own + i) + sum * gain;
     if (!kIsLast) relaxed.store(row.own + i);
     (V::load(row.iterate + i) + relaxed * gain_).store(row.iterate + i);
-    if (kIsLast && row.running) {
+    if (kIsLast && kSums) {
       T* const total = row.running + j - kLanes;
       (V::load(total) + sum * gain).store(total);
     }
@@ -61,18 +58,22 @@ template <class T, int kAxes, Mode kMode> class Sweeps {
   }
 
   template <bool kIsLast> TV_INLINE void on_row(const SweptRow<T> row, int parity) const {
-    for (Index j = kLanes; j <= half_; j += kLanes)
-      on_pack<kIsLast>(row, j, parity, V::load(row.after + (parity ? j : j + half_)));
+    with_flag(kIsLast && row.running, [&](auto sums) TV_INLINE_LAMBDA {
+      for (Index j = kLanes; j <= half_; j += kLanes)
+        on_pack<kIsLast, sums()>(row, j, parity, V::load(row.after + (parity ? j : j + half_)));
+    });
   }
 
   // In an image, the black sweep of a row and the last red sweep of the one before are on the same
   // columns. They share a loop, but not that of `split`: so long a chain of dependent operations
   // would leave the processor waiting.
   TV_INLINE void on_two_rows(const SweptRow<T> black, const SweptRow<T> red, int parity) const {
-    for (Index j = kLanes; j <= half_; j += kLanes) {
-      const V after = V::load(black.after + (parity ? j : j + half_));
-      on_pack<true>(red, j, parity, on_pack<false>(black, j, parity, after));
-    }
+    with_flag(red.running, [&](auto sums) TV_INLINE_LAMBDA {
+      for (Index j = kLanes; j <= half_; j += kLanes) {
+        const V after = V::load(black.after + (parity ? j : j + half_));
+        on_pack<true, sums()>(red, j, parity, on_pack<false>(black, j, parity, after));
+      }
+    });
   }
 
   // Sweep 0, 1 or 2 with the prox of a data term. The first only guesses at the changes, which are
@@ -115,6 +116,8 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
   typedef RowJumps<T, kAxes, kMode != Mode::kFine> Row;
   typedef AxisFactors<T, kAxes, kMode == Mode::kRoughAndEven> Factors;
   static constexpr int kX = kAxes - 1, kNorms = kIsotropic ? 1 : kAxes;
+  // With wider rows, those between two stages no longer fit in a core's own cache.
+  static constexpr Index kWidestInCache = 1024;
 
   // Writes a row of q for each norm.
   static TV_APART void note_kept(const SplitImage<T>& image, T most_kept, Index z, Index y,
@@ -147,16 +150,18 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
 
   // Writes one channel's residual to `change`, and leaves in the dual variable what carries over.
   template <bool kIsGeneral>
-  static TV_APART void split(const SplitImage<T>& image, const ScaledStep<T> step, Index z, Index y,
-                             Index c, const SplitScratch<T> scratch) {
+  static TV_APART void split(const SplitImage<T>& image, const ScaledStep<T>& constants, Index z,
+                             Index y, Index c, const SplitScratch<T>& rows) {
+    // The compiler can keep copies in registers.
+    const ScaledStep<T> step = constants;
+    const SplitScratch<T> scratch = rows;
     const Row row(image, z, y, c);
     const Factors over_h2(image.rows, 2);
     const Index record = image.rows.record;
     const T* const map = kIsGeneral ? scratch.map : nullptr;
-    const T over_gain = 1 / step.gain;
     V last_odd_flux = T(0);
     each_pack<T>(row.half, [&](Index j, auto is_last) TV_INLINE_LAMBDA {
-      if (kAxes == 3) prefetch_next(row, record, j);
+      if (kAxes == 3 || row.pitch > kWidestInCache) prefetch_next(row, record, j);
       V jumps[2][kAxes], residual[2], x_flux[2];
       TV_UNROLL for (int parity = 0; parity < 2; ++parity)
           row.jumps(j, parity, is_last, jumps[parity]);
@@ -189,11 +194,6 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
       residual[0] += over_h2(kX, x_flux[0] - before_even(last_odd_flux, x_flux[1]));
       residual[1] += over_h2(kX, x_flux[1] - x_flux[0]);
       last_odd_flux = x_flux[1];
-      // Changes are kept over an inner pixel's gain, which is less than a border pixel's.
-      if (is_last || j == V::kCount || !scratch.is_inner)
-        TV_UNROLL for (int parity = 0; parity < 2; ++parity)
-          residual[parity] = residual[parity] * over_gain *
-                             V::load(scratch.gains + row.place(j, parity));
       residual[0].store(scratch.change + j + row.half), residual[1].store(scratch.change + j);
     });
   }
@@ -205,12 +205,13 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
     return smaller(map ? inverse * V::load(map + i) : inverse, V(most_kept));
   }
 
-  // A plane's rows of one field are too short and too far apart for the hardware to follow.
+  // The rows of one field are too short and too far apart for the hardware to follow. In an image
+  // the correction is the first to touch the iterate, up to five rows ahead.
   static TV_INLINE void prefetch_next(const Row& row, Index record, Index j) {
     constexpr Index kPerLine = 64 / sizeof(T), kLanes = V::kCount;
     TV_UNROLL for (Index line = 0; line < 2 * kLanes; line += kPerLine) {
       const Index next = record + 2 * j - kLanes + line;
-      prefetch(row.f, next), prefetch(row.iterate + row.to_outer, next);
+      prefetch(row.f, next), prefetch(row.iterate + (kAxes == 3 ? 1 : 5) * row.to_outer, next);
       TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) prefetch(row.dual(axis), next);
     }
   }

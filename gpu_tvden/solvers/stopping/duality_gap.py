@@ -35,12 +35,12 @@ from gpu_tvden.solvers.stopping.driver import Check, Outcome, Status, iterate
 DEFAULT_MAX_ITER = 100_000
 # A check costs about two steps and, on a GPU, a synchronisation.
 FIRST_CHECK, FEWEST_STEPS = 16, 8
-# The next check is predicted from a power law, and comes within this factor of the steps so far.
-_FIRST_POWER, _LEAST_POWER, _MOST_GROWTH = 2.1, 2.5, 1.8
-_FEWEST_PREDICTED = 4
+# The next check is predicted from a power law, and comes within these factors of the steps so far.
+_FIRST_POWER, _LEAST_POWER = 2.1, 2.5
+_LEAST_GROWTH, _MOST_GROWTH = 1.06, 1.8
 # A bound has stagnated if it has not fallen to this share while the steps grew by this factor.
 _PROGRESS, _PATIENCE = 0.9, 2.5
-_VALUES_BETWEEN_INTERRUPTS = 1e8
+_VALUES_BETWEEN_INTERRUPTS = 3e8
 # Covers the rounding of the sums, whose short runs are in the working type.
 _SUM_MARGIN = 1.0001
 _ROUNDOFF = {4: 2.0**-24, 8: 2.0**-53}
@@ -128,12 +128,12 @@ def _steps_left(now: _Check, last: _Check | None) -> PerImage:
         measured = np.log(last.excess / now.excess) / np.log(now.done / last.done)
         power = lesser(4.0, greater(_LEAST_POWER, measured))
     growth = lesser(_MOST_GROWTH, now.excess ** (1 / power))
-    steps = greater(_FEWEST_PREDICTED, now.done * (growth - 1))
+    steps = now.done * (greater(_LEAST_GROWTH, growth) - 1)
     return -2 * (steps // -2)
 
 
 def steps_between_interrupts(problem: Problem) -> int:
-    """An even count of steps that takes a fraction of a second, unless the image is huge."""
+    """An even count of steps that takes under a second, unless the image is huge."""
     work = problem.values * problem.backend.overhead(problem.grid.shape) ** 2
     return 2 * int(min(max(_VALUES_BETWEEN_INTERRUPTS / work, FEWEST_STEPS), 512) / 2)
 
