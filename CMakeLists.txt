@@ -39,7 +39,7 @@ endif()
 if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
   # These passes find nothing in loops that are inlined by force, and cost a quarter of the build.
   add_compile_options(-fno-ipa-cp -fno-ipa-icf -fno-ipa-modref -fno-ipa-sra -fno-partial-inlining
-    -fno-gcse -fno-thread-jumps -fno-tree-vrp --param=ggc-min-heapsize=500000)
+    -fno-gcse -fno-thread-jumps --param=ggc-min-heapsize=500000)
 endif()
 if(TVDEN_SANITIZE)
   add_compile_options(

@@ -181,12 +181,9 @@ class StepStage final : public RowStage<T> {
       const Index own = offset(0, c);
       SplitScratch<T> rows = {residuals + offset(y, c), fluxes.outer + own, fluxes.middle + own,
                               scratch_->notes(), nullptr, nullptr};
-      if (image_.rows.is_general) {
+      if (image_.rows.is_general)
         rows.known = known(z, y, c), rows.map = image_.field(z, y, 0, image_.rows.map_field());
-        Split::template split<true>(image_, step_, z, y, c, rows);
-      } else {
-        Split::template split<false>(image_, step_, z, y, c, rows);
-      }
+      Split::split(image_, step_, z, y, c, rows);
       if (!has_prox()) raise_borders(rows.change, image_.borders.kind_of(z, y));
     }
     if (has_prox()) sweep<0>(z, y);
@@ -202,7 +199,7 @@ class StepStage final : public RowStage<T> {
   }
 
   // The black sweep of row z of an image, and the last red sweep of the row before.
-  TV_INLINE void sweep_two_rows(Index z) const {
+  TV_APART void sweep_two_rows(Index z) const {
     const Sweep sweeps(image_, step_.gain);
     for (Index c = 0; c < channels(); ++c)
       sweeps.on_two_rows(swept_row<1>(z, 0, c), swept_row<2>(z - 1, 0, c), (z + 1) & 1);

@@ -40,39 +40,22 @@ template <class T, int kAxes, Mode kMode> class Sweeps {
   TV_INLINE Sweeps(const SplitImage<T>& image, T gain)
       : over_h2_(image.rows, 2), half_(image.rows.half), gain_(gain) {}
 
-  // Gauss-Seidel on pack j of the even (0) or odd (1) columns. The last sweep's changes are not
-  // kept, since the row after still needs those of the first.
-  template <bool kIsLast, bool kSums = false>
-  TV_INLINE V on_pack(const SweptRow<T>& row, Index j, int parity, V after) const {
-    const Index i = parity ? j : j + half_;
-    const V gain = V::load(row.gains + i);
-    const V sum = around(row, i, parity ? j + half_ : j - 1, after);
-    const V relaxed = V::load(row.own + i) + sum * gain;
-    if (!kIsLast) relaxed.store(row.own + i);
-    (V::load(row.iterate + i) + relaxed * gain_).store(row.iterate + i);
-    if (kIsLast && kSums) {
-      T* const total = row.running + j - kLanes;
-      (V::load(total) + sum * gain).store(total);
-    }
-    return relaxed;
-  }
-
-  template <bool kIsLast> TV_INLINE void on_row(const SweptRow<T> row, int parity) const {
+  template <bool kIsLast> TV_INLINE void on_row(const SweptRow<T>& row, int parity) const {
+    const HalfRow half = half_of(row, parity);
     with_flag(kIsLast && row.running, [&](auto sums) TV_INLINE_LAMBDA {
-      for (Index j = kLanes; j <= half_; j += kLanes)
-        on_pack<kIsLast, sums()>(row, j, parity, V::load(row.after + (parity ? j : j + half_)));
+      for (Index j = 0; j < half_; j += kLanes)
+        on_pack<kIsLast, sums()>(half, j, V::load(half.after + j));
     });
   }
 
   // In an image, the black sweep of a row and the last red sweep of the one before are on the same
-  // columns. They share a loop, but not that of `split`: so long a chain of dependent operations
-  // would leave the processor waiting.
-  TV_INLINE void on_two_rows(const SweptRow<T> black, const SweptRow<T> red, int parity) const {
+  // columns, so they share a loop.
+  TV_INLINE void on_two_rows(const SweptRow<T>& black_row, const SweptRow<T>& red_row,
+                             int parity) const {
+    const HalfRow black = half_of(black_row, parity), red = half_of(red_row, parity);
     with_flag(red.running, [&](auto sums) TV_INLINE_LAMBDA {
-      for (Index j = kLanes; j <= half_; j += kLanes) {
-        const V after = V::load(black.after + (parity ? j : j + half_));
-        on_pack<true, sums()>(red, j, parity, on_pack<false>(black, j, parity, after));
-      }
+      for (Index j = 0; j < half_; j += kLanes)
+        on_pack<true, sums()>(red, j, on_pack<false>(black, j, V::load(black.after + j)));
     });
   }
 
@@ -83,10 +66,10 @@ template <class T, int kAxes, Mode kMode> class Sweeps {
                           const T* inverse_degrees, const T* side, const T* f,
                           const T* known) const {
     const V zero = T(0);
-    for (Index j = kLanes; j <= half_; j += kLanes) {
-      const Index i = parity ? j : j + half_;
+    const HalfRow half = half_of(row, parity);
+    for (Index j = 0, i = half.own - row.own; j < half_; j += kLanes, i += kLanes) {
       V sum = V::load(side + i);
-      if (kSweep > 0) sum += around(row, i, parity ? j + half_ : j - 1, V::load(row.after + i));
+      if (kSweep > 0) sum += around(half, j, V::load(half.after + j));
       const V old = V::load(row.iterate + i), data = V::load(f + i);
       const V share = V::load(inverse_degrees + i);
       const V free =
@@ -98,11 +81,35 @@ template <class T, int kAxes, Mode kMode> class Sweeps {
   }
 
  private:
+  // The even (0) or the odd (1) columns of a row, from the first on. `left` has those before them.
+  struct HalfRow : SweptRow<T> {
+    const T* left;
+  };
+
+  TV_INLINE HalfRow half_of(const SweptRow<T>& row, int parity) const {
+    const Index i = parity ? kLanes : kLanes + half_, across = kAxes == 3 ? i : 0;
+    return {{row.own + i, row.before + i, row.after + i, row.above + across, row.below + across,
+             row.iterate + i, row.running, row.gains + i},
+            row.own + (parity ? kLanes + half_ : kLanes - 1)};
+  }
+
   // The sum of the adjoining changes over h^2.
-  TV_INLINE V around(const SweptRow<T>& row, Index i, Index left, V after) const {
-    V sum = over_h2_(kAxes - 1, V::load(row.own + left) + V::load(row.own + left + 1));
-    if (kAxes == 3) sum += over_h2_(1, V::load(row.above + i) + V::load(row.below + i));
-    return sum + over_h2_(0, V::load(row.before + i) + after);
+  TV_INLINE V around(const HalfRow& row, Index j, V after) const {
+    V sum = over_h2_(kAxes - 1, V::load(row.left + j) + V::load(row.left + j + 1));
+    if (kAxes == 3) sum += over_h2_(1, V::load(row.above + j) + V::load(row.below + j));
+    return sum + over_h2_(0, V::load(row.before + j) + after);
+  }
+
+  // Gauss-Seidel on one pack. The last sweep's changes are not kept, since the row after still needs
+  // those of the first.
+  template <bool kIsLast, bool kSums = false>
+  TV_INLINE V on_pack(const HalfRow& row, Index j, V after) const {
+    const V gain = V::load(row.gains + j), sum = around(row, j, after);
+    const V relaxed = V::load(row.own + j) + sum * gain;
+    if (!kIsLast) relaxed.store(row.own + j);
+    (V::load(row.iterate + j) + relaxed * gain_).store(row.iterate + j);
+    if (kSums) (V::load(row.running + j) + sum * gain).store(row.running + j);
+    return relaxed;
   }
 
   const AxisFactors<T, kAxes, kMode == Mode::kRoughAndEven> over_h2_;
@@ -149,9 +156,19 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
   }
 
   // Writes one channel's residual to `change`, and leaves in the dual variable what carries over.
-  template <bool kIsGeneral>
-  static TV_APART void split(const SplitImage<T>& image, const ScaledStep<T>& constants, Index z,
-                             Index y, Index c, const SplitScratch<T>& rows) {
+  static TV_INLINE void split(const SplitImage<T>& image, const ScaledStep<T>& step, Index z,
+                              Index y, Index c, const SplitScratch<T>& rows) {
+    // The loop is short of registers, so it is compiled without what it does not need.
+    if (rows.known) return along_the_row<true, kAxes == 3>(image, step, z, y, c, rows);
+    if (kAxes == 3 || image.rows.pitch > kWidestInCache)
+      return along_the_row<false, true>(image, step, z, y, c, rows);
+    along_the_row<false, kAxes == 3>(image, step, z, y, c, rows);
+  }
+
+ private:
+  template <bool kIsGeneral, bool kPrefetches>
+  static TV_APART void along_the_row(const SplitImage<T>& image, const ScaledStep<T>& constants,
+                                     Index z, Index y, Index c, const SplitScratch<T>& rows) {
     // The compiler can keep copies in registers.
     const ScaledStep<T> step = constants;
     const SplitScratch<T> scratch = rows;
@@ -161,7 +178,7 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
     const T* const map = kIsGeneral ? scratch.map : nullptr;
     V last_odd_flux = T(0);
     each_pack<T>(row.half, [&](Index j, auto is_last) TV_INLINE_LAMBDA {
-      if (kAxes == 3 || row.pitch > kWidestInCache) prefetch_next(row, record, j);
+      if (kPrefetches) prefetch_next(row, record, j);
       V jumps[2][kAxes], residual[2], x_flux[2];
       TV_UNROLL for (int parity = 0; parity < 2; ++parity)
           row.jumps(j, parity, is_last, jumps[parity]);
@@ -198,7 +215,6 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
     });
   }
 
- private:
   // The q of ScaledStep, from a squared length. `map` may be null.
   static TV_INLINE V kept_of(V squared, const T* map, Index i, T most_kept) {
     const V inverse = kMode == Mode::kFine ? inverse_root(squared) : rough_inverse_root(squared);
