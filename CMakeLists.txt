@@ -58,7 +58,8 @@ add_extension(_cpu_features ${source}/features.cpp)
 # They come first, so that the longest compilations start first.
 foreach(name IN LISTS instruction_sets)
   set(module _cpu_${name})
-  add_extension(${module} ${source}/bregman.cpp ${source}/packed_operations.cpp ${source}/module.cpp)
+  add_extension(${module} ${source}/bregman.cpp ${source}/tile_operations.cpp
+    ${source}/packed_operations.cpp ${source}/module.cpp)
   target_compile_definitions(${module} PRIVATE
     TVDEN_MODULE="${module}" TVDEN_ENTRY_POINT=PyInit_${module})
   target_compile_options(${module} PRIVATE ${${name}_flags})
@@ -67,6 +68,7 @@ endforeach()
 
 # What uses no SIMD packs is compiled once, and linked into every module.
 add_library(common OBJECT
-  ${source}/bindings.cpp ${source}/launch.cpp ${source}/scalar_operations.cpp ${source}/threads.cpp)
+  ${source}/aggregation.cpp ${source}/bindings.cpp ${source}/launch.cpp
+  ${source}/scalar_operations.cpp ${source}/threads.cpp)
 target_link_libraries(common PRIVATE Python::SABIModule PUBLIC Threads::Threads)
 target_compile_definitions(common PRIVATE Py_LIMITED_API=0x030B0000)

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-import struct
-from abc import ABC, abstractmethod
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,74 +11,25 @@ import numpy as np
 from gpu_tvden.arrays.types import FLOAT32, FLOAT64, Floats, HostArray, Native
 from gpu_tvden.backends import blocks
 from gpu_tvden.backends.blocks import HEADS, BlockFeatures, View
+from gpu_tvden.backends.compiled_systems import CompiledSystems
+from gpu_tvden.backends.launching import pack_grid
 from gpu_tvden.backends.protocol import (
     AxisMap,
     BlockNoise,
     Filter,
     FilterBank,
     Grid,
-    System,
     Taps,
     Terms,
 )
 from gpu_tvden.backends.tables import GapSums, Splits
 
 _SIGNAL_SCRATCH = 6
-_GRID_STRUCT = struct.Struct("=13q3d")
 
 
-def pack_grid(grid: Grid, channels: int, reach: int = 1) -> bytes:
-    """The bytes of ``struct Grid`` in ``site.cuh``."""
-    box = tuple([(part.start, part.stop) for part in grid.box]) if grid.box else None
-    return _pack(grid.images, channels, grid.shape, grid.spacing, box, reach)
-
-
-def channels_in(packed: bytes) -> int:
-    return _GRID_STRUCT.unpack(packed)[1]
-
-
-@lru_cache(maxsize=1024)
-def _pack(
-    images: int,
-    channels: int,
-    shape: tuple[int, ...],
-    spacing: tuple[float, ...],
-    box: tuple[tuple[int, int], ...] | None,
-    reach: int,
-) -> bytes:
-    missing = 3 - len(shape)
-    begin, end = zip(*((0, 1),) * missing, *(box or ((0, n) for n in shape)), strict=True)
-    inverse = (1 / h for h in (1.0,) * missing + spacing)
-    size = (1,) * missing + shape
-    return _GRID_STRUCT.pack(images, channels, missing, *size, *begin, *end, reach, *inverse)
-
-
-class CompiledOperations(ABC):
+class CompiledOperations(CompiledSystems):
     #: The threads that run in step: `kTeam` in ``team.cuh``.
     team = 1
-
-    @abstractmethod
-    def launch(
-        self, name: str, dtype: np.dtype[Any], grid: Grid, packed: bytes, totals: int, *args: Any
-    ) -> Floats:
-        """Run an operation, and return its `totals` per image."""
-
-    @abstractmethod
-    def upload(self, host: HostArray) -> Native: ...
-
-    @abstractmethod
-    def download(self, array: Native) -> HostArray: ...
-
-    @abstractmethod
-    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Native: ...
-
-    def _run(self, name: str, grid: Grid, values: Native, *args: Any, totals: int = 0) -> Floats:
-        packed = pack_grid(grid, values.shape[1])
-        return self.launch(name, values.dtype, grid, packed, totals, *args)
-
-    def _run_flat(self, name: str, grid: Grid, like: Native, *args: Any, totals: int = 0) -> Floats:
-        line = Grid(grid.images, (like.size // grid.images,), (1.0,), grid.active)
-        return self.launch(name, like.dtype, line, pack_grid(line, 1, reach=0), totals, *args)
 
     def fill(self, grid: Grid, constant: float, out: Native) -> None:
         self._run_flat("Fill", grid, out, float(constant), out)
@@ -97,11 +46,6 @@ class CompiledOperations(ABC):
         self, grid: Grid, x: Native, centre: Native, scale: Native, offset: Native, out: Native
     ) -> None:
         self._run_flat("Rescale", grid, out, x, centre, scale, offset, out)
-
-    def accelerate(
-        self, grid: Grid, step: Native, momentum: float, velocity: Native, u: Native
-    ) -> None:
-        self._run_flat("Accelerate", grid, u, step, float(momentum), velocity, u)
 
     def products(self, grid: Grid, x: Native, y: Native) -> Floats:
         return self._run_flat("Products", grid, x, x, y, totals=3)
@@ -261,47 +205,6 @@ class CompiledOperations(ABC):
         problem = s.table, s.f, s.known, s.weight_map, int(isotropic)
         return self._run("SplitSums", grid, s.x, *problem, s.x, s.misfit, s.v, s.d, totals=5)
 
-    def residual(self, grid: Grid, system: System, rhs: Native, u: Native, out: Native) -> None:
-        self._run("Residual", grid, u, system.coefficients, float(system.shift), rhs, u, out)
-
-    def relax(
-        self, grid: Grid, system: System, rhs: Native, u: Native | None, colour: int, out: Native
-    ) -> None:
-        start = (rhs, colour, 1) if u is None else (u, colour, 0)
-        self._run("Relax", grid, rhs, system.coefficients, float(system.shift), rhs, *start, out)
-
-    def normalised_norm(self, grid: Grid, system: System, r: Native) -> Floats:
-        shift = float(system.shift)
-        return self._run("NormalisedNorm", grid, r, system.coefficients, shift, r, totals=1)[:, 0]
-
-    def add_to_coefficients(
-        self, grid: Grid, constant: Native, offset: float, coefficients: Native
-    ) -> None:
-        packed = pack_grid(grid, 1)
-        self.launch(
-            "AddToCoefficients",
-            coefficients.dtype,
-            grid,
-            packed,
-            0,
-            constant,
-            float(offset),
-            coefficients,
-        )
-
-    def sparse_product(
-        self, matrix: Any, sign: float, x: Native, base: Native | None, out: Native
-    ) -> None:
-        rows, width = map(int, matrix.shape)
-        csr = matrix.indptr, matrix.indices, matrix.data
-        kept = (0.0, x) if base is None else (1.0, base)
-        line = Grid(1, (rows,), (1.0,))
-        self._run("SparseProduct", line, out, *csr, width, float(sign), x, *kept, out)
-
-    def sparse_relax(self, matrix: Any, order: Native, rows: slice, rhs: Native, x: Native) -> None:
-        line = Grid(1, (matrix.shape[0],), (1.0,), box=(rows,))
-        self._run("SparseRelax", line, x, matrix.indptr, matrix.indices, matrix.data, order, rhs, x)
-
     def convolver(self, taps: Taps) -> Filter:
         count, axes = taps.shifts.shape
         shifts = self.upload(np.pad(taps.shifts, [(0, 0), (3 - axes, 0)]).astype(np.int32))
@@ -425,57 +328,5 @@ class CompiledOperations(ABC):
         self._run_on_sets("WienerResidual", data.dtype, grid, channels, *arguments)
         return out
 
-    def tv_coefficients(
-        self,
-        grid: Grid,
-        u: Native,
-        weight: Native,
-        beta: Native,
-        isotropic: bool,
-        coefficients: Native,
-    ) -> None:
-        self._run("TvCoefficients", grid, u, u, weight, beta, int(isotropic), coefficients)
-
     def total_variation(self, grid: Grid, u: Native, beta: Native, isotropic: bool) -> Floats:
         return self._run("TotalVariation", grid, u, u, beta, int(isotropic), totals=1)[:, 0]
-
-    def perona_malik_coefficients(
-        self, grid: Grid, smoothed: Native, weight: Native, contrast: Native, coefficients: Native
-    ) -> None:
-        self._run(
-            "PeronaMalikCoefficients", grid, smoothed, smoothed, weight, contrast, coefficients
-        )
-
-    def curvature_field(
-        self, grid: Grid, u: Native, beta: Native, minmod: bool, kappa: Native, stiffness: Native
-    ) -> None:
-        self._run("CurvatureField", grid, u, u, beta, int(minmod), kappa, stiffness)
-
-    def curvature_flux(
-        self,
-        grid: Grid,
-        u: Native,
-        kappa: Native,
-        stiffness: Native,
-        weight: Native,
-        beta: Native,
-        gamma: Native,
-        minmod: bool,
-        flux: Native,
-        cross: Native,
-        coefficients: Native,
-    ) -> None:
-        inputs = u, kappa, stiffness, weight, beta, gamma, int(minmod)
-        self._run("CurvatureFlux", grid, u, *inputs, flux, cross, coefficients)
-
-    def curvature_residual(
-        self,
-        grid: Grid,
-        flux: Native,
-        cross: Native,
-        weight: Native,
-        rhs: Native,
-        u: Native,
-        out: Native,
-    ) -> None:
-        self._run("CurvatureResidual", grid, u, flux, cross, weight, rhs, u, out)

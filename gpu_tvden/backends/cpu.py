@@ -5,19 +5,21 @@ from __future__ import annotations
 import os
 from functools import cache, partial
 from importlib import import_module
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from gpu_tvden.arrays.per_image import PerImage
-from gpu_tvden.arrays.types import Box, Floats, Native
-from gpu_tvden.backends.compiled import CompiledOperations, pack_grid
+from gpu_tvden.arrays.types import Box, Floats, HostArray, Native
+from gpu_tvden.backends.compiled import CompiledOperations
 from gpu_tvden.backends.host import HostMemory
-from gpu_tvden.backends.protocol import BackendUnavailableError, Grid, Terms
+from gpu_tvden.backends.launching import Call, pack_grid
+from gpu_tvden.backends.protocol import BackendUnavailableError, Grid, Program, Terms
+from gpu_tvden.backends.sparse import Hierarchy, SetUp
 from gpu_tvden.backends.tables import GapSums
 
 INSTRUCTION_SETS = ("avx512", "avx2", "baseline")
-_NO_TOTALS = np.empty((0, 0))
 
 
 @cache
@@ -45,6 +47,21 @@ def load_kernels() -> tuple[str, Any]:
     raise BackendUnavailableError(f"no cpu kernels could be loaded: {failure}")
 
 
+def _words(call: Call, sums: Native | None) -> tuple[Any, ...]:
+    return call.dtype.itemsize, call.name, call.packed, call.grid.active, sums, *call.arguments
+
+
+def compiled_aggregation(coefficients: HostArray, shift: float, strength: float) -> Hierarchy:
+    """Set up smoothed aggregation for one image, in ``kernels/cpu/aggregation.cpp``."""
+    shape = coefficients.shape[1:]
+    packed = pack_grid(Grid(1, shape, (1.0,) * len(shape)), 1)
+    found = load_kernels()[1].aggregate(packed, shift, strength, coefficients.astype(np.float64))
+    starts, columns, entries, targets, scales, counts = map(np.frombuffer, found, "iididi")
+    numbers = iter(counts.tolist())
+    sizes = [list(islice(numbers, parts)) for parts in numbers]
+    return Hierarchy(starts, columns, entries, targets, scales, sizes)
+
+
 class CpuBackend(HostMemory, CompiledOperations):
     name = "cpu"
 
@@ -56,13 +73,21 @@ class CpuBackend(HostMemory, CompiledOperations):
         padded = (-(-shape[-1] // 32) * 32 + 16) / shape[-1]
         return padded * (4 if len(shape) == 1 else 1)
 
-    def launch(
-        self, name: str, dtype: np.dtype[Any], grid: Grid, packed: bytes, totals: int, *args: Any
-    ) -> Floats:
-        results = np.empty((grid.images, totals)) if totals else _NO_TOTALS
-        shared = packed, grid.active, self.threads, results if totals else None
-        self.kernels.run_operation(dtype.itemsize, name, *shared, *args)
+    def run(self, call: Call) -> None:
+        self.kernels.run_operation(self.threads, *_words(call, call.sums))
+
+    def measure(self, call: Call, totals: int) -> Floats:
+        results = np.empty((call.grid.images, totals))
+        self.kernels.run_operation(self.threads, *_words(call, results))
         return results
+
+    def program(self, calls: list[Call]) -> Program:
+        encoded = b"".join([self.kernels.encode(*_words(call, call.sums)) for call in calls])
+        # The bytes point into the calls' arrays, so the program holds on to those.
+        return partial(lambda _: self.kernels.run_encoded(self.threads, encoded), calls)
+
+    def aggregator(self) -> SetUp:
+        return compiled_aggregation
 
     def bregman(
         self,

@@ -9,8 +9,8 @@ import numpy as np
 
 from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import Box, Flags, Floats, Native, inside
-from gpu_tvden.backends.compiled import pack_grid
 from gpu_tvden.backends.cpu import CpuBackend
+from gpu_tvden.backends.launching import pack_grid
 from gpu_tvden.backends.protocol import BLACK, OVER_RELAXATION, RED, Grid, Terms
 from gpu_tvden.backends.reference import NumpyBackend
 from gpu_tvden.backends.reference.stencils import per_image

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpu_tvden.arrays.types import Array, Floats, HostArray, Native
-from gpu_tvden.backends.protocol import Backend, Grid, Primitives, Taps
+from gpu_tvden.arrays.types import FLOAT64, Array, Flags, Floats, HostArray, Native
+from gpu_tvden.backends.protocol import Backend, Grid, Primitives
 from gpu_tvden.backends.tables import Extremes, Products
 
 
@@ -32,24 +32,23 @@ def norms(backend: Backend, grid: Grid, x: Array) -> Floats:
     return np.sqrt(products(backend, grid, x, x).dot)
 
 
-class GaussianFilter:
-    """A Gaussian blur with reflecting borders, cut off at `radius`. A `sigma` of 0 does nothing."""
+class LiveImages:
+    """A grid whose active images can change after a program has been recorded on it."""
 
-    def __init__(self, backend: Backend, grid: Grid, sigma: float, radius: int) -> None:
-        self._passes = []
-        if sigma:
-            distance = np.arange(-radius, radius + 1)
-            bell = np.exp(-0.5 * (distance / sigma) ** 2)
-            for direction in np.eye(len(grid.shape), dtype=int):
-                taps = Taps(np.outer(distance, direction), bell / bell.sum())
-                self._passes.append(backend.convolver(taps))
+    def __init__(self, backend: Backend, grid: Grid) -> None:
+        self._backend, self._flags = backend, np.ones(grid.images, bool)
+        self.mask = backend.upload(self._flags.astype(np.uint8))
+        self.grid = grid.only(self.mask)
 
-    def apply(self, grid: Grid, u: Array, buffers: tuple[Array, Array]) -> Array:
-        """The result is one of the `buffers`, or `u` itself."""
-        for i, convolve in enumerate(self._passes):
-            convolve(grid, u, buffers[i % 2])
-            u = buffers[i % 2]
-        return u
+    def set(self, flags: Flags) -> None:
+        if not np.array_equal(flags, self._flags):
+            self._flags = flags.copy()
+            self.mask[...] = self._backend.upload(flags.astype(np.uint8))
+
+
+def sums_for(backend: Backend, grid: Grid, count: int) -> Array:
+    """Return room on the back end for so many totals of each image."""
+    return backend.zeros((grid.images, count), FLOAT64)
 
 
 def is_finite(backend: Backend, values: Native) -> bool:

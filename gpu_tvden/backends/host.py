@@ -108,9 +108,6 @@ class HostMemory:
     def adopt(self, array: Native) -> Native:
         return to_host(array)
 
-    def upload_sparse(self, matrix: Any) -> Any:
-        return matrix
-
     @contextmanager
     def in_pairs(self, like: Native) -> Iterator[OnBoth]:
         if self.threads < 2 or like.nbytes < _BYTES_FOR_A_THREAD:

@@ -24,6 +24,7 @@ from numpy import dtype as DType
 from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import FLOAT32, Array, Box, Floats, HostArray, Native
 from gpu_tvden.backends.blocks import BlockFeatures, View
+from gpu_tvden.backends.sparse import SetUp, SparseRows
 from gpu_tvden.backends.tables import Splits
 
 OVER_RELAXATION = 1.8
@@ -40,7 +41,7 @@ class Grid(NamedTuple):
     spacing: tuple[float, ...]
     #: One uint8 per image. Images marked 0 are not written, and their totals mean nothing.
     active: Array | None = None
-    #: Limits `Backend.duality_gap` and `Backend.sparse_relax` to a part of each image.
+    #: Limits `Backend.duality_gap` to a part of each image.
     box: Box | None = None
 
     def only(self, active: Array | None) -> Grid:
@@ -63,6 +64,43 @@ class System(NamedTuple):
 
     coefficients: Array
     shift: float
+
+
+class Linearised(NamedTuple):
+    """Where a model's equation ``N(u) = rhs`` puts what it finds at u."""
+
+    #: ``rhs - N(u)``, and those of the `System` that relaxes it.
+    residual: Array
+    coefficients: Array
+    #: For each image in float64: the energy, and the sum of the squared residual.
+    sums: Array | None = None
+
+
+class Move(NamedTuple):
+    """``velocity = momentum velocity + step``, then ``u += velocity``.
+
+    First, an opposing step brakes the velocity by twice its size, and by half at most.
+    """
+
+    u: Array
+    velocity: Array
+    momentum: float
+    #: Shared. It multiplies the step.
+    mask: Array | None = None
+
+
+#: Runs the primitives that `Backend.record` has seen, on what their arrays now hold.
+Program: TypeAlias = Callable[[], object]
+
+
+def most_colours(axes: int) -> int:
+    """Return how many colours `Backend.relax` takes at once. Each widens the halo of a tile."""
+    return 4 if axes < 3 else 2
+
+
+def widest_bell(axes: int) -> int:
+    """Return the greatest radius of the blur in `Backend.linearise_diffusion`."""
+    return 4 if axes < 3 else 0
 
 
 class LossCode(IntEnum):
@@ -203,6 +241,8 @@ class Memory(Protocol):
     lanes: int
     #: Whether a step in float64 can take several times as long as one in float32.
     is_slow_in_float64: bool
+    #: How many of the host's threads a solve may use.
+    threads: int
 
     def activate(self) -> AbstractContextManager[object]:
         """Make this the calling thread's device, within a ``with`` block."""
@@ -221,9 +261,6 @@ class Memory(Protocol):
     def download(self, array: Array) -> HostArray: ...
     def adopt(self, array: Array) -> Array:
         """An array from the host or from this back end, on this back end."""
-
-    def upload_sparse(self, matrix: Any) -> Any:
-        """Move a SciPy CSR matrix with 32-bit indices to the back end."""
 
     def in_pairs(self, like: Array) -> AbstractContextManager[OnBoth]:
         """The quickest way to transform two arrays of this size, within a ``with`` block."""
@@ -246,6 +283,21 @@ class Primitives(Memory, Protocol):
     def overhead(self, shape: tuple[int, ...]) -> float:
         """Bytes really used per byte of a solver's arrays: padding, temporaries and buffers."""
 
+    def record(self, work: Callable[[], object]) -> Program:
+        """Return a quicker way to call `work` many times. Recording does not yet run it.
+
+        `work` must call the same primitives each time, and do nothing else. None may wait. Their
+        grids must have the same images, and can differ in `Grid.active`, which is read as they run.
+        """
+
+    def mark_worse(
+        self, among: Array, before: Array, after: Array, margin: float, dtype: Any, out: Array
+    ) -> None:
+        """Flag the images `among` whose energy is over ``1 + margin`` times the one before, or NaN.
+
+        The flags are as `Grid.active`, and the others are `Linearised.sums` of values of `dtype`.
+        """
+
     # Element-wise, on arrays of any of the four shapes.
 
     def fill(self, grid: Grid, constant: float, out: Array) -> None: ...
@@ -258,14 +310,6 @@ class Primitives(Memory, Protocol):
         self, grid: Grid, x: Array, centre: Array, scale: Array, offset: Array, out: Array
     ) -> None:
         """``out = (x - centre) scale + offset``."""
-
-    def accelerate(
-        self, grid: Grid, step: Array, momentum: float, velocity: Array, u: Array
-    ) -> None:
-        """``velocity = momentum velocity + step``, then ``u += velocity``.
-
-        First, an opposing step brakes the velocity by twice its size, and by half at most.
-        """
 
     def products(self, grid: Grid, x: Array, y: Array) -> Floats:
         """Per image, as `tables.Products`: the sums of ``x y``, ``x`` and ``(x - y)**2``."""
@@ -392,29 +436,56 @@ class Primitives(Memory, Protocol):
 
     # Linear systems.
 
-    def residual(self, grid: Grid, system: System, rhs: Array, u: Array, out: Array) -> None:
-        """``out = rhs - A u``."""
+    def residual(
+        self,
+        grid: Grid,
+        system: System,
+        rhs: Array,
+        u: Array,
+        out: Array,
+        sums: Array | None = None,
+    ) -> None:
+        """``out = rhs - A u``. `sums` gets each image's sums of ``out**2`` and of ``rhs**2``."""
+
+    def divide_by_diagonal(
+        self, grid: Grid, system: System, r: Array, out: Array, sums: Array
+    ) -> None:
+        """``out = r / diag(A)``. `sums` gets each image's sum of ``out**2``."""
 
     def relax(
-        self, grid: Grid, system: System, rhs: Array, u: Array | None, colour: int, out: Array
+        self,
+        grid: Grid,
+        system: System,
+        rhs: Array,
+        start: Array | None,
+        colours: tuple[int, ...],
+        out: Array | Move,
     ) -> None:
-        """Gauss-Seidel on one colour, from `u` (or from 0) into another array."""
+        """Gauss-Seidel on up to `most_colours` alternating colours, from `start` or from 0.
 
-    def normalised_norm(self, grid: Grid, system: System, r: Array) -> Floats:
-        """Per image: the sum of ``(r / diag(A))**2``."""
+        The result goes to an array other than `start`, or is the step of a `Move`.
+        """
 
     def add_to_coefficients(
         self, grid: Grid, constant: Array, offset: float, coefficients: Array
     ) -> None:
         """Add ``constant / spacing**2 + offset`` on the faces that exist."""
 
-    def sparse_product(
-        self, matrix: Any, sign: float, x: Array, base: Array | None, out: Array
-    ) -> None:
-        """``out = base + sign A x``, on the values of one image."""
+    def coarsen_coefficients(self, grid: Grid, factor: float, fine: Array, out: Array) -> None:
+        """For cells of two pixels a side: `factor` times the mean of those that cross each face."""
 
-    def sparse_relax(self, matrix: Any, order: Array, rows: slice, rhs: Array, x: Array) -> None:
-        """Gauss-Seidel in place on the mutually independent rows ``order[rows]``."""
+    # Algebraic multigrid. Its vectors are (image, channel, unknown).
+
+    def aggregator(self) -> SetUp | None:
+        """Return a compiled set-up by smoothed aggregation, if there is one. It frees the GIL."""
+
+    def sparse_product(
+        self, grid: Grid, rows: SparseRows, sign: float, x: Array, base: Array | None, out: Array
+    ) -> None:
+        """``out = base + sign A x``, in the entries that the rows give."""
+
+    def sparse_relax(self, grid: Grid, rows: SparseRows, rhs: Array, x: Array) -> None:
+        """Gauss-Seidel in place, on rows of one colour."""
 
     # Filters. Their tables are uploaded once.
 
@@ -457,46 +528,56 @@ class Primitives(Memory, Protocol):
     def wiener_residual(self, data: Array, pilot: Array, noise: BlockNoise, shares: Array) -> Array:
         """``data sum(shares N / (pilot**2 + N))``, with `shares` of shape (image, channel, 3)."""
 
-    # The models' coefficients.
-
-    def tv_coefficients(
-        self, grid: Grid, u: Array, weight: Array, beta: Array, isotropic: bool, coefficients: Array
-    ) -> None:
-        """``c = weight / sqrt(|Du|**2 + beta)``."""
+    # The models' equations.
 
     def total_variation(self, grid: Grid, u: Array, beta: Array, isotropic: bool) -> Floats:
         """Per image: the sum of ``sqrt(|Du|**2 + beta)``."""
 
-    def perona_malik_coefficients(
-        self, grid: Grid, smoothed: Array, weight: Array, contrast: Array, coefficients: Array
-    ) -> None:
-        """``c = weight / (1 + |grad smoothed|**2 / contrast**2)``."""
-
-    def curvature_field(
-        self, grid: Grid, u: Array, beta: Array, minmod: bool, kappa: Array, stiffness: Array
-    ) -> None:
-        """The curvature, and the shared stiffness ``S``."""
-
-    def curvature_flux(
+    def linearise_tv(
         self,
         grid: Grid,
         u: Array,
-        kappa: Array,
-        stiffness: Array,
+        rhs: Array,
+        weight: Array,
+        beta: Array,
+        isotropic: bool,
+        shift: float,
+        out: Linearised,
+    ) -> None:
+        """``N(u) = shift u + D' c D u``, with ``c = weight / sqrt(|Du|**2 + beta)``.
+
+        The energy's data term is ``shift |u - rhs|**2 / 2``.
+        """
+
+    def linearise_diffusion(
+        self,
+        grid: Grid,
+        u: Array,
+        rhs: Array,
+        weight: Array,
+        contrast: Array,
+        guide: Array,
+        bell: Array,
+        out: Linearised,
+    ) -> None:
+        """``N(u) = u + D' c D u``, with ``c = weight / (1 + |grad blurred|**2 / contrast**2)``.
+
+        `guide` is blurred along each axis by `bell`, which has the weights at distances from 0 up
+        to at most `widest_bell`, and keeps the mean. The energy is that of the linear system.
+        """
+
+    def linearise_curvature(
+        self,
+        grid: Grid,
+        u: Array,
+        rhs: Array,
         weight: Array,
         beta: Array,
         gamma: Array,
         minmod: bool,
-        flux: Array,
-        cross: Array,
-        coefficients: Array,
+        out: Linearised,
     ) -> None:
-        """The flux without its cross term ``X``, that term, and the stabilising coefficients."""
-
-    def curvature_residual(
-        self, grid: Grid, flux: Array, cross: Array, weight: Array, rhs: Array, u: Array, out: Array
-    ) -> None:
-        """``out = rhs - u - weight div V``."""
+        """``N(u) = u + weight div V``, with coefficients that `gamma` stabilises."""
 
 
 class Backend(Primitives, Protocol):

@@ -12,17 +12,24 @@ import numpy as np
 from gpu_tvden.arrays.types import FLOAT32, FLOAT64, HostArray, Native
 from gpu_tvden.backends.blocks import PER_ROW, SIDE, View
 from gpu_tvden.backends.protocol import (
+    BLACK,
+    RED,
     AxisMap,
     Backend,
     BlockNoise,
     FilterBank,
     Grid,
+    Linearised,
     LossCode,
+    Move,
     System,
     Taps,
     Terms,
+    most_colours,
+    widest_bell,
 )
 from gpu_tvden.backends.reference import NumpyBackend
+from gpu_tvden.backends.sparse import SparseMatrices, SparseRows
 from gpu_tvden.backends.tables import NEVER, Splits
 
 #: The largest difference allowed, relative to the largest value, by the size of a value.
@@ -65,6 +72,23 @@ class Inputs:
 
     def system(self) -> System:
         return System(self.coefficients(), 0.7)
+
+    def _sums(self, count: int) -> Native:
+        self.arrays.append(self.backend.upload(np.zeros((2, count))))
+        return self.arrays[-1]
+
+    def one_sum(self) -> Native:
+        return self._sums(1)
+
+    def two_sums(self) -> Native:
+        return self._sums(2)
+
+    def linearised(self) -> Linearised:
+        return Linearised(self.values(), self.coefficients(), self.two_sums())
+
+    def bell(self) -> Native:
+        weights = self.rng.random(widest_bell(len(self.grid.shape)) + 1)
+        return self.keep(weights / (2 * weights.sum() - weights[0]))
 
     def counts(self) -> Native:
         return self.keep(self.rng.poisson(2, (2, self.channels, *self.grid.shape)))
@@ -174,15 +198,61 @@ def _halved(x: Inputs) -> None:
 
 
 def _sparse(x: Inputs) -> None:
-    from scipy import sparse
+    """Row i has entries in columns i and i + 1. The second image has fewer rows in each part."""
+    upload, count = x.backend.upload, 300
+    rows = np.argsort(np.arange(count + 1) % 2, kind="stable")
+    rows = np.tile(np.append(rows[rows < count], 0), (2, 1)).astype(np.int32)
+    columns = np.stack([rows, rows + 1], axis=-1).reshape(2, -1)
+    starts = np.tile(2 * np.arange(count + 1, dtype=np.int32), (2, 1))
+    matrices = SparseMatrices(
+        starts=upload(starts),
+        columns=upload(columns),
+        entries=x.keep(x.rng.random(columns.shape)),
+        targets=upload(rows),
+        scales=x.keep(x.rng.random(rows.shape)),
+        bounds=upload(np.array([[0, 150, 300], [20, 150, 200]], np.int32)),
+        room=upload(np.array([3, count + 1, 2 * count + 2], np.int32)),
+    )
+    u, rhs, out = (x.keep(x.rng.random((2, x.channels, count + 1))) for _ in range(3))
+    x.backend.sparse_relax(x.grid, SparseRows(matrices, 1, 2, 150), rhs, u)
+    x.backend.sparse_product(x.grid, SparseRows(matrices, 0, 2, 300), -1.0, u, rhs, out)
+    x.backend.sparse_product(x.grid, SparseRows(matrices, 0, 1, 150), 1.0, u, None, rhs)
 
-    bands = sparse.diags([-1.0, 3.0, -0.5], [-1, 0, 1], (300, 300), format="csr", dtype=x.dtype)
-    matrix = x.backend.upload_sparse(bands)
-    u, rhs, out = (x.keep(x.rng.random((1, x.channels, 300))) for _ in range(3))
-    order = x.backend.upload(np.argsort(np.arange(300) % 2, kind="stable").astype(np.int32))
-    x.backend.sparse_relax(matrix, order, slice(150, 300), rhs, u)
-    x.backend.sparse_product(matrix, -1.0, u, rhs, out)
-    x.backend.sparse_product(matrix, 1.0, u, None, rhs)
+
+def _relax(x: Inputs) -> None:
+    most = most_colours(len(x.grid.shape))
+    for colours in (BLACK,), ((RED, BLACK) * 2)[:most]:
+        for start in None, x.values():
+            x.backend.relax(x.grid, x.system(), x.values(), start, colours, x.values())
+            move = Move(x.values(), x.values(), 0.7, None if start is None else x.shared())
+            x.backend.relax(x.grid, x.system(), x.values(), start, colours, move)
+
+
+def _coarsen_coefficients(x: Inputs) -> None:
+    coarse = x.grid._replace(shape=tuple((n + 1) // 2 for n in x.grid.shape))
+    out = x.keep(np.ones(coarse.coefficients()))
+    x.backend.coarsen_coefficients(coarse, 0.3, x.coefficients(), out)
+
+
+def _program(x: Inputs) -> None:
+    """The second image gets worse, and only that one takes the last step."""
+    backend, grid = x.backend, x.grid
+    u, rhs, system = x.values(), x.values(), x.system()
+    model, before, after = (x.each(), x.each(), True, 1.0), x.linearised(), x.linearised()
+    everyone, worse = (backend.upload(np.ones(2, np.uint8)) for _ in range(2))
+    factors = backend.upload(np.array([0.1, 9.0])), backend.upload(np.zeros(2))
+    assert before.sums is not None and after.sums is not None
+    energies = before.sums, after.sums
+
+    def work() -> None:
+        backend.linearise_tv(grid, u, rhs, *model, before)
+        backend.combine(grid, factors[0], u, factors[1], u, u)
+        backend.linearise_tv(grid, u, rhs, *model, after)
+        backend.mark_worse(everyone, *energies, 0.0, x.dtype, worse)
+        backend.relax(grid.only(worse), system, rhs, None, (RED, BLACK), u)
+
+    backend.record(work)()
+    x.arrays.append(worse)
 
 
 def _transforms(x: Inputs) -> None:
@@ -269,7 +339,6 @@ def cases(axes: int) -> dict[str, Case]:
         "combine": (0.5, F, -2.0, F, F),
         "combine per image": (E, V, E, V, V),
         "rescale": (V, E, E, E, V),
-        "accelerate": (V, 0.7, V, V),
         "products": (S, S),
         "extent": (V,),
         "clamp": (E, E, "ceiling", V),
@@ -277,12 +346,10 @@ def cases(axes: int) -> dict[str, Case]:
         "multiply": (S, V),
         "add_divergence": (0.5, V, F, V),
         "add_gradient": (E, V, F),
-        "residual": ("system", V, V, V),
-        "relax red": ("system", V, V, 0, V),
-        "relax black from zero": ("system", V, None, 1, V),
-        "normalised_norm": ("system", V),
+        "residual": ("system", V, V, V, "two_sums"),
+        "divide_by_diagonal": ("system", V, V, "one_sum"),
         "add_to_coefficients": (E, -0.1, L),
-        "perona_malik_coefficients": (V, E, E, L),
+        "linearise_diffusion": (V, V, E, E, V, "bell", "linearised"),
     }
     found: dict[str, Case] = {}
     for label, flag in ("isotropic", True), ("anisotropic", False):
@@ -303,13 +370,11 @@ def cases(axes: int) -> dict[str, Case]:
         calls[f"duality_gap {label}"] = V, V, F, E, flag
         calls[f"midpoint {label}"] = V, V, F, E, flag, V
         calls[f"dual_ascent {label}"] = V, V, E, flag, 0.1, 0.5, F, F
-        calls[f"tv_coefficients {label}"] = V, E, E, flag, L
+        calls[f"linearise_tv {label}"] = V, V, E, E, flag, 0.7, "linearised"
         calls[f"total_variation {label}"] = V, E, flag
     if axes == 2:
-        calls["curvature_residual"] = F, F, E, V, V, V
         for label, flag in ("minmod", True), ("central", False):
-            calls[f"curvature_field {label}"] = V, E, flag, V, S
-            calls[f"curvature_flux {label}"] = V, V, S, E, E, E, flag, F, F, L
+            calls[f"linearise_curvature {label}"] = V, V, E, E, E, flag, "linearised"
     found |= {name: _call(name.split()[0], *words) for name, words in calls.items()}
     others: tuple[Case, ...] = (
         _signals,
@@ -322,6 +387,7 @@ def cases(axes: int) -> dict[str, Case]:
         _masked,
         _boxed_gap,
     )
+    others += _relax, _coarsen_coefficients, _program
     others += _slices, _block_features, _network, _wiener
     return found | {case.__name__[1:]: case for case in others}
 
@@ -334,7 +400,7 @@ def difference(
     for each in backend, NumpyBackend():
         with each.activate():
             inputs = Inputs(each, shape, channels, dtype)
-            if name.startswith("curvature"):  # its cells are square
+            if "curvature" in name:  # its cells are square
                 inputs.grid = inputs.grid._replace(spacing=(1.25, 1.25))
             totals = cases(len(shape))[name](inputs)
             arrays = [each.download(array) for array in inputs.arrays]

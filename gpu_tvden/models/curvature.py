@@ -11,7 +11,6 @@ from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.messages import named
 from gpu_tvden.arrays.types import Array, Floats
-from gpu_tvden.backends.helpers import products
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.models.base import (
     Guess,
@@ -107,31 +106,7 @@ class CurvatureEquation(Equation):
         else:
             stabilising = (gamma or 1.2) * batch.weight
         self._beta, self._gamma = map(self.backend.upload, (batch.edge_scale, stabilising))
-        self._kappa, self._flux, self._cross = batch.like_f(), batch.faces(), batch.faces()
-        self._stiffness = self.backend.zeros((self.grid.images, *self.grid.shape), batch.f.dtype)
 
-    def _set_curvature(self, grid: Grid, u: Array) -> None:
-        self.backend.curvature_field(grid, u, self._beta, self.minmod, self._kappa, self._stiffness)
-
-    def linearise(self, grid: Grid, u: Array, rhs: Array) -> None:
-        self._set_curvature(grid, u)
-        self.backend.curvature_flux(
-            grid,
-            u,
-            kappa=self._kappa,
-            stiffness=self._stiffness,
-            weight=self.weight,
-            beta=self._beta,
-            gamma=self._gamma,
-            minmod=self.minmod,
-            flux=self._flux,
-            cross=self._cross,
-            coefficients=self.system.coefficients,
-        )
-        fluxes = self._flux, self._cross
-        self.backend.curvature_residual(grid, *fluxes, self.weight, rhs, u, self.residual)
-
-    def energy(self, grid: Grid, u: Array, rhs: Array) -> Floats:
-        self._set_curvature(grid, u)
-        bending = products(self.backend, grid, self._kappa, self._kappa).dot
-        return self._misfit(grid, u, rhs) + self.batch.weight * bending
+    def linearise(self, grid: Grid, u: Array, rhs: Array, sums: Array | None = None) -> None:
+        parameters = self.weight, self._beta, self._gamma, self.minmod
+        self.backend.linearise_curvature(grid, u, rhs, *parameters, self._outputs(sums))

@@ -5,9 +5,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import numpy as np
+
 from gpu_tvden.arrays.types import Array, Flags, Floats
-from gpu_tvden.backends.helpers import products
-from gpu_tvden.backends.protocol import Grid, System
+from gpu_tvden.backends.helpers import sums_for
+from gpu_tvden.backends.protocol import Grid, Linearised, System
 from gpu_tvden.models.batch import Batch
 from gpu_tvden.models.stabilizer import Choice
 
@@ -31,24 +33,32 @@ class Equation(ABC):
     advice = smoother_advice = ""
     #: Whether N has corners. Momentum then rings, and extra steps at edges help.
     has_kinks = False
+    #: That of the stabilised smoother, where it has any.
+    momentum = 0.8
 
     def __init__(self, batch: Batch) -> None:
         self.batch, self.backend, self.grid = batch, batch.backend, batch.grid
         self.weight = self.backend.upload(batch.weight)
         self.residual = batch.like_f()
         self.system = System(self.backend.zeros(self.grid.coefficients(), batch.f.dtype), 1.0)
+        self._sums = sums_for(self.backend, self.grid, 2)
 
     @abstractmethod
-    def linearise(self, grid: Grid, u: Array, rhs: Array) -> None:
-        """Set `residual` to ``rhs - N(u)``, and `system` to the coefficients at u."""
+    def linearise(self, grid: Grid, u: Array, rhs: Array, sums: Array | None = None) -> None:
+        """Set `residual` to ``rhs - N(u)``, and `system` to the coefficients at u.
 
-    @abstractmethod
-    def energy(self, grid: Grid, u: Array, rhs: Array) -> Floats:
-        """The energy that the solution minimises, per image."""
+        `sums` is as in `Linearised`. Solvers record this call, so it must not wait for the device.
+        """
+
+    def evaluate(self, grid: Grid, u: Array, rhs: Array) -> Evaluation:
+        """Linearise, and return each image's norm of the residual and its energy."""
+        self.linearise(grid, u, rhs, self._sums)
+        energy, squared_norm = self.backend.download(self._sums).T.copy()
+        return Evaluation(np.sqrt(squared_norm), energy)
 
     def improves(self, new: Evaluation, old: Evaluation) -> Flags:
         """Where one iterate is no worse than another."""
         return (new.norm <= old.norm) | (new.energy < old.energy)
 
-    def _misfit(self, grid: Grid, u: Array, rhs: Array) -> Floats:
-        return products(self.backend, grid, u, rhs).squared_distance / 2
+    def _outputs(self, sums: Array | None) -> Linearised:
+        return Linearised(self.residual, self.system.coefficients, sums)

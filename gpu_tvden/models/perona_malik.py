@@ -11,8 +11,7 @@ from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import Array, Flags, Floats
-from gpu_tvden.backends.helpers import GaussianFilter, products
-from gpu_tvden.backends.protocol import Grid, System
+from gpu_tvden.backends.protocol import Grid, Taps, widest_bell
 from gpu_tvden.models.base import (
     Guess,
     ImageStatistics,
@@ -101,29 +100,26 @@ class DiffusionEquation(Equation):
     def __init__(self, batch: Batch, sigma: float) -> None:
         super().__init__(batch)
         self._contrast = self.backend.upload(batch.edge_scale)
-        self._buffers = batch.like_f(), batch.like_f()
+        axes = len(self.grid.shape)
         radius = math.ceil(4 * sigma / 3)  # 5 x 5 at the default, as in the paper
-        self._gaussian = GaussianFilter(self.backend, self.grid, sigma, radius)
+        distances = np.arange(-radius, radius + 1)
+        bell = np.exp(-0.5 * (distances / (sigma or 1)) ** 2)
+        bell /= bell.sum()
+        # A blur that is too wide for a tile's halo takes a pass of its own along each axis.
+        self._passes = []
+        if radius > widest_bell(axes):
+            taps = [Taps(np.outer(distances, axis), bell) for axis in np.eye(axes, dtype=int)]
+            self._passes = list(map(self.backend.convolver, taps))
+            self._buffers, bell, radius = (batch.like_f(), batch.like_f()), np.ones(1), 0
+        self._bell = self.backend.upload(bell[radius:].astype(batch.f.dtype))
 
-    def linearise(self, grid: Grid, u: Array, rhs: Array) -> None:
-        smoothed, coefficients = (
-            self._gaussian.apply(grid, u, self._buffers),
-            self.system.coefficients,
-        )
-        self.backend.perona_malik_coefficients(
-            grid, smoothed, self.weight, self._contrast, coefficients
-        )
-        self.backend.residual(grid, self.system, rhs, u, self.residual)
-
-    def energy(self, grid: Grid, u: Array, rhs: Array) -> Floats:
-        """The model has no energy. This is that of its last linear system."""
-        flow = self._buffers[0]
-        self.backend.fill(grid, 0.0, flow)
-        self.backend.residual(
-            grid, System(self.system.coefficients, 0.0), flow, u, self._buffers[1]
-        )
-        bending = -products(self.backend, grid, u, self._buffers[1]).dot / 2
-        return self._misfit(grid, u, rhs) + bending
+    def linearise(self, grid: Grid, u: Array, rhs: Array, sums: Array | None = None) -> None:
+        guide = u
+        for index, convolve in enumerate(self._passes):
+            convolve(grid, guide, self._buffers[index % 2])
+            guide = self._buffers[index % 2]
+        parameters = self.weight, self._contrast, guide, self._bell
+        self.backend.linearise_diffusion(grid, u, rhs, *parameters, self._outputs(sums))
 
     def improves(self, new: Evaluation, old: Evaluation) -> Flags:
         """There is no true energy to go by."""

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gpu_tvden.arrays import checks
-from gpu_tvden.arrays.types import Array, Flags
-from gpu_tvden.backends.helpers import copy
-from gpu_tvden.backends.protocol import BLACK, RED, Grid
+from gpu_tvden.arrays.types import Flags
+from gpu_tvden.backends.helpers import copy, sums_for
+from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.models import stabilizer as stabilizers
 from gpu_tvden.models.base import Model
 from gpu_tvden.models.equation import EquationOptions, Evaluation
@@ -81,6 +81,7 @@ class _Iteration(ResidualIteration):
         options = EquationOptions(stabilizer=settings.stabilizer)
         equation = self._equation = problem.model.equation(problem, options)
         self.u, self._scaled, self._step = (problem.like_f() for _ in range(3))
+        self._sum = sums_for(backend, grid, 1)
         copy(backend, grid, problem.f, self.u)
         self._linearise(grid)
         self.advice, self.reference = equation.advice, self._now.norm
@@ -90,7 +91,7 @@ class _Iteration(ResidualIteration):
         self._krylov = None
         if settings.krylov:
             self._krylov = Extrapolator(settings.krylov, backend, [self.u], equation.residual)
-            self._krylov.record(grid, self._scaled_residual(grid))
+            self._krylov.record(grid, self._scaled)
 
     def _start_from_a_coarser_grid(self, settings: FixedPoint, problem: Problem) -> None:
         transfer = Transfer(problem.backend, problem.grid)
@@ -101,17 +102,12 @@ class _Iteration(ResidualIteration):
         self._linearise(problem.grid)
 
     def _linearise(self, grid: Grid) -> None:
-        equation, backend, f = self._equation, self._equation.backend, self._equation.batch.f
-        equation.linearise(grid, self.u, f)
-        norm = np.sqrt(backend.normalised_norm(grid, equation.system, equation.residual))
-        self._now = Evaluation(norm, equation.energy(grid, self.u, f))
-
-    def _scaled_residual(self, grid: Grid) -> Array:
         equation, backend = self._equation, self._equation.backend
-        for colour, part in (RED, self._scaled), (BLACK, self._step):
-            backend.relax(grid, equation.system, equation.residual, None, colour, part)
-        backend.combine(grid, 1.0, self._scaled, 1.0, self._step, self._scaled)
-        return self._scaled
+        energy = equation.evaluate(grid, self.u, equation.batch.f).energy
+        backend.divide_by_diagonal(
+            grid, equation.system, equation.residual, self._scaled, self._sum
+        )
+        self._now = Evaluation(np.sqrt(backend.download(self._sum)[:, 0]), energy)
 
     def evaluate(self, grid: Grid) -> Evaluation:
         return self._now
@@ -121,14 +117,14 @@ class _Iteration(ResidualIteration):
         self.linear_factor = self._linear.solve(grid, active, equation.residual, self._step)
         equation.backend.combine(grid, 1.0, self.u, 1.0, self._step, self.u)
         self._linearise(grid)
-        if krylov and krylov.record(grid, self._scaled_residual(grid)):
+        if krylov and krylov.record(grid, self._scaled):
             krylov.extrapolate(grid, active)
             plain = self._now
             self._linearise(grid)
             if (worse := active & ~equation.improves(self._now, plain)).any():
                 krylov.undo(grid, worse)
                 self._linearise(grid)
-            krylov.revise(grid, self._scaled_residual(grid))
+            krylov.revise(grid, self._scaled)
 
 
 @dataclass
@@ -138,10 +134,6 @@ class _LaggedDiffusivity(ResidualMethod):
 
     def start(self, problem: Problem) -> ResidualIteration:
         return _Iteration(self.settings, problem)
-
-    def search_tol(self, usual: float) -> float:
-        # Sweeps alone leave a smooth error, which the residual hardly shows.
-        return 0.1 * usual if isinstance(self.settings.linear, RedBlack) else usual
 
     def working_arrays(self, axes: int, overhead: float) -> float:
         settings, count = self.settings, 10 + axes

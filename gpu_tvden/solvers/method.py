@@ -40,10 +40,6 @@ class Method(ABC):
         """Whether its best form for such an image runs on one thread, too long for a GPU's."""
         return False
 
-    def search_tol(self, usual: float) -> float:
-        """The `tol` at which a search can judge its results, from the model's own."""
-        return usual
-
     def variants(self, problem: Problem) -> list[tuple[Flags, Method]]:
         """Which images need which form of this method. An empty list leaves all to it."""
         return []

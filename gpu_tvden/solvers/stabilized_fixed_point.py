@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Array, Flags
-from gpu_tvden.backends.helpers import copy, norms
-from gpu_tvden.backends.protocol import BLACK, RED, Grid
+from gpu_tvden.backends.helpers import LiveImages, copy
+from gpu_tvden.backends.protocol import BLACK, RED, Grid, Move, Program
 from gpu_tvden.models.base import Model
 from gpu_tvden.models.equation import Equation, EquationOptions, Evaluation
-from gpu_tvden.solvers.multigrid.red_black import sweep
+from gpu_tvden.solvers.multigrid.red_black import Sweeps
 from gpu_tvden.solvers.problem import Problem
 from gpu_tvden.solvers.stopping.residual import ResidualIteration, ResidualMethod
 
 #: These three are Brito-Loeza and Chen's: steps around a coarse correction, and those at edges.
 STEPS_PER_ROUND = 10
 _EDGE_SHARE, _EDGE_STEPS_PER_STEP = 0.2, 2
-_MOMENTUM = 0.8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,22 +67,23 @@ class StabilizedFixedPoint:
 
 
 class Smoother:
-    """Steps of any `Equation` on one grid."""
+    """Steps of any `Equation` on one grid. They never wait, so they can be recorded."""
 
     def __init__(self, settings: StabilizedFixedPoint, equation: Equation, in_cycle: bool) -> None:
-        batch = equation.batch
+        batch, is_adaptive = equation.batch, settings.adaptive
         self._equation, self._backend = equation, equation.backend
-        self._adaptive = settings.adaptive
-        if self._adaptive is None:
-            self._adaptive = equation.has_kinks and in_cycle
-        self._sweeps: list[tuple[int, ...]] = [(RED, BLACK) * 2]
+        if is_adaptive is None:
+            is_adaptive = equation.has_kinks and in_cycle
+        self._colours: list[tuple[int, ...]] = [(RED, BLACK) * 2]
         self._momentum = 0.0
         if settings.variant == "sfp1":
-            self._sweeps = [(RED,), (BLACK,)]
-        elif not (equation.has_kinks or self._adaptive):
-            self._momentum = _MOMENTUM
-        self.step, self._spare, self._velocity = (batch.like_f() for _ in range(3))
+            self._colours = [(RED,), (BLACK,)]
+        elif not (equation.has_kinks or is_adaptive):
+            self._momentum = equation.momentum
+        self._sweeps, self._velocity = Sweeps(batch, equation.system), batch.like_f()
         self._edges: Array | None = None
+        if is_adaptive:
+            self._edges = self._find_edges()
 
     def smooth(
         self, grid: Grid, u: Array, rhs: Array, steps: int, linearised: bool = False
@@ -89,29 +91,26 @@ class Smoother:
         """`linearised` says that the equation already holds the residual of `u`."""
         for i in range(steps):
             self._step(grid, u, rhs, None, linearised and i == 0)
-        if self._adaptive:
-            if self._edges is None:
-                self._edges = self._find_edges(u)
+        if self._edges is not None:
             for _ in range(_EDGE_STEPS_PER_STEP * steps):
                 self._step(grid, u, rhs, self._edges, False)
 
     def _step(self, grid: Grid, u: Array, rhs: Array, mask: Array | None, ready: bool) -> None:
-        equation, backend, step = self._equation, self._backend, self.step
-        for colours in self._sweeps:
+        equation, move = self._equation, Move(u, self._velocity, self._momentum, mask)
+        for colours in self._colours:
             if not ready:
                 equation.linearise(grid, u, rhs)
             ready = False
             if mask is not None:
-                backend.multiply(grid, mask, equation.residual)
-            sweep(
-                backend, grid, equation.system, equation.residual, colours, step, self._spare, True
-            )
-            if mask is not None:
-                backend.multiply(grid, mask, step)
-            backend.accelerate(grid, step, self._momentum, self._velocity, u)
+                self._backend.multiply(grid, mask, equation.residual)
+            self._sweeps.relax(grid, equation.residual, None, colours, move)
 
-    def _find_edges(self, u: Array) -> Array:
-        """1 on the steepest pixels. They are chosen once, so this is done on the host."""
+    def _find_edges(self) -> Array:
+        """1 on the steepest pixels after a round of steps. They are chosen once, on the host."""
+        batch = self._equation.batch
+        u = batch.like_f()
+        copy(self._backend, batch.grid, batch.f, u)
+        self._backend.record(partial(self.smooth, batch.grid, u, batch.f, STEPS_PER_ROUND))()
         host = self._backend.download(u)
         axes = [axis for axis in range(2, u.ndim) if u.shape[axis] > 1]
         steepness = np.sum([np.gradient(host, axis=axis) ** 2 for axis in axes], axis=(0, 2))
@@ -121,18 +120,28 @@ class Smoother:
 
 
 class EquationIteration(ResidualIteration):
-    """It starts from the image. An evaluation leaves the equation linearised."""
+    """Base class for an iteration that starts from the image, and runs as a recorded program."""
 
     def __init__(self, equation: Equation) -> None:
         batch = equation.batch
         self._equation, self.advice, self.u = equation, equation.smoother_advice, batch.like_f()
         copy(batch.backend, batch.grid, batch.f, self.u)
+        self._live = LiveImages(batch.backend, batch.grid)
+        self._programs: dict[int, Program] = {}
+
+    @abstractmethod
+    def take_steps(self, grid: Grid, steps: int) -> None:
+        """Improve `u`, at which the equation is linearised. `advance` records this call."""
+
+    def advance(self, grid: Grid, active: Flags, steps: int) -> None:
+        if steps not in self._programs:
+            work = partial(self.take_steps, self._live.grid, steps)
+            self._programs[steps] = self._equation.backend.record(work)
+        self._live.set(active)
+        self._programs[steps]()
 
     def evaluate(self, grid: Grid) -> Evaluation:
-        equation, f = self._equation, self._equation.batch.f
-        energy = equation.energy(grid, self.u, f)
-        equation.linearise(grid, self.u, f)
-        return Evaluation(norms(equation.backend, grid, equation.residual), energy)
+        return self._equation.evaluate(grid, self.u, self._equation.batch.f)
 
 
 class _Iteration(EquationIteration):
@@ -142,7 +151,7 @@ class _Iteration(EquationIteration):
         super().__init__(equation)
         self._smoother = Smoother(settings, equation, in_cycle=False)
 
-    def advance(self, grid: Grid, active: Flags, steps: int) -> None:
+    def take_steps(self, grid: Grid, steps: int) -> None:
         self._smoother.smooth(grid, self.u, self._equation.batch.f, steps, linearised=True)
 
 

@@ -1,15 +1,18 @@
 // Python bindings. Every function checks the types of its arguments and releases the GIL.
 //
-// They use Python's stable ABI directly. Three functions serve all kernels, and a binding library
+// They use Python's stable ABI directly. A few functions serve all kernels, and a binding library
 // would take longer to compile than the kernels do.
 #include <Python.h>
 #include <math.h>
 
+#include <algorithm>
 #include <cctype>
 #include <cstring>
 #include <exception>
 #include <new>
+#include <vector>
 
+#include "aggregation.hpp"
 #include "launch.hpp"
 
 namespace {
@@ -45,13 +48,23 @@ class Call {
     return size == 8;
   }
 
-  // The place of a name in a table.
-  template <class Entry> int place_in(const Entry* table) {
-    const char* const name = PyUnicode_AsUTF8AndSize(object(), nullptr);
-    if (!name) throw Refused();
-    for (int place = 0; table[place].name; ++place)
-      if (!std::strcmp(table[place].name, name)) return place;
-    refuse(PyExc_ValueError, "there is no such kernel");
+  double real() { return checked(PyFloat_AsDouble(object())); }
+
+  const char* name() {
+    const char* const text = PyUnicode_AsUTF8AndSize(object(), nullptr);
+    if (!text) throw Refused();
+    return text;
+  }
+
+  // The entries of a bytes object, which may not be aligned.
+  template <class Entry> std::vector<Entry> entries() {
+    char* bytes;
+    Py_ssize_t size;
+    checked(PyBytes_AsStringAndSize(object(), &bytes, &size));
+    if (size % sizeof(Entry)) refuse(PyExc_ValueError, "the bytes have the wrong size");
+    std::vector<Entry> found(size / sizeof(Entry));
+    if (size) std::memcpy(found.data(), bytes, size);
+    return found;
   }
 
   Grid grid() {
@@ -75,11 +88,11 @@ class Call {
 
   // All the remaining arguments.
   const Argument* rest(const char* signature) {
-    if (Py_ssize_t(std::strlen(signature)) != end_ - next_ || end_ - next_ > kMost - held_)
+    if (Py_ssize_t(std::strlen(signature)) != end_ - next_ || end_ - next_ > kMostArguments)
       refuse(PyExc_TypeError, "the kernel takes another number of arguments");
     for (Argument* argument = arguments_; *signature; ++signature, ++argument) {
       if (*signature == 'n') argument->integer = integer();
-      else if (*signature == 'r') argument->real = checked(PyFloat_AsDouble(object()));
+      else if (*signature == 'r') argument->real = real();
       else argument->pointer = array(object(), *signature).buf;
     }
     return arguments_;
@@ -88,14 +101,12 @@ class Call {
   Index size_of_first_array() const { return views_[0].len / views_[0].itemsize; }
 
  private:
-  static constexpr int kMost = 16;
-
   PyObject* object() {
     if (next_ == end_) refuse(PyExc_TypeError, "too few arguments");
     return *next_++;
   }
 
-  // Letters are those of a signature, and 'b' for bytes.
+  // Letters are those of a signature.
   const Py_buffer& array(PyObject* given, char letter) {
     Py_buffer& view = views_[held_];
     const int access = std::isupper(letter) ? PyBUF_WRITABLE : 0;
@@ -112,8 +123,8 @@ class Call {
 
   PyObject* const* next_;
   PyObject* const* const end_;
-  Py_buffer views_[kMost];
-  Argument arguments_[kMost];
+  Py_buffer views_[kMostArguments + 2];
+  Argument arguments_[kMostArguments];
   int held_ = 0;
 };
 
@@ -124,28 +135,91 @@ class Unlocked {
   ~Unlocked() { PyEval_RestoreThread(state_); }
 };
 
-// run_operation(value size, name, grid, active, threads, totals, *arguments)
+// The place of a name in a table, or -1.
+template <class Entry> int place_in(const Entry* table, const char* name) {
+  for (int place = 0; table[place].name; ++place)
+    if (!std::strcmp(table[place].name, name)) return place;
+  return -1;
+}
+
+// From (value size, name, grid, active, totals, *arguments).
+Instruction instruction_of(Call& call) {
+  Instruction found = {};
+  const int type = call.type();
+  const char* const name = call.name();
+  if (const int place = place_in(scalar_operations(type), name); place >= 0) {
+    found.scalar = scalar_operations(type) + place, found.packed = packed_operations(type) + place;
+  } else if (const int tiled = place_in(tiled_operations(type), name); tiled >= 0) {
+    found.tiled = tiled_operations(type) + tiled;
+  } else {
+    refuse(PyExc_ValueError, "there is no such kernel");
+  }
+  found.grid = call.grid();
+  const Index images = found.grid.images;
+  const int totals = found.tiled ? found.tiled->totals : found.scalar->totals;
+  found.active = static_cast<const unsigned char*>(call.optional_array('b', images));
+  found.results = static_cast<double*>(call.optional_array('D', images * totals));
+  const char* const signature = found.tiled ? found.tiled->signature : found.scalar->signature;
+  std::copy_n(call.rest(signature), std::strlen(signature), found.arguments);
+  return found;
+}
+
+// run_operation(threads, *those of instruction_of)
 PyObject* run_operation(Call& call) {
-  const int type = call.type(), place = call.place_in(scalar_operations(type));
-  const ScalarOperation& operation = scalar_operations(type)[place];
-  const Grid grid = call.grid();
-  const auto active = static_cast<const unsigned char*>(call.optional_array('b', grid.images));
   const int threads = int(call.integer());
-  const Index count = grid.images * operation.totals;
-  const auto totals = static_cast<double*>(call.optional_array('D', count));
-  if (operation.totals && !totals) refuse(PyExc_ValueError, "the totals are missing");
-  const Argument* const arguments = call.rest(operation.signature);
+  const Instruction instruction = instruction_of(call);
   {
     const Unlocked unlocked;
-    launch(operation, packed_operations(type)[place], grid, active, threads, totals, arguments);
+    launch(instruction, threads);
   }
   return Py_NewRef(Py_None);
+}
+
+// encode(*those of instruction_of). The bytes are valid for as long as the arrays live.
+PyObject* encode(Call& call) {
+  const Instruction instruction = instruction_of(call);
+  return PyBytes_FromStringAndSize(reinterpret_cast<const char*>(&instruction), sizeof instruction);
+}
+
+// run_encoded(threads, the joined results of encode)
+PyObject* run_encoded(Call& call) {
+  const int threads = int(call.integer());
+  const std::vector<Instruction> program = call.entries<Instruction>();
+  {
+    const Unlocked unlocked;
+    run_program(program.data(), Index(program.size()), threads);
+  }
+  return Py_NewRef(Py_None);
+}
+
+template <class Entry> PyObject* as_bytes(const std::vector<Entry>& entries) {
+  return PyBytes_FromStringAndSize(reinterpret_cast<const char*>(entries.data()),
+                                   Py_ssize_t(entries.size() * sizeof(Entry)));
+}
+
+// aggregate(grid, shift, strength, coefficients) gives the arrays of a Hierarchy, as bytes.
+PyObject* aggregate(Call& call) {
+  const Grid grid = call.grid();
+  const double shift = call.real(), strength = call.real();
+  const Index count = (3 - grid.first_axis) * grid.size[0] * grid.size[1] * grid.size[2];
+  const auto coefficients = static_cast<const double*>(call.optional_array('d', count));
+  if (!coefficients) refuse(PyExc_ValueError, "the coefficients are missing");
+  Hierarchy found;
+  {
+    const Unlocked unlocked;
+    found = smoothed_aggregation(grid, coefficients, shift, strength);
+  }
+  return Py_BuildValue("NNNNNN", as_bytes(found.starts), as_bytes(found.columns),
+                       as_bytes(found.entries), as_bytes(found.targets), as_bytes(found.scales),
+                       as_bytes(found.sizes));
 }
 
 // run_on_state(value size, name, grid, isotropic, general, threads, storage, *arguments)
 PyObject* run_on_state(Call& call) {
   const int type = call.type();
-  const StateFunction& function = state_functions(type)[call.place_in(state_functions(type))];
+  const int place = place_in(state_functions(type), call.name());
+  if (place < 0) refuse(PyExc_ValueError, "there is no such kernel");
+  const StateFunction& function = state_functions(type)[place];
   const Grid grid = call.grid();
   const StateKind kind{call.integer() != 0, call.integer() != 0};
   const int threads = int(call.integer());
@@ -189,6 +263,9 @@ template <PyObject* (*kBody)(Call&)> PyMethodDef method(const char* name) {
 
 PyObject* create_module(const char* name) {
   static PyMethodDef methods[] = {method<run_operation>("run_operation"),
+                                  method<encode>("encode"),
+                                  method<run_encoded>("run_encoded"),
+                                  method<aggregate>("aggregate"),
                                   method<run_on_state>("run_on_state"),
                                   method<storage_size>("storage_size"),
                                   {}};

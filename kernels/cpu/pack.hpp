@@ -26,12 +26,10 @@
 #define TV_PLAIN_LANES 1  // MSVC has no vector extensions; its optimiser gets fixed-length loops
 #endif
 
-// For a lambda in an inner loop, and for a loop that is worth a function of its own.
+// For a loop that is worth a function of its own.
 #if defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__)
-#define TV_INLINE_LAMBDA __attribute__((always_inline))
 #define TV_APART __attribute__((noinline))
 #else
-#define TV_INLINE_LAMBDA
 #define TV_APART
 #endif
 

@@ -20,7 +20,10 @@ template <class Parameter> constexpr char letter_of() {
   if constexpr (std::is_pointer_v<Parameter>) {
     typedef std::remove_pointer_t<Parameter> Entry;
     typedef std::remove_const_t<Entry> Plain;
-    const char letter = std::is_same_v<Plain, float> ? 'f' : std::is_same_v<Plain, int> ? 'i' : 'd';
+    const char letter = std::is_same_v<Plain, float>    ? 'f'
+                        : std::is_same_v<Plain, double> ? 'd'
+                        : std::is_same_v<Plain, int>    ? 'i'
+                                                        : 'b';
     return std::is_const_v<Entry> ? letter : char(letter - 'a' + 'A');
   } else {
     return std::is_floating_point_v<Parameter> ? 'r' : 'n';
@@ -56,6 +59,14 @@ struct PackedOperation {
   Visit one_channel, any_channels;
 };
 
+struct TiledOperation {
+  const char *name, *signature;
+  int totals;
+  // The tiles of an image, and the operation on one of them, which adds to `totals`.
+  Index (*count)(const Grid&);
+  void (*visit)(const Grid&, Index image, Index tile, double* totals, const Argument*);
+};
+
 struct StateKind {
   bool isotropic, general;
 };
@@ -70,6 +81,7 @@ struct StateFunction {
 // TV_CPU_OPERATIONS, and a null name ends a list.
 const ScalarOperation* scalar_operations(int type);
 const PackedOperation* packed_operations(int type);
+const TiledOperation* tiled_operations(int type);
 const StateFunction* state_functions(int type);
 // The values of storage that a batch's state needs.
 Index state_size(int type, const Grid& grid, bool general);

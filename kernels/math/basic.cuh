@@ -44,20 +44,16 @@ template <class T> struct Clamp : Operation {
   }
 };
 
-// velocity = momentum velocity + step;  u += velocity
-// A step against the velocity first brakes it by twice its size, and by half at most. That damps
-// ringing pixel by pixel, and unlike a restart it is continuous, so rounding is not amplified.
-template <class T> struct Accelerate : Operation {
-  static constexpr bool kFlat = true;
+// For each image: worse = among, where the first of its `columns` totals `after` is not within
+// 1 + `margin` times the one `before`. The grid has one pixel.
+template <class T> struct MarkWorse : Operation {
+  static constexpr bool kFlat = true, kVectorise = false;
   template <class S>
-  static TV_INLINE void apply(S& at, const T* step, double momentum, T* velocity, T* u) {
-    const Index i = at.value(0);
-    typedef typename S::Value V;
-    const V move = at.load(step, i), old = at.load(velocity, i), half = T(0.5) * old;
-    const V braked = larger(smaller(old + T(2) * move, larger(old, half)), smaller(old, half));
-    const V next = T(momentum) * braked + move;
-    at.store(velocity, i, next);
-    at.store(u, i, at.load(u, i) + next);
+  static TV_INLINE void apply(S& at, const unsigned char* among, const double* before,
+                              const double* after, int columns, double margin,
+                              unsigned char* worse) {
+    const Index i = at.image * columns;
+    worse[at.image] = among[at.image] && !(after[i] <= before[i] * (1 + margin));
   }
 };
 

@@ -2,123 +2,187 @@
 //
 // On a face, n and t are the normal and tangential slopes and W = sqrt(n^2 + t^2 + beta), with the
 // squares summed over channels. kappa = div(n / W), phi = 2 kappa, and the equation is
-// u + w div V = f. docs/models.md gives V and the stabilising coefficient C for both stencils.
+// u + w div V = f. docs/models.md gives V, g and the stabilising coefficient C for both stencils.
+// The image is mirrored at its borders, which leaves no flux through them.
 #pragma once
-#include "diffusivity.cuh"
+#include "tile.cuh"
 
-#define TV_BOTH_AXES(axis) TV_UNROLL for (int axis = 1; axis < 3; ++axis)
+constexpr int kCurvatureFields = 10;
 
-template <class S, class T> struct Surface {
+// The stages on one tile. Only what all channels share is kept from one channel to the next.
+template <class S, class T, bool kMinmod> struct CurvatureStages {
   typedef typename S::Value V;
-  V inverse;    // 1 / W
-  V stiffness;  // the largest rate of change of n / W with n
+  S& tile;
+  T weight, beta, gamma;
 
-  Surface() = default;
-  TV_INLINE Surface(const Face<S, T>& face, const T* u, V beta, bool minmod) {
-    const S& at = face.at;
-    V normal = V(0), rest = beta;
-    TV_EACH_CHANNEL(c) {
-      normal += square(face.normal(u, c));
-      rest += square(face.tangent(u, c, 3 - face.axis, minmod));
+  TV_INLINE T* image() const { return tile.field(0); }
+  TV_INLINE T* kappa() const { return tile.field(1); }
+  // On the face ahead: 1 / W, the largest rate of change of n / W with n, g, and g t.
+  TV_INLINE T* inverse(int axis) const { return tile.field(1 + axis); }
+  TV_INLINE T* stiffness(int axis) const { return tile.field(3 + axis); }
+  TV_INLINE T* coupling(int axis) const { return tile.field(5 + axis); }
+  TV_INLINE T* cross(int axis) const { return tile.field(7 + axis); }
+
+  TV_INLINE void run(const T* u, const T* rhs, T* residual, T* coefficients) const {
+    const bool has_several = tile.channels() > 1;
+    const auto load = [&](Index c) TV_INLINE_LAMBDA {
+      tile.load(image(), tile.values(u, c), Margin(3, 2));
+    };
+    TV_TILE_CHANNELS(c) load(c), add_to_surface(c);
+    TV_TILE_CHANNELS(c) {
+      if (has_several) load(c);
+      set_curvature(), add_to_coupling(c);
     }
-    inverse = inverse_root(normal + rest);
-    stiffness = at.channels() == 1 ? rest * inverse * inverse * inverse : inverse;
+    TV_TILE_CHANNELS(c) {
+      if (has_several) load(c), set_curvature();
+      if (has_several && !kMinmod)
+        tile.each(Margin(1, 1), [&](auto& at) TV_INLINE_LAMBDA {
+          TV_TILE_AXES(axis) set_cross(at, axis, at(coupling(axis)));
+        });
+      tile.each_own([&](auto& at) TV_INLINE_LAMBDA {
+        write_residual(at, at.load(tile.values(rhs, c)), tile.values(residual, c));
+        TV_TILE_AXES(axis) add_to_coefficient(at, axis, c, tile.coefficients(coefficients, axis));
+      });
+    }
+  }
+
+ private:
+  // Until the last channel, the two fields hold the sums of n^2, and of t^2 with beta.
+  TV_INLINE void add_to_surface(Index c) const {
+    tile.each(Margin(2, 1), [&](auto& at) TV_INLINE_LAMBDA {
+      TV_TILE_AXES(axis) {
+        const auto face = face_ahead(tile, at, axis);
+        V normal = square(face.normal(image()));
+        V rest = square(face.tangent(image(), 3 - axis, kMinmod));
+        if (c > 0) normal += at(inverse(axis));
+        rest += c > 0 ? at(stiffness(axis)) : V(beta);
+        if (c + 1 < tile.channels()) {
+          at.set(inverse(axis), normal), at.set(stiffness(axis), rest);
+          continue;
+        }
+        const V over_w = inverse_root(normal + rest);
+        at.set(inverse(axis), over_w);
+        if (kMinmod) continue;
+        const V rate = tile.channels() == 1 ? rest * over_w * over_w * over_w : over_w;
+        at.set(stiffness(axis), at.on_inner_face(axis, rate));
+      }
+    });
+  }
+
+  TV_INLINE void set_curvature() const {
+    tile.each(Margin(1, 1), [&](auto& at) TV_INLINE_LAMBDA {
+      V divergence = T(0);
+      TV_TILE_AXES(axis) {
+        const auto ahead = face_ahead(tile, at, axis), behind = face_behind(tile, at, axis);
+        divergence += (ahead.normal(image()) * at(inverse(axis)) -
+                       behind.normal(image()) * at(inverse(axis), behind.first)) *
+                      tile.inverse_spacing(axis);
+      }
+      at.set(kappa(), divergence);
+    });
+  }
+
+  // Until the last channel, the field holds the sum of the slopes of u times those of kappa.
+  TV_INLINE void add_to_coupling(Index c) const {
+    tile.each(Margin(1, kMinmod ? 0 : 1), [&](auto& at) TV_INLINE_LAMBDA {
+      TV_TILE_AXES(axis) {
+        const auto face = face_ahead(tile, at, axis);
+        V sum = face.normal(kappa()) * face.normal(image());
+        if (kMinmod)
+          sum += face.tangent(kappa(), 3 - axis, true) * face.tangent(image(), 3 - axis, true);
+        if (c > 0) sum += at(coupling(axis));
+        const V over_w = at(inverse(axis));
+        if (c + 1 == tile.channels()) sum = T(2) * sum * over_w * square(over_w);
+        if (tile.channels() == 1 && !kMinmod) set_cross(at, axis, sum);
+        at.set(coupling(axis), sum);
+      }
+    });
+  }
+
+  template <class C> TV_INLINE void set_cross(C& at, int axis, V g) const {
+    at.set(cross(axis), g * face_ahead(tile, at, axis).tangent(image(), 3 - axis, false));
+  }
+
+  // V without its cross term.
+  template <class C> TV_INLINE V flux(const Face<S, C>& face) const {
+    return T(2) * face.normal(kappa()) * face.at(inverse(face.axis), face.first) -
+           face.at(coupling(face.axis), face.first) * face.normal(image());
+  }
+
+  template <class C> TV_INLINE void write_residual(C& at, V side, T* out) const {
+    V divergence = T(0);
+    TV_TILE_AXES(axis) {
+      V net = flux(face_ahead(tile, at, axis)) - flux(face_behind(tile, at, axis));
+      if (!kMinmod) {
+        // Four faces adjoin each of this cell's two. The cell's own pair enters both, and cancels.
+        const T* const terms = cross(3 - axis);
+        const int step = tile.stride(axis), aside = tile.stride(3 - axis);
+        net = net - T(0.25) * ((at(terms, step) + at(terms, step - aside)) -
+                               (at(terms, -step) + at(terms, -step - aside)));
+      }
+      divergence += net * tile.inverse_spacing(axis);
+    }
+    const V misfit = side - at(image()), left = misfit - weight * divergence;
+    at.store(out, left);
+    at.add(0, T(0.5) * square(misfit) + weight * square(at(kappa())));
+    at.add(1, square(left));
+  }
+
+  // S: the sum of the stiffness on a cell's four faces, over h^2.
+  template <class C> TV_INLINE V around(const C& at, int cell) const {
+    V sum = T(0);
+    TV_TILE_AXES(axis) {
+      sum += (at(stiffness(axis), cell) + at(stiffness(axis), cell - tile.stride(axis))) *
+             square(tile.inverse_spacing(axis));
+    }
+    return sum;
+  }
+
+  // C / h^2. Until the last channel, `out` holds the sum of the squared slopes of kappa.
+  template <class C> TV_INLINE void add_to_coefficient(C& at, int axis, Index c, T* out) const {
+    const T over_h2 = square(tile.inverse_spacing(axis));
+    const V over_w = at(inverse(axis));
+    V coefficient;
+    if (kMinmod) {
+      coefficient = larger(gamma * over_h2 * over_w + weight * at(coupling(axis)), V(0));
+    } else {
+      const auto face = face_ahead(tile, at, axis);
+      V bend = square(face.normal(kappa())) + square(face.tangent(kappa(), 3 - axis, false));
+      if (c > 0) bend += at.load(out);
+      if (c + 1 < tile.channels()) return at.store(out, bend);
+      const V cells = around(at, 0) + around(at, tile.stride(axis));
+      coefficient = gamma * at(stiffness(axis)) * cells + 2 * weight * root(bend) * square(over_w);
+    }
+    at.store(out, at.on_inner_face(axis, coefficient * over_h2));
   }
 };
 
-// kappa, and the sum of the stiffness on the four faces over h^2.
-template <class T> struct CurvatureField : Operation {
+// residual = rhs - u - w div V, and the coefficients. Totals: E, and the sum of the residual^2.
+template <class T> struct LineariseCentral : TileOperation {
+  static constexpr int kTotals = 2;
+  static constexpr bool kOnlyImages = true;
+  template <int> static constexpr int kFields = kCurvatureFields;
   template <class S>
-  static TV_INLINE void apply(S& at, const T* u, const double* beta, int minmod, T* kappa,
-                              T* stiffness) {
-    typedef typename S::Value V;
-    V inverse[3][2], sum = V(0);
-    TV_BOTH_AXES(axis) {
-      TV_UNROLL for (int side = 0; side < 2; ++side) {
-        const Face<S, T> face{at, axis, side ? 0 : at.behind(axis), side ? at.ahead(axis) : 0};
-        const Surface<S, T> surface(face, u, at.of_image(beta), minmod);
-        inverse[axis][side] = surface.inverse;
-        if (face.first != face.second) sum += surface.stiffness * square(at.inverse_spacing(axis));
-      }
-    }
-    at.store(stiffness, at.shared(), sum);
-    TV_EACH_CHANNEL(c) {
-      V divergence = V(0);
-      TV_BOTH_AXES(axis) {
-        const Face<S, T> before{at, axis, at.behind(axis), 0}, after{at, axis, 0, at.ahead(axis)};
-        divergence +=
-            (after.normal(u, c) * inverse[axis][1] - before.normal(u, c) * inverse[axis][0]) *
-            at.inverse_spacing(axis);
-      }
-      at.store(kappa, at.value(c), divergence);
-    }
+  static TV_INLINE void apply(S& tile, const T* u, const T* rhs, const double* weight,
+                              const double* beta, const double* gamma, T* residual,
+                              T* coefficients) {
+    const CurvatureStages<S, T, false> stages{tile, tile.of_image(weight), tile.of_image(beta),
+                                              tile.of_image(gamma)};
+    stages.run(u, rhs, residual, coefficients);
   }
 };
 
-// The flux V without its cross term X, X itself, and coefficients = C / h^2, on the faces ahead.
-template <class T> struct CurvatureFlux : Operation {
+// The same for the min-mod stencil.
+template <class T> struct LineariseMinmod : TileOperation {
+  static constexpr int kTotals = 2;
+  static constexpr bool kOnlyImages = true;
+  template <int> static constexpr int kFields = kCurvatureFields;
   template <class S>
-  static TV_INLINE void apply(S& at, const T* u, const T* kappa, const T* stiffness,
-                              const double* weight, const double* beta, const double* gamma,
-                              int minmod, T* flux, T* cross, T* coefficients) {
-    typedef typename S::Value V;
-    const V w = at.of_image(weight);
-    TV_BOTH_AXES(axis) {
-      const int other = 3 - axis;
-      const Face<S, T> face{at, axis, 0, at.ahead(axis)};
-      const Surface<S, T> surface(face, u, at.of_image(beta), minmod);
-      const V inverse = surface.inverse, inverse_square = inverse * inverse;
-
-      V along = V(0), bend = V(0);  // slopes of u times those of phi, and the latter's squares
-      TV_EACH_CHANNEL(c) {
-        const V phi_n = T(2) * face.normal(kappa, c);
-        const V phi_t = T(2) * face.tangent(kappa, c, other, minmod);
-        along += phi_n * face.normal(u, c);
-        if (minmod) along += phi_t * face.tangent(u, c, other, true);
-        bend += square(phi_n) + square(phi_t);
-      }
-      const V coupling = along * inverse * inverse_square;
-      TV_EACH_CHANNEL(c) {
-        const Index i = at.face(axis, c);
-        at.store(flux, i, T(2) * face.normal(kappa, c) * inverse - coupling * face.normal(u, c));
-        at.store(cross, i, minmod ? V(0) : coupling * face.tangent(u, c, other, false));
-      }
-
-      const V h2 = square(at.inverse_spacing(axis));
-      const V cells =
-          at.load(stiffness, at.shared()) + at.load(stiffness, at.shared() + face.second);
-      const V coefficient = minmod ? larger(at.of_image(gamma) * h2 * inverse + w * coupling, V(0))
-                            : at.of_image(gamma) * surface.stiffness * cells +
-                                  w * root(bend) * inverse_square;
-      at.store(coefficients, at.coefficient_at(axis), face.second ? coefficient * h2 : V(0));
-    }
-  }
-};
-
-// out = rhs - u - w div V
-template <class T> struct CurvatureResidual : Operation {
-  template <class S>
-  static TV_INLINE void apply(S& at, const T* flux, const T* cross, const double* weight,
-                              const T* rhs, const T* u, T* out) {
-    typedef typename S::Value V;
-    TV_EACH_CHANNEL(c) {
-      V divergence = V(0);
-      TV_BOTH_AXES(axis) {
-        const int other = 3 - axis;
-        const Index i = at.face(axis, c), j = at.face(other, c);
-        // X on the four faces that adjoin each of this pixel's two. The pixel's own pair enters
-        // both and cancels, unless one of the two is a border face, which carries nothing.
-        const Index after = j + at.ahead(axis), before = j + at.behind(axis);
-        const V own = at.load(cross, j) + load_behind(at, cross, j, other);
-        const V next = at.load(cross, after) + load_behind(at, cross, after, other);
-        const V last = at.load(cross, before) + load_behind(at, cross, before, other);
-        const V crossing =
-            (at.ahead(axis) ? next : V(0) - own) - (at.behind(axis) ? last : V(0) - own);
-        divergence += (at.load(flux, i) - load_behind(at, flux, i, axis) - T(0.25) * crossing) *
-                      at.inverse_spacing(axis);
-      }
-      const Index i = at.value(c);
-      at.store(out, i, at.load(rhs, i) - at.load(u, i) - at.of_image(weight) * divergence);
-    }
+  static TV_INLINE void apply(S& tile, const T* u, const T* rhs, const double* weight,
+                              const double* beta, const double* gamma, T* residual,
+                              T* coefficients) {
+    const CurvatureStages<S, T, true> stages{tile, tile.of_image(weight), tile.of_image(beta),
+                                             tile.of_image(gamma)};
+    stages.run(u, rhs, residual, coefficients);
   }
 };

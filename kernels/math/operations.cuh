@@ -1,4 +1,4 @@
-// Every per-pixel operation. Both launchers can run whatever is listed here.
+// Every operation, on pixels and on tiles. Both launchers can run whatever is listed here.
 #pragma once
 #include "basic.cuh"
 #include "block_features.cuh"
@@ -18,14 +18,18 @@
 #include "wiener.cuh"
 
 #define TV_OPERATIONS(X) \
-  X(Combine) X(CombineEach) X(Rescale) X(Accelerate) X(Multiply) X(Fill) X(Products) \
+  X(Combine) X(CombineEach) X(Rescale) X(MarkWorse) X(Multiply) X(Fill) X(Products) \
   X(Extent) X(Roughness) X(AddDivergence) X(AddGradient) \
   X(Project) X(Resplit) X(SquaredLengths) X(DualityGap) X(Midpoint) X(DualAscent) \
   X(Clamp) X(GeneralGap) X(GeneralMidpoint) X(SplitKnown) X(SolveSignal) \
-  X(Residual) X(Relax) X(NormalisedNorm) X(AddToCoefficients) X(SparseProduct) X(SparseRelax) \
+  X(AddToCoefficients) X(CoarsenCoefficients) X(SparseProduct) X(SparseRelax) \
   X(SplitSides) X(SplitSolve) X(SplitData) X(SplitConstraint) X(SplitGradient) X(SplitSums) \
   X(Convolve) X(Resample) X(Halve) X(TangentDirection) X(TangentStep) \
-  X(TvCoefficients) X(TotalVariation) X(PeronaMalikCoefficients) \
+  X(TotalVariation) \
   X(CompareSlices) X(GatherBlocks) X(DescribeBlocks) X(SummariseBlocks) X(RelateBlocks) \
   X(Dense) X(Softmax) X(Pool) X(SolveCoarse) X(AddCorrection) X(CompleteSplit) \
-  X(CurvatureField) X(CurvatureFlux) X(CurvatureResidual) X(FilterBank) X(WienerResidual)
+  X(FilterBank) X(WienerResidual)
+
+#define TV_TILE_OPERATIONS(X) \
+  X(Residual) X(DivideByDiagonal) X(Relax) X(RelaxAndMove) \
+  X(LineariseTv) X(LineariseDiffusion) X(LineariseCentral) X(LineariseMinmod)

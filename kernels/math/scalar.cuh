@@ -20,6 +20,13 @@
 #define TV_ROLLED
 #endif
 
+// For a lambda in an inner loop.
+#if defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__) && !defined(__CUDA_ARCH__)
+#define TV_INLINE_LAMBDA __attribute__((always_inline))
+#else
+#define TV_INLINE_LAMBDA
+#endif
+
 typedef long long Index;
 
 TV_INLINE float root(float x) { return sqrtf(x); }

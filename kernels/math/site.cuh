@@ -7,7 +7,7 @@ struct Grid {
   Index images, channels, first_axis;
   Index size[3];
   Index begin[3], end[3];  // the box of pixels to visit
-  Index reach;             // how far along x the operation reads
+  Index reach;             // how far the operation reads: along x, or around a tile
   double inverse_spacing[3];
 };
 
@@ -16,6 +16,13 @@ struct Grid {
 #define TV_EACH_CHANNEL(c) TV_ROLLED for (Index c = 0; c < at.channels(); ++c)
 
 constexpr int kMaxTotals = 5;
+
+// The place in an axis of this size that a position beyond its borders mirrors.
+TV_INLINE Index reflected(Index position, Index size) {
+  while (position < 0 || position >= size)
+    position = position < 0 ? -1 - position : 2 * size - 1 - position;
+  return position;
+}
 
 // Defaults for an operation. Each one is a struct with a static `apply(site, arguments...)`.
 struct Operation {
@@ -74,17 +81,7 @@ template <class T, class V, bool kOneChannel = false> struct Site {
   // Offset to the pixel `distance` away, with the image reflected about its borders.
   TV_INLINE Index mirrored(int axis, Index distance) const {
     if (kInterior && axis == 2) return distance;
-    Index target = position[axis] + distance;
-    while (target < 0 || target >= size[axis])
-      target = target < 0 ? -1 - target : 2 * size[axis] - 1 - target;
-    return (target - position[axis]) * stride[axis];
-  }
-
-  // Red (0) pixels have an even sum of coordinates, and black (1) pixels an odd one.
-  TV_INLINE V if_colour(int colour, V yes, V no) const {
-    return ((position[0] + position[1] + position[2]) & 1) == colour
-               ? Lanes<V>::alternate(yes, no)
-               : Lanes<V>::alternate(no, yes);
+    return (reflected(position[axis] + distance, size[axis]) - position[axis]) * stride[axis];
   }
 
   // Where this pixel lies in an array of each shape.

@@ -10,8 +10,8 @@ from support import blocks, noisy, rms
 
 import gpu_tvden as tv
 from gpu_tvden.backends import cuda, has_gpu
-from gpu_tvden.backends.compiled import pack_grid
 from gpu_tvden.backends.cuda import kernels, launch, libraries
+from gpu_tvden.backends.launching import pack_grid
 from gpu_tvden.backends.protocol import Grid
 
 

@@ -48,7 +48,7 @@ class Function:
             self._fault("it was loaded on another device")
 
         addresses = (ctypes.c_void_p * len(self._signature)).from_address(arguments)
-        values, outputs = [], set()
+        values, outputs, tables = [], set(), []
         for address, (size, is_pointer, is_writable) in zip(
             addresses, self._signature, strict=True
         ):
@@ -59,8 +59,18 @@ class Function:
                     self._fault(f"argument {len(values) - 1} is not on its device")
                 if is_writable:
                     outputs.add(block)
+                elif self.name.startswith("program_"):
+                    tables.append(block)
         record("launch", self.name)
-        return lambda: self._run_checked(values, shape, list(outputs))
+        return lambda: self._run_checked(values, shape, [*outputs, *self._named_in(tables)])
+
+    def _named_in(self, tables):
+        """A resident program may write any array whose address is among its instructions."""
+        words = {word for table in tables for word in table.bytes.view("u8").tolist()}
+        blocks = {memory.block_at(word) for word in words} - {None}
+        if any(block.device != self._device for block in blocks):
+            self._fault("an instruction's array is not on its device")
+        return blocks
 
     def _run_checked(self, values, shape, outputs):
         """The launch runs in both orders from the same memory. Any difference is a race."""

@@ -16,7 +16,7 @@ import gpu_tvden as tv
 from gpu_tvden.arrays import checks
 from gpu_tvden.backends.helpers import products
 from gpu_tvden.models.base import Guess, Model, ModelSettings, edge_level
-from gpu_tvden.models.equation import Equation
+from gpu_tvden.models.equation import Equation, Evaluation
 from gpu_tvden.solvers import catalogue, lagged_diffusivity
 
 
@@ -51,22 +51,25 @@ class HuberModel(Model):
 class HuberEquation(Equation):
     """The coefficients are ``weight / max(|Du|, delta)``."""
 
-    def linearise(self, grid, u, rhs):
+    def __init__(self, batch):
+        super().__init__(batch)
+        delta, upload = batch.edge_scale, self.backend.upload
+        self._delta, self._beta = upload(delta), upload(1e-12 * delta**2)
+        self._most, self._zero = upload(batch.weight / delta), upload(0 * delta)
+        self._one = upload(np.ones(len(delta)))
+
+    def linearise(self, grid, u, rhs, sums=None):
         backend, coefficients = self.backend, self.system.coefficients
-        delta, zero = (
-            backend.upload(self.batch.edge_scale),
-            backend.upload(0 * self.batch.edge_scale),
-        )
-        backend.tv_coefficients(
-            grid, u, delta, backend.upload(1e-12 * self.batch.edge_scale**2), False, coefficients
-        )
-        most = backend.upload(self.batch.weight / self.batch.edge_scale)
-        backend.combine(grid, most, coefficients.clip(0, 1), zero, coefficients, coefficients)
+        backend.linearise_tv(grid, u, rhs, self._delta, self._beta, False, 1.0, self._outputs(None))
+        backend.clamp(grid, self._one, self._zero, self._one, coefficients)
+        backend.combine(grid, self._most, coefficients, self._zero, coefficients, coefficients)
         backend.residual(grid, self.system, rhs, u, self.residual)
 
-    def energy(self, grid, u, rhs):
-        """The squared residual: it is least at the solution too."""
-        return products(self.backend, grid, self.residual, self.residual).dot
+    def evaluate(self, grid, u, rhs):
+        """The squared residual stands in for the energy: it is least at the solution too."""
+        self.linearise(grid, u, rhs)
+        squared = products(self.backend, grid, self.residual, self.residual).dot
+        return Evaluation(np.sqrt(squared), squared)
 
 
 @pytest.fixture(autouse=True)

@@ -100,10 +100,10 @@ def chang_by_rows(A, strong, coarse):
 def test_changs_interpolation_follows_the_paper():
     A, seen = amg_setup.assemble(random_coefficients(14, 15), 1.0), set()
     for _ in range(3):
-        strong, splitting = amg_setup._coarse_points(A)
+        strong, splitting = amg_setup._coarse_points(A, 0.25)
         strong = (strong.toarray() != 0) & ~np.eye(A.shape[0], dtype=bool)
         expected, cases = chang_by_rows(A.toarray(), strong, splitting == 1)
-        P = amg_setup.chang(A)
+        P = amg_setup.chang(A, 0.25)
         np.testing.assert_allclose(P.toarray(), expected, atol=1e-12)
         A, seen = amg_setup.compact(P.T @ A @ P), seen | cases
     assert seen == {0, 0.5, 1, 2}

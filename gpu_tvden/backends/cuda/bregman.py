@@ -11,12 +11,12 @@ import numpy as np
 
 from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import Box, Floats, Native, inside
-from gpu_tvden.backends.compiled import pack_grid
 from gpu_tvden.backends.cuda import kernels
 from gpu_tvden.backends.cuda.launch import STEP, Launch
 from gpu_tvden.backends.cuda.primitives import CudaPrimitives, Operation
 from gpu_tvden.backends.cuda.tiling import MOST_MEMBERS, is_aligned, is_resident, tiling_for
 from gpu_tvden.backends.helpers import scale_each
+from gpu_tvden.backends.launching import pack_grid
 from gpu_tvden.backends.protocol import Grid, Terms
 from gpu_tvden.backends.tables import COARSENING, GapSums, Plan
 

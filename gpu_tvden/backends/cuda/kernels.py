@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import re
+import zlib
 from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from gpu_tvden.backends.launching import Call, channels_in
 
 OPTIONS = ("--std=c++17",)
 C_TYPES = {4: "float", 8: "double"}
@@ -20,6 +23,13 @@ _SPECIALISED = (
     "AddCorrection",
     "CompleteSplit",
 )
+_LARGEST_PROGRAMS = (
+    ("LineariseCentral", "RelaxAndMove", "Resample", "Combine", "MarkWorse"),
+    ("Relax", "Residual", "SparseProduct", "SparseRelax", "Fill"),
+)
+#: The file of a launcher, its name, and how a resident program names its operations.
+_ON_PIXELS = "cuda/launch.cu", "for_each_pixel", "OnPixels"
+_ON_TILES = "cuda/tiles.cu", "for_each_tile", "OnTiles"
 
 
 class Kernel(NamedTuple):
@@ -34,6 +44,9 @@ class Kernel(NamedTuple):
     blocks: int = 2
     #: The places of parameters that it ignores, and the constants that it uses for them.
     constants: tuple[tuple[int, int], ...] = ()
+    #: Of an operation: the last of those types, which are its own, and how a program names it.
+    own_parameters: tuple[str, ...] = ()
+    member: str = ""
 
 
 @cache
@@ -105,6 +118,9 @@ class _Operation(NamedTuple):
     declaration: str
     #: Whether it sees each image as one line of one channel.
     is_flat: bool
+    #: Whether it runs on tiles, and whether those have exactly two axes.
+    is_tiled: bool
+    is_for_images: bool
 
     @property
     def place_of_norm(self) -> int | None:
@@ -115,12 +131,14 @@ class _Operation(NamedTuple):
 @cache
 def operations() -> dict[str, _Operation]:
     """Read from the headers, so that the two cannot differ."""
-    pattern = r"struct (\w+) : Operation \{(.*?)void apply\(S& at,([^)]*)\)"
+    pattern = r"struct (\w+) : (Tile)?Operation \{(.*?)void apply\(S& \w+,([^)]*)\)"
     files = (f"math/{path.name}" for path in sorted(source_folder().glob("math/*.cuh")))
     return {
-        name: _Operation(file, declaration, is_flat="kFlat = true" in settings)
+        name: _Operation(
+            file, declaration, "kFlat = true" in settings, bool(tile), "kOnlyImages" in settings
+        )
         for file in files
-        for name, settings, declaration in re.findall(pattern, text(file), re.DOTALL)
+        for name, tile, settings, declaration in re.findall(pattern, text(file), re.DOTALL)
     }
 
 
@@ -133,10 +151,14 @@ def operation(
     name: str, value_size: int, axes: int = 0, isotropic: bool = True, one_channel: bool = False
 ) -> Kernel:
     found, value = operations()[name], C_TYPES[value_size]
-    common = _declared("cuda/launch.cu", "for_each_pixel")[:-1]
+    file, launcher, member = _ON_TILES if found.is_tiled else _ON_PIXELS
+    common, own = _declared(file, launcher)[:-1], _types(found.declaration, value)
     label, constants = f"{name}_{value}", []
     if found.is_flat:
         axes, one_channel = 1, True
+    elif found.is_tiled:
+        axes, one_channel = (2, one_channel) if found.is_for_images else (axes, False)
+        label += "_" + _variant(axes, True, one_channel or not found.is_for_images)
     elif name in _SPECIALISED:
         isotropic = isotropic or axes == 1 or found.place_of_norm is None
         label += "_" + _variant(axes, isotropic, one_channel)
@@ -146,10 +168,31 @@ def operation(
         axes, one_channel = 0, False
     return Kernel(
         name=label,
-        files=("cuda/launch.cu", found.file),
-        expression=_instance("for_each_pixel", value, f"{name}<{value}>", axes, one_channel),
-        parameters=common + _types(found.declaration, value),
+        files=(file, found.file),
+        expression=_instance(launcher, value, f"{name}<{value}>", axes, one_channel),
+        parameters=common + own,
         constants=tuple(constants),
+        own_parameters=own,
+        member=_instance(member, f"{name}<{value}>", axes, one_channel, *own),
+    )
+
+
+def operation_for(call: Call) -> Kernel:
+    variant = len(call.grid.shape), is_isotropic(call.name, call.arguments)
+    return operation(call.name, call.dtype.itemsize, *variant, channels_in(call.packed) == 1)
+
+
+@cache
+def resident(value_size: int, members: tuple[Kernel, ...]) -> Kernel:
+    """Return the kernel that runs any sequence of these operations, with a block for each image."""
+    file, value = "cuda/program.cu", C_TYPES[value_size]
+    expression = _instance("run_program", value, *(kernel.member for kernel in members))
+    return Kernel(
+        name=f"program_{value}_{zlib.crc32(expression.encode()):08x}",
+        files=(file, *(kernel.files[-1] for kernel in members)),
+        expression=expression,
+        parameters=_declared(file, "run_program"),
+        blocks=1,
     )
 
 
@@ -215,6 +258,11 @@ def every_kernel() -> list[Kernel]:
     kernels += [operation(*choice) for choice in product(operations(), C_TYPES, axes, both, both)]
     kernels += [bregman_resident(*choice) for choice in product(C_TYPES, both, both)]
     kernels += map(merge_totals, both)
+    # Programs are put together as they are needed. Those of FAS and of AMG are the largest.
+    for size, names in product(C_TYPES, _LARGEST_PROGRAMS):
+        kernels.append(
+            resident(size, tuple(operation(name, size, 2, True, True) for name in names))
+        )
     for dtype in "bool", "float32", "float64":
         kernels += [bulk(f"reduce_{how}", dtype, m) for how in ("rows", "axis") for m in both]
     others = "running_sums", "multiply_matrices", "interpolate"

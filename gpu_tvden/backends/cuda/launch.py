@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.backends.cuda import kernels
 from gpu_tvden.backends.cuda.kernels import THREADS, WARP, Kernel
+from gpu_tvden.backends.launching import Call
 
 _MOST_BLOCKS = 2**31 - 1
 _GRID = np.dtype([("integers", np.int64, 13), ("inverse_spacing", np.float64, 3)], align=True)
@@ -23,6 +24,7 @@ _DTYPES: dict[str, np.dtype[Any]] = {
     "bool": np.dtype(np.bool_),
     "unsigned char": np.dtype(np.uint8),
     "Tiling": np.dtype(np.uint8),
+    "Instruction": np.dtype(np.uint8),
 }
 #: Stands for the number of the step, among the arguments of a `Launch`.
 STEP = object()
@@ -85,11 +87,20 @@ def _converter(declared: str, device: int) -> Callable[[Any], Any]:
     return partial(_as_number, dtype)
 
 
+def as_word(declared: str, value: Any, device: int) -> bytes:
+    """Check an argument of this C++ type, and return it in eight bytes."""
+    checked = _converter(declared, device)(value)
+    word = np.uint64(checked.data.ptr) if declared.endswith("*") else checked
+    return bytes(word.tobytes().ljust(8, b"\0"))
+
+
 class Launch:
     """A kernel and its arguments, which are checked once for a whole run of steps."""
 
     #: For the watchers: the blocks that would visit all of its arrays, and the steps that it takes.
     all_blocks, steps = 0, 1.0
+    #: The operations of a resident program. This also keeps their arrays alive.
+    calls: Sequence[Call] = ()
 
     def __init__(self, kernel: Kernel, device: int, threads: int, *args: Any) -> None:
         if len(args) != (count := len(kernel.parameters)):

@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any
 
 import cupy
 import cupyx
@@ -16,6 +16,7 @@ import numpy as np
 
 from gpu_tvden.arrays.types import HostArray, Native
 from gpu_tvden.backends.cuda import libraries
+from gpu_tvden.backends.host import usable_cores
 from gpu_tvden.backends.protocol import BackendUnavailableError, OnBoth, one_after_the_other
 
 _OUT_OF_MEMORY = 2  # the status of the runtime and of the driver, and cuFFT's result
@@ -94,15 +95,6 @@ class _Staging:
         return fetch
 
 
-class _Csr(NamedTuple):
-    """CuPy's own would load cuSPARSE, which no kernel here needs."""
-
-    shape: tuple[int, int]
-    indptr: Native
-    indices: Native
-    data: Native
-
-
 def fft_module() -> Any:
     if fault := libraries.cufft_fault():
         raise BackendUnavailableError(fault)
@@ -120,6 +112,7 @@ class DeviceMemory:
 
     def __init__(self, device: int) -> None:
         self.device, self._has_plans = device, False
+        self.threads = usable_cores()
 
     @contextmanager
     def activate(self) -> Iterator[None]:
@@ -184,9 +177,6 @@ class DeviceMemory:
 
     def adopt(self, array: Native) -> Native:
         return cupy.asarray(array)
-
-    def upload_sparse(self, matrix: Any) -> Any:
-        return _Csr(matrix.shape, *map(self.upload, (matrix.indptr, matrix.indices, matrix.data)))
 
     def in_pairs(self, like: Native) -> AbstractContextManager[OnBoth]:
         return nullcontext(one_after_the_other)

@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_tvden.arrays.types import FLOAT64, Floats, Native
-from gpu_tvden.backends.compiled import CompiledOperations, channels_in
+from gpu_tvden.backends.compiled import CompiledOperations
+from gpu_tvden.backends.cpu import compiled_aggregation, load_kernels
 from gpu_tvden.backends.cuda import kernels
 from gpu_tvden.backends.cuda.kernels import THREADS, WARP
 from gpu_tvden.backends.cuda.launch import Launch, whole_warps
 from gpu_tvden.backends.cuda.memory import DeviceMemory
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.cuda.program import bound_program
+from gpu_tvden.backends.launching import Call
+from gpu_tvden.backends.protocol import BackendUnavailableError, Grid, Program
+from gpu_tvden.backends.sparse import SetUp
 
 _PIXELS_PER_THREAD, _MOST_BLOCKS_PER_IMAGE = 8, 4096
+# A tile holds about this many pixels, beside its halo.
+_PIXELS_PER_TILE = 640
 
 
 def _blocks_and_threads(grid: Grid) -> tuple[int, int]:
@@ -83,8 +89,7 @@ class CudaPrimitives(DeviceMemory, CompiledOperations):
         blocks, threads = _blocks_and_threads(grid)
         mask = (0, self.unused("uint8")) if grid.active is None else (1, grid.active)
         listing = (0, self.unused("int32")) if images is None else (1, images)
-        variant = len(grid.shape), kernels.is_isotropic(name, args), channels_in(packed) == 1
-        kernel = kernels.operation(name, dtype.itemsize, *variant)
+        kernel = kernels.operation_for(Call(name, dtype, grid, packed, args))
         common = packed, blocks, *mask, *listing, self.reserve_totals(grid, totals)[0]
         launch = Launch(kernel, self.device, threads, *common, *args)
         launch.all_blocks = grid.images * blocks
@@ -98,11 +103,42 @@ class CudaPrimitives(DeviceMemory, CompiledOperations):
             Launch(kernels.merge_totals(maxima), self.device, WARP, *arguments)(images)
         return (merged if blocks > 1 else partial)[: images * count].get().reshape(images, count)
 
-    def launch(
-        self, name: str, dtype: np.dtype[Any], grid: Grid, packed: bytes, totals: int, *args: Any
-    ) -> Floats:
-        operation = self.bind(name, dtype, grid, packed, totals, *args)
+    def measure(self, call: Call, totals: int) -> Floats:
+        name, dtype, grid, packed, arguments, _ = call
+        operation = self.bind(name, dtype, grid, packed, totals, *arguments)
         operation(grid.images)
-        if not totals:
-            return np.empty((0, 0))
         return self.totals(grid, totals, grid.images, operation.blocks_per_image, name == "Extent")
+
+    def launches(self, call: Call) -> list[Program]:
+        """Bind the operation's kernel, and the one that merges its totals if they are wanted."""
+        name, dtype, grid, packed, arguments, sums = call
+        if not kernels.operations()[name].is_tiled:
+            return [partial(self.bind(name, dtype, grid, packed, 0, *arguments), grid.images)]
+        pixels = math.prod(grid.shape)
+        blocks = min(-(-pixels // _PIXELS_PER_TILE), _MOST_BLOCKS_PER_IMAGE)
+        mask = (0, self.unused("uint8")) if grid.active is None else (1, grid.active)
+        totals = (0, self.unused("float64")) if sums is None else (1, sums)
+        merges = []
+        if sums is not None and blocks > 1:
+            totals = 1, self.empty((sums.size * blocks,), FLOAT64)
+            merging = totals[1], blocks, sums.shape[1], sums
+            merge = Launch(kernels.merge_totals(False), self.device, WARP, *merging)
+            merges.append(partial(merge, grid.images))
+        kernel = kernels.operation_for(call)
+        common = packed, blocks, *mask, *totals
+        launch = Launch(kernel, self.device, whole_warps(pixels), *common, *arguments)
+        return [partial(launch, grid.images * blocks), *merges]
+
+    def run(self, call: Call) -> None:
+        for launch in self.launches(call):
+            launch()
+
+    def program(self, calls: list[Call]) -> Program:
+        return bound_program(calls, self.launches, self.upload, self.device)
+
+    def aggregator(self) -> SetUp | None:
+        try:
+            load_kernels()
+        except BackendUnavailableError:
+            return None
+        return compiled_aggregation

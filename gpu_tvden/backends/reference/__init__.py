@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from gpu_tvden.arrays.types import Floats, Native
 from gpu_tvden.backends.host import HostMemory
-from gpu_tvden.backends.protocol import Grid, Terms
+from gpu_tvden.backends.protocol import Grid, Program, Terms
 from gpu_tvden.backends.reference import stencils
 from gpu_tvden.backends.reference.bregman import Bregman
 from gpu_tvden.backends.reference.coefficients import CoefficientOperations
@@ -49,6 +52,14 @@ class NumpyBackend(
     ) -> Bregman:
         return Bregman(grid, f, scale, weight, isotropic, terms)
 
+    def record(self, work: Callable[[], object]) -> Program:
+        return work
+
+    def mark_worse(
+        self, among: Native, before: Native, after: Native, margin: float, dtype: Any, out: Native
+    ) -> None:
+        out[...] = (among > 0) & ~(after[:, 0] <= before[:, 0] * (1 + margin))
+
     def halved(self, u: Native) -> Native:
         for axis, length in enumerate(u.shape[1:], start=1):
             first = np.arange(0, length, 2)
@@ -79,15 +90,6 @@ class NumpyBackend(
         out: Native,
     ) -> None:
         store(grid, out, (x - per_image(centre, x)) * per_image(scale, x) + per_image(offset, x))
-
-    def accelerate(
-        self, grid: Grid, step: Native, momentum: float, velocity: Native, u: Native
-    ) -> None:
-        brake = np.where(
-            step * np.sign(velocity) < 0, np.minimum(2 * abs(step), abs(velocity) / 2), 0
-        )
-        store(grid, velocity, momentum * (velocity - np.sign(velocity) * brake) + step)
-        store(grid, u, u + velocity)
 
     def products(self, grid: Grid, x: Native, y: Native) -> Floats:
         return stencils.image_sums(x * y, x, (x - y) ** 2)

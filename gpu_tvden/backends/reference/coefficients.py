@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_tvden.arrays.types import Floats, Native
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.protocol import Grid, Linearised, System
 from gpu_tvden.backends.reference import stencils
+from gpu_tvden.backends.reference.linear import residual_of
 from gpu_tvden.backends.reference.stencils import (
     axes_of,
     divergence,
@@ -25,10 +26,28 @@ def _softened_length(grid: Grid, u: Native, beta: Native, isotropic: bool) -> Na
     return np.sqrt(stencils.pooled(slope * slope, isotropic) + per_image(beta, slope))
 
 
-def _store_coefficients(grid: Grid, coefficients: Native, coefficient: Native) -> None:
-    coefficient = np.broadcast_to(coefficient[:, :, 0], coefficients.shape)
-    for i, axis, h in axes_of(grid):
-        store(grid, coefficients[:, i], on_inner_faces(coefficient[:, i], axis) / h**2)
+def _as_coefficients(grid: Grid, coefficient: Native) -> Native:
+    """From (image, axis or 1, 1, *space), with 0 at the borders and over the squared spacing."""
+    faces = np.broadcast_to(coefficient[:, :, 0], grid.coefficients())
+    return np.stack([on_inner_faces(faces[:, i], axis) / h**2 for i, axis, h in axes_of(grid)], 1)
+
+
+def _write(
+    grid: Grid, out: Linearised, residual: Native, coefficients: Native, *energies: Native
+) -> None:
+    store(grid, out.residual, residual)
+    store(grid, out.coefficients, coefficients)
+    if out.sums is not None:
+        out.sums[:, 0] = stencils.image_sums(*energies).sum(axis=1)
+        out.sums[:, 1:] = stencils.image_sums(residual**2)
+
+
+def _blurred(grid: Grid, u: Native, bell: Native) -> Native:
+    from scipy import ndimage
+
+    for _, axis, _ in axes_of(grid):
+        u = ndimage.convolve1d(u, np.concatenate([bell[:0:-1], bell]), axis, mode="reflect")
+    return u
 
 
 def _tangents(grid: Grid, u: Native, minmod: bool) -> Native:
@@ -56,25 +75,52 @@ def _surface(grid: Grid, u: Native, beta: Native, minmod: bool) -> _Surface:
     return _Surface(n, t, length, (rest / squared if u.shape[1] == 1 else 1) / length)
 
 
-class CoefficientOperations:
-    def tv_coefficients(
-        self,
-        grid: Grid,
-        u: Native,
-        weight: Native,
-        beta: Native,
-        isotropic: bool,
-        coefficients: Native,
-    ) -> None:
-        length = _softened_length(grid, u, beta, isotropic)
-        _store_coefficients(grid, coefficients, per_image(weight, length) / length)
+def _stabilising(
+    grid: Grid, surface: _Surface, phi: tuple[Native, Native], w: Native, gamma: Native
+) -> Native:
+    """Return C for the central stencil, from the normal and tangential slopes of phi."""
+    around = sum(
+        stencils.both_faces(on_inner_faces(surface.stiffness[:, i], axis), axis) / h**2
+        for i, axis, h in axes_of(grid)
+    )
+    cells = np.stack([around + following(around, axis) for axis in (-2, -1)], axis=1)
+    bend = np.sqrt(_over_channels(phi[0] ** 2 + phi[1] ** 2))
+    return gamma * surface.stiffness * cells + w * bend / surface.length**2
 
+
+class CoefficientOperations:
     def total_variation(self, grid: Grid, u: Native, beta: Native, isotropic: bool) -> Floats:
         return stencils.image_sums(_softened_length(grid, u, beta, isotropic))[:, 0]
 
-    def perona_malik_coefficients(
-        self, grid: Grid, smoothed: Native, weight: Native, contrast: Native, coefficients: Native
+    def linearise_tv(
+        self,
+        grid: Grid,
+        u: Native,
+        rhs: Native,
+        weight: Native,
+        beta: Native,
+        isotropic: bool,
+        shift: float,
+        out: Linearised,
     ) -> None:
+        length = _softened_length(grid, u, beta, isotropic)
+        w = per_image(weight, length)
+        coefficients = _as_coefficients(grid, w / length)
+        residual = residual_of(grid, System(coefficients, shift), rhs, u)
+        _write(grid, out, residual, coefficients, shift / 2 * (u - rhs) ** 2, w * length)
+
+    def linearise_diffusion(
+        self,
+        grid: Grid,
+        u: Native,
+        rhs: Native,
+        weight: Native,
+        contrast: Native,
+        guide: Native,
+        bell: Native,
+        out: Linearised,
+    ) -> None:
+        smoothed = _blurred(grid, guide, bell)
         steepness = gradient(grid, smoothed) ** 2
         for i, axis, _ in axes_of(grid):
             for _, other, h in axes_of(grid):
@@ -82,70 +128,37 @@ class CoefficientOperations:
                     steepness[:, i] += stencils.tangent(smoothed, axis, other, h) ** 2
         steepness = steepness.mean(axis=2, keepdims=True)
         edge_scale = per_image(contrast, steepness) ** 2
-        _store_coefficients(
-            grid,
-            coefficients,
-            per_image(weight, steepness) * (edge_scale / (edge_scale + steepness)),
-        )
+        diffusivity = per_image(weight, steepness) * (edge_scale / (edge_scale + steepness))
+        coefficients = _as_coefficients(grid, diffusivity)
+        residual = residual_of(grid, System(coefficients, 1.0), rhs, u)
+        bending = diffusivity * gradient(grid, u) ** 2
+        _write(grid, out, residual, coefficients, (u - rhs) ** 2 / 2, bending / 2)
 
-    def curvature_field(
+    def linearise_curvature(
         self,
         grid: Grid,
         u: Native,
-        beta: Native,
-        minmod: bool,
-        kappa: Native,
-        stiffness: Native,
-    ) -> None:
-        surface = _surface(grid, u, beta, minmod)
-        store(grid, kappa, divergence(grid, surface.normal / surface.length))
-        around = (
-            stencils.both_faces(on_inner_faces(surface.stiffness[:, i, 0], axis), axis) / h**2
-            for i, axis, h in axes_of(grid)
-        )
-        store(grid, stiffness, sum(around))
-
-    def curvature_flux(
-        self,
-        grid: Grid,
-        u: Native,
-        kappa: Native,
-        stiffness: Native,
+        rhs: Native,
         weight: Native,
         beta: Native,
         gamma: Native,
         minmod: bool,
-        flux: Native,
-        cross: Native,
-        coefficients: Native,
+        out: Linearised,
     ) -> None:
-        n, t, length, a = _surface(grid, u, beta, minmod)
-        phi_n, phi_t = gradient(grid, 2 * kappa), _tangents(grid, 2 * kappa, minmod)
+        surface = n, t, length, _ = _surface(grid, u, beta, minmod)
+        kappa = divergence(grid, n / length)
+        phi = phi_n, phi_t = gradient(grid, 2 * kappa), _tangents(grid, 2 * kappa, minmod)
         w, gain = per_image(weight, n), per_image(gamma, n)
         along = phi_n * n + phi_t * t if minmod else phi_n * n
         coupling = _over_channels(along) / length / length / length
-        store(grid, flux, phi_n / length - coupling * n)
-        store(grid, cross, 0 if minmod else coupling * t)
+        flux = phi_n / length - coupling * n
         if minmod:
             coefficient = np.maximum(gain / grid.spacing[0] ** 2 / length + w * coupling, 0)
         else:
-            cells = np.stack([stiffness + following(stiffness, axis) for axis in (-2, -1)], axis=1)
-            bend = np.sqrt(_over_channels(phi_n**2 + phi_t**2))
-            coefficient = gain * a * cells[:, :, None] + w * bend / length**2
-        _store_coefficients(grid, coefficients, coefficient)
-
-    def curvature_residual(
-        self,
-        grid: Grid,
-        flux: Native,
-        cross: Native,
-        weight: Native,
-        rhs: Native,
-        u: Native,
-        out: Native,
-    ) -> None:
-        full = flux.copy()
-        for i, axis, _ in axes_of(grid):
-            pairs = stencils.both_faces(cross[:, 1 - i], -3 - axis)
-            full[:, i] -= on_inner_faces(pairs + following(pairs, axis), axis) / 4
-        store(grid, out, rhs - u - per_image(weight, u) * divergence(grid, full))
+            coefficient, cross = _stabilising(grid, surface, phi, w, gain), coupling * t
+            for i, axis, _ in axes_of(grid):
+                pairs = stencils.both_faces(cross[:, 1 - i], -3 - axis)
+                flux[:, i] -= on_inner_faces(pairs + following(pairs, axis), axis) / 4
+        residual = rhs - u - w[:, 0] * divergence(grid, flux)
+        energies = (u - rhs) ** 2 / 2, w[:, 0] * kappa**2
+        _write(grid, out, residual, _as_coefficients(grid, coefficient), *energies)

@@ -11,6 +11,7 @@ from gpu_tvden.arrays.access import Source
 from gpu_tvden.arrays.messages import setting
 from gpu_tvden.arrays.sampling import SampleSize, sample_pixels
 from gpu_tvden.arrays.types import Array, Box, Floats, HostArray, Sides, cut_sides
+from gpu_tvden.backends.helpers import norms
 from gpu_tvden.backends.protocol import Grid, System
 from gpu_tvden.models.base import (
     Guess,
@@ -20,7 +21,7 @@ from gpu_tvden.models.base import (
 )
 from gpu_tvden.models.batch import Batch
 from gpu_tvden.models.data_term import PLAIN
-from gpu_tvden.models.equation import Equation, EquationOptions
+from gpu_tvden.models.equation import Equation, EquationOptions, Evaluation
 from gpu_tvden.models.stabilizer import Stabilizer, stabilizer_for
 from gpu_tvden.models.tv.denoising import TotalVariation, TvEquation
 from gpu_tvden.operators.blur import Blur
@@ -159,18 +160,18 @@ class BlurredTvEquation(TvEquation):
         super().__init__(batch, isotropic)
         assert batch.psf is not None
         self._blur = Blur(self.backend, self.grid, batch.psf, batch.f.shape[1], batch.f.dtype)
-        self._scratch, self._descent = batch.like_f(), batch.like_f()
+        self._misfit, self._descent = batch.like_f(), batch.like_f()
         self._offset, self.advice = stabilizer.offset, stabilizer.advice
         self._zero = self.backend.upload(0 * batch.weight)
         self.system = System(self.system.coefficients, stabilizer.shift)
 
-    def linearise(self, grid: Grid, u: Array, rhs: Array) -> None:
-        coefficients = self.system.coefficients
-        self._set_coefficients(grid, u)
-        self._blur.descent(grid, u, rhs, self._scratch, self._descent)
-        self.backend.residual(grid, System(coefficients, 0.0), self._descent, u, self.residual)
-        self.backend.add_to_coefficients(grid, self._zero, self._offset, coefficients)
+    def linearise(self, grid: Grid, u: Array, rhs: Array, sums: Array | None = None) -> None:
+        """Its `sums` lack the data term of the energy, which `evaluate` adds."""
+        self._blur.descent(grid, u, rhs, self._misfit, self._descent)
+        parameters = self.weight, self._beta, self._isotropic
+        self.backend.linearise_tv(grid, u, self._descent, *parameters, 0.0, self._outputs(sums))
+        self.backend.add_to_coefficients(grid, self._zero, self._offset, self.system.coefficients)
 
-    def _misfit(self, grid: Grid, u: Array, rhs: Array) -> Floats:
-        self._blur.apply(grid, u, self._scratch)
-        return super()._misfit(grid, self._scratch, rhs)
+    def evaluate(self, grid: Grid, u: Array, rhs: Array) -> Evaluation:
+        norm, variation = super().evaluate(grid, u, rhs)
+        return Evaluation(norm, variation + norms(self.backend, grid, self._misfit) ** 2 / 2)

@@ -164,15 +164,6 @@ class TvEquation(Equation):
         least = (batch.weight / min(self.grid.spacing) ** 2 / LARGEST_COEFFICIENT) ** 2
         self._beta = self.backend.upload(np.maximum(batch.edge_scale, least))
 
-    def _set_coefficients(self, grid: Grid, u: Array) -> None:
-        self.backend.tv_coefficients(
-            grid, u, self.weight, self._beta, self._isotropic, self.system.coefficients
-        )
-
-    def linearise(self, grid: Grid, u: Array, rhs: Array) -> None:
-        self._set_coefficients(grid, u)
-        self.backend.residual(grid, self.system, rhs, u, self.residual)
-
-    def energy(self, grid: Grid, u: Array, rhs: Array) -> Floats:
-        variation = self.backend.total_variation(grid, u, self._beta, self._isotropic)
-        return self._misfit(grid, u, rhs) + self.batch.weight * variation
+    def linearise(self, grid: Grid, u: Array, rhs: Array, sums: Array | None = None) -> None:
+        parameters = self.weight, self._beta, self._isotropic
+        self.backend.linearise_tv(grid, u, rhs, *parameters, 1.0, self._outputs(sums))

@@ -3,35 +3,56 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Array, Flags, Floats
-from gpu_tvden.backends.helpers import norms, only
-from gpu_tvden.backends.protocol import BLACK, RED, Grid, System
-from gpu_tvden.solvers.multigrid.red_black import LinearSolver, RedBlack, Sweeps, sweep
+from gpu_tvden.backends.helpers import LiveImages, only, sums_for
+from gpu_tvden.backends.protocol import BLACK, RED, Grid, Program, System
+from gpu_tvden.backends.sparse import SetUp
+from gpu_tvden.solvers.multigrid import fixed_aggregates
+from gpu_tvden.solvers.multigrid.amg_levels import AlgebraicLevels
+from gpu_tvden.solvers.multigrid.red_black import LinearSolver, RedBlack, Sweeps
 from gpu_tvden.solvers.problem import Problem
 
-_PRE_SMOOTHING = (RED, BLACK) * 4
-_POST_SMOOTHING = _PRE_SMOOTHING[::-1]
-# A hierarchy is rebuilt once its cycle leaves this much of the residual, and twice as much as it
-# did when it was new.
-_WEAK_FACTOR = {"aggregation": 0.2, "ruge-stuben": 0.12, "chang": 0.12}
+
+class _Coarsening(NamedTuple):
+    #: That of `amg_setup`, and its customary threshold of a strong connection.
+    interpolation: str
+    strength: float
+    #: A hierarchy is rebuilt once its cycle leaves this much of the residual, and twice as much as
+    #: it did when it was new.
+    weak_factor: float
+    #: On the finest grid.
+    smoothing: tuple[int, ...] = (RED, BLACK) * 4
+    #: Whether an image has fixed aggregates until its cycle is weak.
+    starts_fixed: bool = False
+
+
+_COARSENINGS = {
+    "aggregation": _Coarsening("aggregation", 0.08, 0.2),
+    "ruge-stuben": _Coarsening("ruge-stuben", 0.25, 0.12),
+    "chang": _Coarsening("chang", 0.25, 0.12),
+    "fixed": _Coarsening("aggregation", 0.08, 0.6, fixed_aggregates.SMOOTHING, starts_fixed=True),
+}
 
 
 @dataclass(frozen=True)
 class AMG:
     """Solve each linear system by one V-cycle of algebraic multigrid.
 
-    The coarse matrices are ``P' A P``. They are built on the CPU, for each image, and reused
-    until the cycle weakens. Cycles run on the back end.
+    The coarse matrices are ``P' A P``. They are built on the CPU's threads, for each image, and
+    reused until the cycle weakens. A cycle takes the whole batch at once, on the back end.
 
     Parameters
     ----------
-    coarsening : "aggregation", "ruge-stuben" or "chang"
-        Smoothed aggregation has the cheapest set-up. The other two cycle faster.
+    coarsening : "aggregation", "ruge-stuben", "chang" or "fixed"
+        Smoothed aggregation has a cheaper set-up than the next two. "fixed" aggregates blocks of
+        two pixels a side, which needs no set-up on the CPU and suits moderate contrast. An image
+        whose cycles are slow with it goes on with "aggregation".
 
     References
     ----------
@@ -45,10 +66,10 @@ class AMG:
     True
     """
 
-    coarsening: Literal["aggregation", "ruge-stuben", "chang"] = "aggregation"
+    coarsening: Literal["aggregation", "ruge-stuben", "chang", "fixed"] = "aggregation"
 
     def __post_init__(self) -> None:
-        checks.choice("coarsening", self.coarsening, _WEAK_FACTOR)
+        checks.choice("coarsening", self.coarsening, _COARSENINGS)
 
 
 def set_up_arrays(linear: object, axes: int) -> float:
@@ -63,14 +84,24 @@ def linear_solver(settings: AMG | RedBlack, problem: Problem, system: System) ->
 
 
 class VCycle:
-    """The finest grid is the live `system`, for the whole batch. Each image has its own levels."""
+    """The finest grid is the live `system`. The others stay as they were when they were built."""
 
     def __init__(self, problem: Problem, system: System, coarsening: str) -> None:
-        self._backend, self._system, self._coarsening = problem.backend, system, coarsening
-        self._spare = problem.like_f()
-        images = problem.grid.images
-        self._levels: list[Any] = [None] * images
-        self._stale, self._factor_when_new = np.ones(images, bool), np.zeros(images)
+        backend, grid = problem.backend, problem.grid
+        self._backend = backend
+        self._system, self._coarsening = system, _COARSENINGS[coarsening]
+        self._sweeps, self._sums = Sweeps(problem, system), sums_for(backend, grid, 2)
+        self._x, self._residual = problem.like_f(), problem.like_f()
+        self._levels, self._algebraic = AlgebraicLevels(problem), LiveImages(backend, grid)
+        self._correct_algebraic: Program | None = None
+        self._is_fixed = np.full(grid.images, self._coarsening.starts_fixed)
+        self._stale, self._factor_when_new = ~self._is_fixed, np.zeros(grid.images)
+        if self._coarsening.starts_fixed:
+            self._fixed = LiveImages(backend, grid)
+            correct = fixed_aggregates.FixedAggregates(problem, system).correct
+            self._correct_fixed = backend.record(
+                partial(correct, self._fixed.grid, self._residual, self._x)
+            )
 
     def solve(self, grid: Grid, active: Flags, rhs: Array, out: Array) -> Floats:
         rebuilt = active & self._stale
@@ -81,28 +112,47 @@ class VCycle:
             again = self._cycle(only(self._backend, grid, harmful), harmful, harmful, rhs, out)
             factor, rebuilt = np.where(harmful, again, factor), rebuilt | harmful
         self._factor_when_new[rebuilt] = factor[rebuilt]
-        self._stale = factor > np.maximum(_WEAK_FACTOR[self._coarsening], 2 * self._factor_when_new)
+        self._stale = factor > np.maximum(self._coarsening.weak_factor, 2 * self._factor_when_new)
         return factor
 
-    def _rebuild(self, image: int, channels: int) -> None:
-        from gpu_tvden.solvers.multigrid.amg_setup import CoarseCorrection, assemble
+    def _set_up(self) -> SetUp:
+        interpolation = self._coarsening.interpolation
+        if interpolation == "aggregation" and (compiled := self._backend.aggregator()):
+            return compiled
+        from gpu_tvden.solvers.multigrid.amg_setup import set_up
 
-        coefficients = self._backend.download(self._system.coefficients[image])
-        self._levels[image] = None  # frees the old levels first
-        matrix = assemble(coefficients, self._system.shift)
-        self._levels[image] = CoarseCorrection(
-            self._backend, matrix, self._coarsening, channels, coefficients.dtype
+        return partial(set_up, interpolation)
+
+    def _rebuild(self, chosen: Flags) -> None:
+        from concurrent.futures import ThreadPoolExecutor
+
+        backend, images, set_up = self._backend, np.flatnonzero(chosen), self._set_up()
+        coefficients = self._system.coefficients
+        if not chosen.all():
+            coefficients = coefficients[backend.upload(images)]
+        settings = float(self._system.shift), self._coarsening.strength
+        with ThreadPoolExecutor(min(backend.threads, len(images))) as pool:
+            built = list(pool.map(lambda c: set_up(c, *settings), backend.download(coefficients)))
+        self._correct_algebraic = None  # it holds on to the old levels
+        self._levels.replace(images, built)
+        self._is_fixed[chosen] = False
+        self._correct_algebraic = backend.record(
+            partial(self._levels.correct, self._algebraic.grid, self._residual, self._x)
         )
 
     def _cycle(self, grid: Grid, active: Flags, rebuild: Flags, rhs: Array, out: Array) -> Floats:
-        backend, system, spare, channels = self._backend, self._system, self._spare, rhs.shape[1]
-        sweep(backend, grid, system, rhs, _PRE_SMOOTHING, out, spare, from_zero=True)
-        backend.residual(grid, system, rhs, out, spare)
-        for image in np.flatnonzero(active).tolist():
-            if rebuild[image]:
-                self._rebuild(image, channels)
-            self._levels[image].add(*(a[image].reshape((1, channels, -1)) for a in (spare, out)))
-        sweep(backend, grid, system, rhs, _POST_SMOOTHING, out, spare, from_zero=False)
-        backend.residual(grid, system, rhs, out, spare)
-        before = norms(backend, grid, rhs)
-        return norms(backend, grid, spare) / np.where(before > 0, before, 1)
+        backend, system, colours = self._backend, self._system, self._coarsening.smoothing
+        if rebuild.any():
+            self._rebuild(rebuild)
+        self._sweeps.relax(grid, rhs, None, colours, self._x)
+        backend.residual(grid, system, rhs, self._x, self._residual)
+        if (fixed := active & self._is_fixed).any():
+            self._fixed.set(fixed)
+            self._correct_fixed()
+        if self._correct_algebraic and (algebraic := active & ~self._is_fixed).any():
+            self._algebraic.set(algebraic)
+            self._correct_algebraic()
+        self._sweeps.relax(grid, rhs, self._x, colours[::-1], out)
+        backend.residual(grid, system, rhs, out, self._residual, self._sums)
+        after, before = backend.download(self._sums).T
+        return np.sqrt(after / np.where(before > 0, before, 1))

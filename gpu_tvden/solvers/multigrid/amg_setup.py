@@ -1,9 +1,10 @@
-"""The coarse levels of algebraic multigrid: built on the host, and cycled on the back end."""
+"""The set-up of algebraic multigrid for one image, with SciPy and PyAMG."""
 
 from __future__ import annotations
 
 import math
-from itertools import pairwise
+from collections.abc import Iterator
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,15 +14,11 @@ from pyamg.classical import interpolate, split
 from pyamg.graph import vertex_coloring
 from scipy import sparse
 
-from gpu_tvden.arrays.types import Array, HostArray
-from gpu_tvden.backends.protocol import Backend, Grid
+from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.backends.sparse import Hierarchy
 
 Matrix: TypeAlias = Any  # a SciPy CSR matrix
 
-#: The customary thresholds of a strong connection. A factor of 2 in the first changes no count.
-AGGREGATION_STRENGTH = 0.08
-CLASSICAL_STRENGTH = 0.25
-MOST_DIRECT_UNKNOWNS = 120
 _MOST_LEVELS = 30
 
 
@@ -61,16 +58,16 @@ def _with_entries(pattern: Matrix, entries: HostArray) -> Matrix:
     return matrix
 
 
-def aggregates(A: Matrix) -> Matrix:
+def aggregates(A: Matrix, threshold: float) -> Matrix:
     """Which aggregate each unknown joins. One with no strong connection joins none."""
     rows, root = _rows(A), np.sqrt(A.diagonal())
-    strong = np.abs(A.data) >= AGGREGATION_STRENGTH * root[rows] * root[A.indices]
+    strong = np.abs(A.data) >= threshold * root[rows] * root[A.indices]
     return compact(standard_aggregation(_with_entries(A, strong))[0]).astype(np.float64)
 
 
-def aggregation(A: Matrix) -> Matrix:
+def aggregation(A: Matrix, threshold: float) -> Matrix:
     """Smoothed aggregation: constants on aggregates, after one damped Jacobi step."""
-    tentative = aggregates(A)
+    tentative = aggregates(A, threshold)
     # Row sums bound the spectrum, so no random estimate of it is needed.
     damping = (4 / 3) / np.add.reduceat(np.abs(A.data), A.indptr[:-1])
     smoothing = A @ tentative
@@ -78,23 +75,23 @@ def aggregation(A: Matrix) -> Matrix:
     return tentative - smoothing
 
 
-def _coarse_points(A: Matrix) -> tuple[Matrix, HostArray]:
-    strong = strength.classical_strength_of_connection(A, CLASSICAL_STRENGTH)
+def _coarse_points(A: Matrix, threshold: float) -> tuple[Matrix, HostArray]:
+    strong = strength.classical_strength_of_connection(A, threshold)
     return strong, split.RS(strong, second_pass=True)
 
 
-def ruge_stuben(A: Matrix) -> Matrix:
-    strong, coarse = _coarse_points(A)
+def ruge_stuben(A: Matrix, threshold: float) -> Matrix:
+    strong, coarse = _coarse_points(A, threshold)
     return interpolate.classical_interpolation(A, strong, coarse)
 
 
-def chang(A: Matrix) -> Matrix:
+def chang(A: Matrix, threshold: float) -> Matrix:
     """Chang's interpolation: equations (3.6) and (3.7) of Chang and Chern.
 
     A fine point i interpolates from its strong coarse neighbours C_i. Each other neighbour j is
     replaced by ``own * e_i + average * sum(g_jk e_k)`` over the k in C_i that j touches.
     """
-    strong_graph, splitting = _coarse_points(A)
+    strong_graph, splitting = _coarse_points(A, threshold)
     coarse, rows, a = splitting == 1, _rows(A), A.data
     off_diagonal = rows != A.indices
 
@@ -134,57 +131,35 @@ def chang(A: Matrix) -> Matrix:
 INTERPOLATIONS = {"aggregation": aggregation, "ruge-stuben": ruge_stuben, "chang": chang}
 
 
-class CoarseCorrection:
-    """Adds ``P A_coarse^-1 R residual`` to a solution, with one V-cycle for the inverse."""
+def _parts_of_level(P: Matrix, A: Matrix) -> Iterator[tuple[Matrix, HostArray, HostArray]]:
+    """Yield each part of a level of a `Hierarchy`, with its targets and its scales."""
+    for transfer in compact(P.T), P:
+        yield transfer, np.arange(transfer.shape[0]), np.zeros(transfer.shape[0])
+    colours, scales = vertex_coloring(A, method="MIS"), 1 / A.diagonal()
+    for colour in np.unique(colours):
+        rows = np.flatnonzero(colours == colour)
+        yield A[rows], rows, scales[rows]
 
-    def __init__(
-        self,
-        backend: Backend,
-        fine: Matrix,
-        coarsening: str,
-        channels: int,
-        dtype: np.dtype[Any],
-        depth: int = 1,
-    ) -> None:
-        def upload(matrix: Matrix) -> Any:
-            return backend.upload_sparse(compact(matrix).astype(dtype))
 
-        self._backend, self._inverse, self._P = backend, None, None
-        if fine.shape[0] <= MOST_DIRECT_UNKNOWNS:
-            self._inverse = upload(np.linalg.inv(fine.toarray()))
-            return
-        P = compact(INTERPOLATIONS[coarsening](fine))
+def set_up(coarsening: str, coefficients: HostArray, shift: float, threshold: float) -> Hierarchy:
+    """Return one image's levels. `threshold` is the strength of a connection on the finest."""
+    A, levels = assemble(coefficients, shift), []
+    while len(levels) < _MOST_LEVELS and A.shape[0] > 1:
+        P = compact(INTERPOLATIONS[coarsening](A, threshold))
         # With no strong connections left, the smoother alone is a good solver.
-        if P.nnz == 0 or P.shape[1] >= P.shape[0] or depth == _MOST_LEVELS:
-            return
-        R = compact(P.T)
-        A = compact(R @ (fine @ P))
-        self._P, self._R, self._A = upload(P), upload(R), upload(A)
-        colours = vertex_coloring(A, method="MIS")
-        self._order = backend.upload(np.argsort(colours, kind="stable").astype(np.int32))
-        ends = np.cumsum(np.bincount(colours)).tolist()
-        self._colours = [slice(a, b) for a, b in pairwise([0, *ends]) if a < b]
-        self._line = Grid(1, (A.shape[0],), (1.0,))
-        self._rhs, self._x, self._residual = (
-            backend.zeros((1, channels, A.shape[0]), dtype) for _ in range(3)
-        )
-        self._coarser = CoarseCorrection(backend, A, coarsening, channels, dtype, depth + 1)
-
-    def add(self, residual: Array, solution: Array) -> None:
-        backend = self._backend
-        if self._inverse is not None:
-            backend.sparse_product(self._inverse, 1.0, residual, solution, solution)
-        if self._P is None:
-            return
-        backend.sparse_product(self._R, 1.0, residual, None, self._rhs)
-        backend.fill(self._line, 0.0, self._x)
-        self._smooth()
-        backend.sparse_product(self._A, -1.0, self._x, self._rhs, self._residual)
-        self._coarser.add(self._residual, self._x)
-        self._smooth()
-        backend.sparse_product(self._P, 1.0, self._x, solution, solution)
-
-    def _smooth(self) -> None:
-        """Symmetric multicolour Gauss-Seidel."""
-        for rows in self._colours + self._colours[-2::-1]:
-            self._backend.sparse_relax(self._A, self._order, rows, self._rhs, self._x)
+        if P.nnz == 0 or P.shape[1] >= P.shape[0]:
+            break
+        A = compact(P.T @ (A @ P))
+        A.sort_indices()
+        levels.append(list(_parts_of_level(P, A)))
+        threshold /= 2 if coarsening == "aggregation" else 1
+    nothing = sparse.csr_matrix((0, 0)), np.zeros(0, int), np.zeros(0)
+    matrices, targets, scales = zip(nothing, *chain.from_iterable(levels), strict=True)
+    return Hierarchy(
+        starts=np.concatenate([[0], *(np.diff(each.indptr) for each in matrices)]).cumsum(),
+        columns=np.concatenate([each.indices for each in matrices]),
+        entries=np.concatenate([each.data for each in matrices]),
+        targets=np.concatenate(targets),
+        scales=np.concatenate(scales),
+        sizes=[[len(rows) for _, rows, _ in level] for level in levels],
+    )

@@ -8,10 +8,10 @@ import numpy as np
 
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Array, Flags
-from gpu_tvden.backends.helpers import copy, only
+from gpu_tvden.backends.helpers import copy, sums_for
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.models.base import Model
-from gpu_tvden.models.equation import EquationOptions
+from gpu_tvden.models.equation import Equation, EquationOptions
 from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.multigrid.transfer import Transfer, can_coarsen
 from gpu_tvden.solvers.problem import Problem
@@ -58,59 +58,78 @@ class FAS:
         checks.instance("smoother", self.smoother, StabilizedFixedPoint)
 
 
-class _Level(EquationIteration):
-    """A grid and all those below it. Its right side is the problem's `f`."""
+class _Level:
+    """A grid and all those below it. Its right side is the `f` of its equation's batch."""
 
+    def __init__(self, settings: FAS, problem: Problem, equation: Equation, u: Array) -> None:
+        backend, grid = problem.backend, problem.grid
+        self._backend, self._equation, self._u, self._rhs = backend, equation, u, problem.f
+        self._smoother = Smoother(settings.smoother, equation, in_cycle=True)
+        self._coarser = None
+        if not can_coarsen(grid):
+            return
+        transfer = self._transfer = Transfer(backend, grid)
+        coarse = replace(problem, grid=transfer.coarse, f=transfer.restricted(problem.f))
+        self._coarser = _Level(settings, coarse, _equation_of(settings, coarse), coarse.like_f())
+        self._restricted = coarse.like_f()
+        self._uncorrected, self._correction = problem.like_f(), problem.like_f()
+        self._before, self._after = sums_for(backend, grid, 2), sums_for(backend, grid, 2)
+        self._is_worse = backend.zeros((grid.images,), np.dtype(np.uint8))
+
+    def cycle(self, grid: Grid, linearised: bool = False) -> None:
+        self._smoother.smooth(grid, self._u, self._rhs, STEPS_PER_ROUND, linearised)
+        if self._coarser:
+            self._equation.linearise(grid, self._u, self._rhs, self._before)
+            self._find_correction(grid, self._coarser)
+            self._add_guarded(grid)
+        self._smoother.smooth(grid, self._u, self._rhs, STEPS_PER_ROUND, bool(self._coarser))
+
+    def _find_correction(self, grid: Grid, coarser: _Level) -> None:
+        backend, transfer, restricted = self._backend, self._transfer, self._restricted
+        coarse, rhs = transfer.coarse.only(grid.active), coarser._rhs
+        transfer.restrict(coarse, self._u, restricted)
+        transfer.restrict(coarse, self._equation.residual, rhs)
+        # With a right side of R u, the coarse residual is R u - N(R u).
+        coarser._equation.linearise(coarse, restricted, restricted)
+        backend.combine(coarse, 1.0, rhs, -1.0, coarser._equation.residual, rhs)
+        backend.combine(coarse, 1.0, rhs, 1.0, restricted, rhs)
+        copy(backend, coarse, restricted, coarser._u)
+        coarser.cycle(coarse)
+        backend.combine(coarse, 1.0, coarser._u, -1.0, restricted, restricted)
+        transfer.prolong(grid, restricted, self._correction)
+
+    def _add_guarded(self, grid: Grid) -> None:
+        """Add the first damped correction that does not raise the energy, and linearise there.
+
+        Each trial is limited to the images that the last one made worse, by a mask on the device.
+        """
+        backend, equation, u = self._backend, self._equation, self._u
+        # Near the solution the change in energy is lost in its rounding.
+        energies = self._before, self._after, 4 * float(np.finfo(u.dtype).eps), u.dtype
+        copy(backend, grid, u, self._uncorrected)
+        for damping in _DAMPINGS:
+            backend.combine(grid, 1.0, self._uncorrected, damping, self._correction, u)
+            equation.linearise(grid, u, self._rhs, self._after)
+            assert grid.active is not None
+            backend.mark_worse(grid.active, *energies, self._is_worse)
+            grid = grid.only(self._is_worse)
+        copy(backend, grid, self._uncorrected, u)
+        equation.linearise(grid, u, self._rhs)
+
+
+def _equation_of(settings: FAS, problem: Problem) -> Equation:
+    return problem.model.equation(problem, EquationOptions(gamma=settings.smoother.gamma))
+
+
+class _Cycles(EquationIteration):
     most_steps, patience = 1000, 15
 
     def __init__(self, settings: FAS, problem: Problem) -> None:
-        options = EquationOptions(gamma=settings.smoother.gamma)
-        super().__init__(problem.model.equation(problem, options))
-        self.backend, self.rhs, self._coarser = problem.backend, problem.f, None
-        self._smoother = Smoother(settings.smoother, self._equation, in_cycle=True)
-        if can_coarsen(problem.grid):
-            transfer = self._transfer = Transfer(problem.backend, problem.grid)
-            coarse = replace(problem, grid=transfer.coarse, f=transfer.restricted(problem.f))
-            self._coarser = _Level(settings, coarse)
-            self._restricted, self._trial = coarse.like_f(), problem.like_f()
+        super().__init__(_equation_of(settings, problem))
+        self._finest = _Level(settings, problem, self._equation, self.u)
 
-    def advance(self, grid: Grid, active: Flags, steps: int) -> None:
-        self.cycle(grid, active, linearised=True)
-
-    def cycle(self, grid: Grid, active: Flags, linearised: bool = False) -> None:
-        self._smoother.smooth(grid, self.u, self.rhs, STEPS_PER_ROUND, linearised)
-        if self._coarser:
-            self._add_guarded(grid, active, self._correction(grid, active, self._coarser))
-        self._smoother.smooth(grid, self.u, self.rhs, STEPS_PER_ROUND)
-
-    def _correction(self, grid: Grid, active: Flags, coarser: _Level) -> Array:
-        backend, transfer, restricted = self.backend, self._transfer, self._restricted
-        coarse = transfer.coarse.only(grid.active)
-        self._equation.linearise(grid, self.u, self.rhs)
-        transfer.restrict(coarse, self.u, restricted)
-        transfer.restrict(coarse, self._equation.residual, coarser.rhs)
-        # With a right side of R u, the coarse residual is R u - N(R u).
-        coarser._equation.linearise(coarse, restricted, restricted)
-        backend.combine(coarse, 1.0, coarser.rhs, -1.0, coarser._equation.residual, coarser.rhs)
-        backend.combine(coarse, 1.0, coarser.rhs, 1.0, restricted, coarser.rhs)
-        copy(backend, coarse, restricted, coarser.u)
-        coarser.cycle(coarse, active)
-        backend.combine(coarse, 1.0, coarser.u, -1.0, restricted, restricted)
-        transfer.prolong(grid, restricted, self._smoother.step)
-        return self._smoother.step
-
-    def _add_guarded(self, grid: Grid, active: Flags, correction: Array) -> None:
-        backend, equation, waiting = self.backend, self._equation, active
-        # Near the solution the change in energy is lost in its rounding.
-        ceiling = equation.energy(grid, self.u, self.rhs) * (1 + 4 * np.finfo(self.u.dtype).eps)
-        for damping in _DAMPINGS:
-            backend.combine(grid, 1.0, self.u, damping, correction, self._trial)
-            accepted = waiting & (equation.energy(grid, self._trial, self.rhs) <= ceiling)
-            if accepted.any():
-                copy(backend, only(backend, grid, accepted), self._trial, self.u)
-            waiting = waiting & ~accepted
-            if not waiting.any():
-                return
+    def take_steps(self, grid: Grid, steps: int) -> None:
+        self._finest.cycle(grid, linearised=True)
 
 
 @dataclass
@@ -122,7 +141,7 @@ class FasMethod(ResidualMethod):
         return self.model.working_arrays(1.4 * (14 + 3 * axes)) * overhead
 
     def start(self, problem: Problem) -> ResidualIteration:
-        return _Level(self.settings, problem)
+        return _Cycles(self.settings, problem)
 
 
 class FasWhereStiff(StabilizedMethod):

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from gpu_tvden.arrays.types import Array, Flags, Floats
-from gpu_tvden.backends.protocol import BLACK, RED, Backend, Grid, System
-from gpu_tvden.solvers.problem import Problem
+from gpu_tvden.backends.protocol import BLACK, RED, Grid, Move, System, most_colours
+from gpu_tvden.models.batch import Batch
 
 
 @dataclass(frozen=True)
@@ -29,28 +29,33 @@ class LinearSolver(Protocol):
         """Approximate ``A^-1 rhs``, and return the residual's reduction if it was measured."""
 
 
-def sweep(
-    backend: Backend,
-    grid: Grid,
-    system: System,
-    rhs: Array,
-    colours: tuple[int, ...],
-    u: Array,
-    spare: Array,
-    from_zero: bool,
-) -> None:
-    """Relax `u` on each colour in turn. Unless it starts from zero, their count is even."""
-    current = None if from_zero else u
-    for remaining, colour in zip(range(len(colours), 0, -1), colours, strict=True):
-        target = u if remaining % 2 else spare
-        backend.relax(grid, system, rhs, current, colour, target)
-        current = target
-
-
 class Sweeps:
-    def __init__(self, problem: Problem, system: System) -> None:
-        self._backend, self._system = problem.backend, system
-        self._spare = problem.like_f()
+    """Gauss-Seidel on one system, in as few passes over memory as the back end can take it."""
+
+    def __init__(self, batch: Batch, system: System) -> None:
+        self._batch, self._system = batch, system
+        self._spares: list[Array] = []
+
+    def _spare(self, index: int) -> Array:
+        while len(self._spares) <= index % 2:
+            self._spares.append(self._batch.like_f())
+        return self._spares[index % 2]
+
+    def relax(
+        self,
+        grid: Grid,
+        rhs: Array,
+        start: Array | None,
+        colours: tuple[int, ...],
+        out: Array | Move,
+    ) -> None:
+        """As `Backend.relax`, for any number of colours."""
+        most = most_colours(len(grid.shape))
+        for index, first in enumerate(range(0, len(colours), most)):
+            target = out if first + most >= len(colours) else self._spare(index)
+            some = colours[first : first + most]
+            self._batch.backend.relax(grid, self._system, rhs, start, some, target)
+            start = None if isinstance(target, Move) else target
 
     def solve(self, grid: Grid, active: Flags, rhs: Array, out: Array) -> None:
-        sweep(self._backend, grid, self._system, rhs, (RED, BLACK, RED), out, self._spare, True)
+        self.relax(grid, rhs, None, (RED, BLACK, RED), out)

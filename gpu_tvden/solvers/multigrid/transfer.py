@@ -41,9 +41,13 @@ class Transfer:
         """By linear interpolation."""
         return self._backend.resampler(self._maps(maps.prolongation))
 
-    def repeat(self, values: Array, out: Array, flux_axis: int | None = None) -> None:
-        """Piecewise constant prolongation, which keeps edges. A flux is linear along its axis."""
+    @cached_property
+    def spread(self) -> Filter:
+        """Piecewise constant prolongation, which keeps edges."""
+        return self._backend.resampler(self._maps(maps.repetition))
+
+    def spread_flux(self, values: Array, axis: int, out: Array) -> None:
+        """The same for a flux, which is linear along its own axis."""
         along = self._maps(maps.repetition)
-        if flux_axis is not None:
-            along[flux_axis] = self._maps(maps.flux)[flux_axis]
+        along[axis] = self._maps(maps.flux)[axis]
         self._backend.resampler(along)(self._fine, values, out)

@@ -161,14 +161,14 @@ def _interpolated(problem: Problem, isotropic: bool, level: _Level) -> FusedBreg
         per_image(np.where(wide, FIRST_RHO, np.clip(0.7 * stiffness, 1, most_rho))),
     )
     part = problem.like_f()
-    transfer.repeat(u, part)
+    transfer.spread(grid, u, part)
     backend.combine(grid, 1.0, part, -1.0, problem.f, part)
     scale_each(backend, grid, part, scaled.scale, part)
     iteration.state.put(0, part)
     # Both grids scale their weight to the same number, so p needs no scaling. With t = p, d is 0.
     for axis in range(len(grid.shape)):
         u[...] = p[:, axis]
-        transfer.repeat(u, part, flux_axis=axis)
+        transfer.spread_flux(u, axis, part)
         iteration.state.put(1 + axis, part)
     return iteration
 

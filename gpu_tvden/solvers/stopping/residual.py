@@ -1,4 +1,8 @@
-"""Stopping on a relative residual, for models with no duality gap. It watches for stalls."""
+"""Stopping on a relative residual, for models with no duality gap. It watches for stalls.
+
+A stiff problem's first residual is huge, and its smooth error hardly shows in the later ones. So
+`tol` also limits the square of the distance that is left, over that of the change made.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from gpu_tvden.arrays.types import Array, Flags, Floats
-from gpu_tvden.backends.helpers import copy, only
+from gpu_tvden.backends.helpers import copy, only, products
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.models.equation import Evaluation
 from gpu_tvden.solvers.method import Method
@@ -16,6 +20,9 @@ from gpu_tvden.solvers.scaling import Normalised
 from gpu_tvden.solvers.stopping.driver import Check, Column, Outcome, Status, iterate
 
 _DIVERGED_GROWTH = 1e3
+# Movement is measured while the step count grows by this factor or more, to average out momentum
+# and extrapolation.
+_DRIFT_SPAN = 1.2
 
 
 class ResidualIteration(ABC):
@@ -37,6 +44,40 @@ class ResidualIteration(ABC):
     def evaluate(self, grid: Grid) -> Evaluation: ...
 
 
+class Drift:
+    """Estimates how far an iteration has still to go, from how far it has lately moved.
+
+    The distance to the answer is taken to fall as 1 over the step count. It usually falls faster.
+    """
+
+    def __init__(self, problem: Problem, u: Array) -> None:
+        self._problem, self._u = problem, u
+        #: Two earlier iterates with their steps, the older first.
+        self._kept = [(0, problem.like_f()), (0, problem.like_f())]
+        for _, kept in self._kept:
+            copy(problem.backend, problem.grid, u, kept)
+
+    def _is_old_enough(self, then: int, step: int) -> bool:
+        return step >= _DRIFT_SPAN * then and step > then
+
+    def note(self, grid: Grid, step: int) -> None:
+        """Keep the iterate of a check, if it is time to. This comes after `share_left`."""
+        (_, older), newer = self._kept
+        if self._is_old_enough(newer[0], step):
+            copy(self._problem.backend, grid, self._u, older)
+            self._kept = [newer, (step, older)]
+
+    def share_left(self, grid: Grid, step: int) -> Floats:
+        """Return each image's squared distance to the answer, over its squared change."""
+        older, newer = self._kept
+        then, earlier = newer if self._is_old_enough(newer[0], step) else older
+        moved, change = (
+            products(self._problem.backend, grid, self._u, other).squared_distance
+            for other in (earlier, self._problem.f)
+        )
+        return moved * max(then / max(step - then, 1), 1) ** 2 / np.fmax(change, 1e-300)
+
+
 class RelativeResidual:
     """Stops each image on its own, and keeps its best iterate.
 
@@ -52,11 +93,11 @@ class RelativeResidual:
         self._least_residual = self._least_energy = np.full(images, np.inf)
         self._step, self._improved_at = 0, np.zeros(images)
         self._first: Evaluation | None = None
+        self._drift = Drift(problem, iteration.u)
 
-    def _evaluated(self, live: Flags) -> tuple[Evaluation, Evaluation]:
+    def _evaluated(self, grid: Grid, live: Flags) -> tuple[Evaluation, Evaluation]:
         """Now, and at the first check, which comes before any step."""
         problem, iteration = self._problem, self._iteration
-        grid = only(problem.backend, problem.grid, live)
         if self._first:
             steps = min(iteration.steps_per_check, int(self.limit[0]) - self._step)
             iteration.advance(grid, live, steps)
@@ -70,17 +111,23 @@ class RelativeResidual:
 
     def check(self, live: Flags) -> Check:
         problem, iteration = self._problem, self._iteration
-        (norm, energy), first = self._evaluated(live)
+        grid = only(problem.backend, problem.grid, live)
+        (norm, energy), first = self._evaluated(grid, live)
         residual = np.where(norm == 0, 0, norm / np.fmax(first.norm, 1e-300))
         sound = np.isfinite(residual + energy)
         lower = energy < self._least_energy * (1 - 1e-6)
-        converged = sound & (residual <= problem.tol)
+        is_small, measure = live & sound & (residual <= problem.tol), residual
+        if is_small.any():
+            left = self._drift.share_left(grid, self._step)
+            measure = np.where(is_small, np.maximum(residual, left), residual)
+        self._drift.note(grid, self._step)
+        converged = is_small & (measure <= problem.tol)
         closer = (residual < self._least_residual) & (energy <= first.energy)
-        better = live & sound & (converged | lower | closer)
+        better = live & sound & (is_small | lower | closer)
         if better.any():
             grid = only(problem.backend, problem.grid, better)
             copy(problem.backend, grid, iteration.u, self.best)
-        self.best_residual[better] = residual[better]
+        self.best_residual[better] = measure[better]
         self._improved_at[lower | (residual < 0.99 * self._least_residual)] = self._step
         self._least_residual = np.fmin(self._least_residual, residual)
         self._least_energy = np.fmin(self._least_energy, energy)
@@ -93,7 +140,7 @@ class RelativeResidual:
         statuses = [Status.CONVERGED, Status.DIVERGED, Status.STALLED]
         status = np.select(endings, statuses, Status.OUT_OF_STEPS)
         factor = np.nan * norm if iteration.linear_factor is None else iteration.linear_factor
-        return Check(np.full(len(live), self._step), energy, residual, factor, status)
+        return Check(np.full(len(live), self._step), energy, measure, factor, status)
 
 
 def iterate_to_residual(problem: Problem, iteration: ResidualIteration) -> Outcome:

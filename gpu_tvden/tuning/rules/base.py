@@ -63,5 +63,5 @@ class Rule(ABC, Generic[M]):
     def trials(self, backend: Backend, samples: Samples, edge_scale: Floats) -> Trials:
         """Return loose solves of the model, by the call's own solver."""
         method = method_for(self.model, self.request.solver)
-        setup = Setup(model=self.model, method=method, tol=method.search_tol(self.model.search_tol))
+        setup = Setup(model=self.model, method=method, tol=self.model.search_tol)
         return Trials(setup, backend, samples, edge_scale)
