@@ -33,8 +33,6 @@ class Equation(ABC):
     advice = smoother_advice = ""
     #: Whether N has corners. Momentum then rings, and extra steps at edges help.
     has_kinks = False
-    #: That of the stabilised smoother, where it has any.
-    momentum = 0.8
 
     def __init__(self, batch: Batch) -> None:
         self.batch, self.backend, self.grid = batch, batch.backend, batch.grid

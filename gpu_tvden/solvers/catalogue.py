@@ -12,14 +12,13 @@ from gpu_tvden.models.curvature import CurvatureModel
 from gpu_tvden.models.perona_malik import DiffusionModel
 from gpu_tvden.models.tv.deblurring import BlurredSmoothedTV, BlurredTV
 from gpu_tvden.models.tv.denoising import ROF, GeneralTV, SmoothedTV
-from gpu_tvden.solvers import lagged_diffusivity
+from gpu_tvden.solvers import defaults, lagged_diffusivity
 from gpu_tvden.solvers.admm_deblur import AdmmDeblurring
 from gpu_tvden.solvers.blend import Blending
 from gpu_tvden.solvers.dual_projection import DualMethod, DualProjection
 from gpu_tvden.solvers.lagged_diffusivity import FixedPoint
 from gpu_tvden.solvers.method import Method
-from gpu_tvden.solvers.multigrid.fas import FAS, FasMethod, FasWhereStiff
-from gpu_tvden.solvers.multigrid.red_black import RedBlack
+from gpu_tvden.solvers.multigrid.fas import FAS, FasMethod
 from gpu_tvden.solvers.split_bregman import SplitBregman
 from gpu_tvden.solvers.split_bregman.denoising import (
     FusedDenoising,
@@ -51,7 +50,7 @@ FITS: dict[type[Model], Fit] = {
         solvers={SplitBregman: general_method},
     ),
     SmoothedTV: Fit(
-        default=partial(lagged_diffusivity.denoising, FixedPoint()),
+        default=defaults.smoothed_tv,
         solvers={FixedPoint: lagged_diffusivity.denoising, FAS: FasMethod},
     ),
     BlurredTV: Fit(
@@ -59,15 +58,15 @@ FITS: dict[type[Model], Fit] = {
         solvers={SplitBregman: deblurring_method},
     ),
     BlurredSmoothedTV: Fit(
-        default=partial(lagged_diffusivity.deblurring, FixedPoint()),
+        default=partial(lagged_diffusivity.deblurring, defaults.FIXED_AGGREGATES),
         solvers={FixedPoint: lagged_diffusivity.deblurring},
     ),
     CurvatureModel: Fit(
-        default=partial(FasWhereStiff, StabilizedFixedPoint()),
+        default=defaults.CurvatureByStiffness,
         solvers={StabilizedFixedPoint: StabilizedMethod, FAS: FasMethod},
     ),
     DiffusionModel: Fit(
-        default=partial(lagged_diffusivity.denoising, FixedPoint(linear=RedBlack())),
+        default=partial(lagged_diffusivity.denoising, defaults.FIXED_AGGREGATES),
         solvers={FixedPoint: lagged_diffusivity.denoising},
     ),
     BlendModel: Fit(default=Blending, solvers={}),

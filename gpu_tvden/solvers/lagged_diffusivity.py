@@ -85,7 +85,10 @@ class _Iteration(ResidualIteration):
         copy(backend, grid, problem.f, self.u)
         self._linearise(grid)
         self.advice, self.reference = equation.advice, self._now.norm
-        if settings.continuation and can_coarsen(grid):
+        if problem.start is not None:
+            copy(backend, grid, problem.start, self.u)
+            self._linearise(grid)
+        elif settings.continuation and can_coarsen(grid):
             self._start_from_a_coarser_grid(settings, problem)
         self._linear = linear_solver(settings.linear, problem, equation.system)
         self._krylov = None
@@ -142,7 +145,7 @@ class _LaggedDiffusivity(ResidualMethod):
         return self.model.working_arrays(count) * overhead + set_up_arrays(settings.linear, axes)
 
 
-def denoising(settings: FixedPoint, model: Model) -> Method:
+def denoising(settings: FixedPoint, model: Model) -> ResidualMethod:
     stabilizers.refuse_without_blur(settings.stabilizer)
     return _LaggedDiffusivity(settings, model)
 

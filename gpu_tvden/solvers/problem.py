@@ -101,6 +101,8 @@ class Problem(Batch):
     tol: float
     max_iter: int | None = None
     checkpoint: Checkpoint | None = None
+    #: For an iteration on an `Equation`: where it starts, if not from `f`.
+    start: Array | None = None
     warm_starts: WarmStarts | None = None
     report: Callable[[float], None] | None = None
     #: As in `Parameters`.

@@ -22,6 +22,7 @@ from gpu_tvden.solvers.stopping.residual import ResidualIteration, ResidualMetho
 #: These three are Brito-Loeza and Chen's: steps around a coarse correction, and those at edges.
 STEPS_PER_ROUND = 10
 _EDGE_SHARE, _EDGE_STEPS_PER_STEP = 0.2, 2
+_MOMENTUM = 0.8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +80,7 @@ class Smoother:
         if settings.variant == "sfp1":
             self._colours = [(RED,), (BLACK,)]
         elif not (equation.has_kinks or is_adaptive):
-            self._momentum = equation.momentum
+            self._momentum = _MOMENTUM
         self._sweeps, self._velocity = Sweeps(batch, equation.system), batch.like_f()
         self._edges: Array | None = None
         if is_adaptive:
@@ -120,12 +121,14 @@ class Smoother:
 
 
 class EquationIteration(ResidualIteration):
-    """Base class for an iteration that starts from the image, and runs as a recorded program."""
+    """Base class for an iteration that runs as a recorded program."""
 
-    def __init__(self, equation: Equation) -> None:
+    def __init__(self, equation: Equation, start: Array | None) -> None:
         batch = equation.batch
         self._equation, self.advice, self.u = equation, equation.smoother_advice, batch.like_f()
-        copy(batch.backend, batch.grid, batch.f, self.u)
+        if start is not None:
+            self.reference = equation.evaluate(batch.grid, batch.f, batch.f).norm
+        copy(batch.backend, batch.grid, batch.f if start is None else start, self.u)
         self._live = LiveImages(batch.backend, batch.grid)
         self._programs: dict[int, Program] = {}
 
@@ -147,8 +150,9 @@ class EquationIteration(ResidualIteration):
 class _Iteration(EquationIteration):
     most_steps, patience, steps_per_check = 20_000, 200, STEPS_PER_ROUND
 
-    def __init__(self, settings: StabilizedFixedPoint, equation: Equation) -> None:
-        super().__init__(equation)
+    def __init__(self, settings: StabilizedFixedPoint, problem: Problem) -> None:
+        equation = problem.model.equation(problem, EquationOptions(gamma=settings.gamma))
+        super().__init__(equation, problem.start)
         self._smoother = Smoother(settings, equation, in_cycle=False)
 
     def take_steps(self, grid: Grid, steps: int) -> None:
@@ -164,5 +168,4 @@ class StabilizedMethod(ResidualMethod):
         return self.model.working_arrays(12 + 3 * axes) * overhead
 
     def start(self, problem: Problem) -> ResidualIteration:
-        options = EquationOptions(gamma=self.settings.gamma)
-        return _Iteration(self.settings, problem.model.equation(problem, options))
+        return _Iteration(self.settings, problem)

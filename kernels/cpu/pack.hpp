@@ -180,6 +180,12 @@ TV_INLINE Pack<float> rough_inverse_root(Pack<float> a) {
   return a.of(_mm512_rsqrt14_ps(a.lane));
 #endif
 }
+
+// One step of Newton's method doubles those bits.
+TV_INLINE Pack<float> quick_inverse_root(Pack<float> x) {
+  const Pack<float> rough = rough_inverse_root(x), half = 0.5f * rough;
+  return rough + half * (1.0f - x * rough * rough);
+}
 #endif
 
 template <class T> TV_INLINE Pack<T> log_of_one_plus(Pack<T> x) {

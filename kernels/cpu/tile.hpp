@@ -74,16 +74,15 @@ template <class T, int kAxes> struct PackCell {
 
 // The bytes that a thread keeps for the fields of a tile, by the number of axes. A volume's tile is
 // mostly halo unless it is large.
-constexpr Index kTileBytes[] = {0, 64 << 10, 256 << 10, 768 << 10};
+constexpr Index kTileBytes[] = {0, 64 << 10, 384 << 10, 768 << 10};
 
 // The sides of a whole tile, and where its cells lie in a field.
 template <class T, int kAxes> struct TileShape {
   static constexpr int kLanes = Pack<T>::kCount;
-  int sides[3] = {1, 1, 1}, strides[3] = {0, 0, 1}, corner = 0, field;
+  int sides[3] = {1, 1, 1}, strides[3] = {0, 0, 1}, corner = 0, field, halo;
 
-  TileShape(const Grid& grid, int fields) {
-    constexpr Index kWidest[] = {0, 1024, 128, 64};
-    const int halo = int(grid.reach);
+  TileShape(const Grid& grid, int fields) : halo(int(grid.reach)) {
+    constexpr Index kWidest[] = {0, 1024, 256, 64};
     sides[2] = whole_packs(even_share(grid.size[2], kWidest[kAxes]));
     field = whole_packs(sides[2] + 2 * halo);
     Index rows = kTileBytes[kAxes] / Index(sizeof(T)) / fields / field;
@@ -93,8 +92,8 @@ template <class T, int kAxes> struct TileShape {
       strides[axis] = field, corner += halo * field;
       field *= sides[axis] + 2 * halo, rows /= sides[axis] + 2 * halo;
     }
-    // A row's halo starts in the last pack of the row before, and a stage's last pack overruns.
-    corner += whole_packs(halo), field += whole_packs(halo) + 2 * kLanes;
+    // A stage's first pack looks back, and its last one overruns.
+    corner += kLanes + halo, field += 3 * kLanes;
   }
 
  private:
@@ -133,7 +132,10 @@ class PackTile : public TilePlace<T, kAxes, kOneChannel> {
   }
 
   template <class Stage> TV_INLINE void each(const Margin& margin, Stage stage) {
-    visit<false>(this->box(margin), stage);
+    CellBox box = this->box(margin);
+    // Whole packs are quicker to store. What is set beyond the margin is never used.
+    if (margin.outside >= shape_.halo) box.from[2] = -shape_.halo;
+    visit<false>(box, stage);
   }
   template <class Stage> TV_INLINE void each_own(Stage stage) {
     visit<true>(this->box(Margin(0, 0)), stage);

@@ -41,6 +41,8 @@ template <class S, class T, bool kMinmod> struct CurvatureStages {
         });
       tile.each_own([&](auto& at) TV_INLINE_LAMBDA {
         write_residual(at, at.load(tile.values(rhs, c)), tile.values(residual, c));
+      });
+      tile.each_own([&](auto& at) TV_INLINE_LAMBDA {
         TV_TILE_AXES(axis) add_to_coefficient(at, axis, c, tile.coefficients(coefficients, axis));
       });
     }
@@ -60,7 +62,7 @@ template <class S, class T, bool kMinmod> struct CurvatureStages {
           at.set(inverse(axis), normal), at.set(stiffness(axis), rest);
           continue;
         }
-        const V over_w = inverse_root(normal + rest);
+        const V over_w = quick_inverse_root(normal + rest);
         at.set(inverse(axis), over_w);
         if (kMinmod) continue;
         const V rate = tile.channels() == 1 ? rest * over_w * over_w * over_w : over_w;
@@ -151,7 +153,8 @@ template <class S, class T, bool kMinmod> struct CurvatureStages {
       if (c > 0) bend += at.load(out);
       if (c + 1 < tile.channels()) return at.store(out, bend);
       const V cells = around(at, 0) + around(at, tile.stride(axis));
-      coefficient = gamma * at(stiffness(axis)) * cells + 2 * weight * root(bend) * square(over_w);
+      const V slope = bend * quick_inverse_root(bend + T(1e-36));
+      coefficient = gamma * at(stiffness(axis)) * cells + 2 * weight * slope * square(over_w);
     }
     at.store(out, at.on_inner_face(axis, coefficient * over_h2));
   }

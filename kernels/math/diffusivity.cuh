@@ -54,7 +54,7 @@ template <class T> struct LineariseTv : TileOperation {
         TV_TILE_AXES(axis) {
           if (!isotropic || axis == 3 - S::kAxes) {
             const V squared = isotropic ? pooled : squares[axis] + softening;
-            inverse = inverse_root(squared), lengths += squared * inverse;
+            inverse = quick_inverse_root(squared), lengths += squared * inverse;
           }
           const T gain = w * square(tile.inverse_spacing(axis));
           at.set(stencil.links(axis), at.on_inner_face(axis, gain * inverse));

@@ -36,6 +36,12 @@ TV_INLINE double log_of_one_plus(double x) { return log1p(x); }
 
 template <class V> TV_INLINE V inverse_root(V x) { return V(1) / root(x); }
 
+// The same within a few units in the last place, for x from the least normal number up.
+template <class V> TV_INLINE V quick_inverse_root(V x) { return inverse_root(x); }
+#if defined(__CUDA_ARCH__)
+TV_INLINE float quick_inverse_root(float x) { return rsqrtf(x); }
+#endif
+
 // a < b ? yes : no, lane by lane.
 template <class V> TV_INLINE V if_less(V a, V b, V yes, V no) { return a < b ? yes : no; }
 

@@ -7,12 +7,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gpu_tvden.arrays import checks
-from gpu_tvden.arrays.types import Array, Flags
+from gpu_tvden.arrays.types import Array
 from gpu_tvden.backends.helpers import copy, sums_for
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.models.base import Model
 from gpu_tvden.models.equation import Equation, EquationOptions
-from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.multigrid.transfer import Transfer, can_coarsen
 from gpu_tvden.solvers.problem import Problem
 from gpu_tvden.solvers.stabilized_fixed_point import (
@@ -20,13 +19,10 @@ from gpu_tvden.solvers.stabilized_fixed_point import (
     EquationIteration,
     Smoother,
     StabilizedFixedPoint,
-    StabilizedMethod,
 )
 from gpu_tvden.solvers.stopping.residual import ResidualIteration, ResidualMethod
 
 _DAMPINGS = (1.0, 0.5, 0.25)
-# Above this weight / beta, coarse grids save more than they cost.
-_MULTIGRID_RATIO = 40.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,7 +121,7 @@ class _Cycles(EquationIteration):
     most_steps, patience = 1000, 15
 
     def __init__(self, settings: FAS, problem: Problem) -> None:
-        super().__init__(_equation_of(settings, problem))
+        super().__init__(_equation_of(settings, problem), problem.start)
         self._finest = _Level(settings, problem, self._equation, self.u)
 
     def take_steps(self, grid: Grid, steps: int) -> None:
@@ -142,19 +138,3 @@ class FasMethod(ResidualMethod):
 
     def start(self, problem: Problem) -> ResidualIteration:
         return _Cycles(self.settings, problem)
-
-
-class FasWhereStiff(StabilizedMethod):
-    """The smoother alone, and cycles for the images on which they pay."""
-
-    @property
-    def _cycles(self) -> Method:
-        return FasMethod(FAS(smoother=self.settings), self.model)
-
-    def variants(self, problem: Problem) -> list[tuple[Flags, Method]]:
-        is_stiff = problem.weight > _MULTIGRID_RATIO * problem.edge_scale
-        forms: list[tuple[Flags, Method]] = [(~is_stiff, self), (is_stiff, self._cycles)]
-        return [(chosen, form) for chosen, form in forms if chosen.any()]
-
-    def working_arrays(self, axes: int, overhead: float) -> float:
-        return self._cycles.working_arrays(axes, overhead)

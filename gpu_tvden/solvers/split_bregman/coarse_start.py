@@ -45,10 +45,8 @@ def _is_large(grid: Grid) -> bool:
 
 
 def _stiffness(problem: Problem) -> Floats:
-    """The weight over the mean step between neighbours, from a sample of them."""
-    step = problem.backend.roughness(problem.grid, problem.f, stride=problem.values // 2048 | 1)
-    step *= np.sqrt(problem.f.shape[1])
-    return problem.effective_weight / min(problem.grid.spacing) / step
+    """The weight over the mean step between neighbours."""
+    return problem.effective_weight / min(problem.grid.spacing) / problem.roughness()
 
 
 def _has_wide_holes(problem: Problem) -> Flags:

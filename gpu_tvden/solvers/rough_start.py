@@ -1,0 +1,47 @@
+"""Starting from a few split Bregman steps of TV, for solvers whose own cost many times more."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpu_tvden.arrays.per_image import per_image
+from gpu_tvden.arrays.types import Floats
+from gpu_tvden.models.tv.denoising import ROF
+from gpu_tvden.solvers.problem import Problem
+from gpu_tvden.solvers.scaling import Scaled
+from gpu_tvden.solvers.split_bregman.fused import FusedBregman
+from gpu_tvden.solvers.stopping.residual import ResidualIteration, ResidualMethod
+
+# Half as many leave a tiny beta with twice the steps, and twice as many gain nothing.
+_STEPS = 24
+# Of the image's range. float32 loses a smaller weight.
+_LEAST_WEIGHT = 1e-6
+
+
+@dataclass
+class FromRoughTv(ResidualMethod):
+    """Another method, started from TV at the weight that `weight_for` gives each image."""
+
+    method: ResidualMethod
+    weight_for: Callable[[Problem], Floats]
+    isotropic: bool = True
+
+    @property
+    def trial_case(self) -> str:
+        return self.method.trial_case
+
+    def working_arrays(self, axes: int, overhead: float) -> float:
+        return self.method.working_arrays(axes, overhead) + 1
+
+    def start(self, problem: Problem) -> ResidualIteration:
+        model = ROF(spacing=problem.model.spacing, isotropic=self.isotropic)
+        weight = np.maximum(self.weight_for(problem), _LEAST_WEIGHT * min(model.spacing))
+        scaled = Scaled.of(replace(problem, model=model, weight=weight))
+        iteration = FusedBregman(scaled, self.isotropic).from_the_image()
+        iteration.advance(0, per_image(np.full(len(weight), float(_STEPS))))
+        rough = iteration.finish()
+        del iteration
+        return self.method.start(replace(problem, start=rough))
