@@ -21,6 +21,9 @@ from gpu_tvden.solvers.stabilized_fixed_point import StabilizedFixedPoint, Stabi
 FIXED_AGGREGATES = FixedPoint(linear=AMG("fixed"))
 # Above this weight / beta, coarse grids save more than they cost.
 _MULTIGRID_RATIO = 12.0
+# Cycles that pay take under ten. Where beta is far below the noise they gain nothing on the smoother,
+# and with the min-mod stencil they can keep it from converging.
+_MOST_CYCLES = 12
 # TV at this many times the mean step between neighbours leaves no noise, and few edges move.
 _MOST_TV_WEIGHT = 2.5
 
@@ -41,7 +44,7 @@ class CurvatureByStiffness(StabilizedMethod):
 
     def __init__(self, model: CurvatureModel) -> None:
         super().__init__(StabilizedFixedPoint(), model)
-        self._cycles = FromRoughTv(FasMethod(FAS(), model), _tv_weight_like_curvature)
+        self._cycles = FromRoughTv(FasMethod(FAS(), model, _MOST_CYCLES), _tv_weight_like_curvature)
 
     def variants(self, problem: Problem) -> list[tuple[Flags, Method]]:
         is_stiff = problem.weight > _MULTIGRID_RATIO * problem.edge_scale

@@ -23,6 +23,7 @@ from gpu_tvden.solvers.stabilized_fixed_point import (
 from gpu_tvden.solvers.stopping.residual import ResidualIteration, ResidualMethod
 
 _DAMPINGS = (1.0, 0.5, 0.25)
+_STEPS_FOR_A_CYCLE = 4 * STEPS_PER_ROUND
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,13 +129,36 @@ class _Cycles(EquationIteration):
         self._finest.cycle(grid, linearised=True)
 
 
+class _CyclesThenSteps(_Cycles):
+    """After so many cycles, an iteration is about as much work of the smoother alone."""
+
+    def __init__(self, settings: FAS, problem: Problem, cycles: int) -> None:
+        super().__init__(settings, problem)
+        self._smoother = Smoother(settings.smoother, self._equation, in_cycle=False)
+        self._cycles_left = cycles
+
+    def advance(self, grid: Grid, active: Flags, steps: int) -> None:
+        self._cycles_left -= 1
+        super().advance(grid, active, steps if self._cycles_left >= 0 else _STEPS_FOR_A_CYCLE)
+
+    def take_steps(self, grid: Grid, steps: int) -> None:
+        if self._cycles_left >= 0:
+            super().take_steps(grid, steps)
+        else:
+            self._smoother.smooth(grid, self.u, self._equation.batch.f, steps, linearised=True)
+
+
 @dataclass
 class FasMethod(ResidualMethod):
     settings: FAS
     model: Model
+    #: An image that has not converged by then goes on with the smoother alone.
+    most_cycles: int | None = None
 
     def working_arrays(self, axes: int, overhead: float) -> float:
         return self.model.working_arrays(1.4 * (14 + 3 * axes)) * overhead
 
     def start(self, problem: Problem) -> ResidualIteration:
-        return _Cycles(self.settings, problem)
+        if self.most_cycles is None:
+            return _Cycles(self.settings, problem)
+        return _CyclesThenSteps(self.settings, problem, self.most_cycles)
