@@ -26,18 +26,11 @@ if TYPE_CHECKING:
 Weight: TypeAlias = "ArrayLike | Literal['auto', 'shared', 'ncp']"
 # A weight this far below the image's values changes nothing that float64 can hold.
 NEGLIGIBLE = 1e-20
-# Where an image has no noise, slopes above this share of its range count as edges.
-_LEAST_EDGE = 0.02
 
 
 def require_two_axes(name: str, layout: Layout) -> None:
     if len(layout.space_axes) < 2:
         raise ValueError(f"{name} needs 2 spatial axes, but the image has 1; use TV for signals")
-
-
-def edge_level(sigma: Floats, spread: Floats) -> Floats:
-    """The size of a step that noise could make."""
-    return np.maximum(sigma, _LEAST_EDGE * spread)
 
 
 class ImageStatistics(NamedTuple):
@@ -85,7 +78,7 @@ class Model(ABC):
     edge_scale_power: ClassVar[int]
     default_tol: ClassVar[float] = 1e-4
     #: The scores of a search hardly move once its solves are this close.
-    search_tol: ClassVar[float] = 0.01
+    search_tol: ClassVar[float] = 0.003
     #: Whether the exact answer lies within `limits`.
     keeps_range: ClassVar[bool] = False
 
@@ -172,7 +165,8 @@ class Model(ABC):
     def first_guess(self, scene: ImageStatistics) -> Guess:
         """A typical best weight."""
 
-    def default_edge_scale(self, sigma: Floats, spread: Floats) -> Floats:
+    def default_edge_scale(self, level: Floats) -> Floats:
+        """Return it from the steepest slope that noise, or the ordinary relief, makes."""
         raise NotImplementedError(f"{self.description} has no default edge_scale")
 
     def sample_size(self, channels: int) -> SampleSize:

@@ -18,7 +18,6 @@ from gpu_tvden.models.base import (
     Model,
     ModelSettings,
     Weight,
-    edge_level,
     require_two_axes,
 )
 from gpu_tvden.models.batch import Batch
@@ -91,8 +90,8 @@ class CurvatureModel(Model):
     def first_guess(self, scene: ImageStatistics) -> Guess:
         return Guess(0.7 * scene.sigma * np.sqrt(scene.edge_scale) * scene.channels, ratio=2.5)
 
-    def default_edge_scale(self, sigma: Floats, spread: Floats) -> Floats:
-        return 1.5 * edge_level(sigma, spread) ** 2
+    def default_edge_scale(self, level: Floats) -> Floats:
+        return level**2
 
 
 class CurvatureEquation(Equation):

@@ -18,7 +18,6 @@ from gpu_tvden.models.base import (
     Model,
     ModelSettings,
     Weight,
-    edge_level,
     require_two_axes,
 )
 from gpu_tvden.models.batch import Batch, Scales
@@ -92,8 +91,8 @@ class DiffusionModel(Model):
         slowing = 1 + (0.25 * scene.sigma / scene.edge_scale) ** 2
         return Guess(of_noise * slowing, ratio=2.5)
 
-    def default_edge_scale(self, sigma: Floats, spread: Floats) -> Floats:
-        return 0.2 * edge_level(sigma, spread)
+    def default_edge_scale(self, level: Floats) -> Floats:
+        return 0.35 * level
 
 
 class DiffusionEquation(Equation):

@@ -1,4 +1,4 @@
-"""The range of each image's values."""
+"""The range of each image's values, and their usual slope."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from gpu_tvden.arrays.types import Floats, Native
 from gpu_tvden.backends import bulk
 
 _QUANTILES = np.array([0.05, 0.95])
+# Over so many pixels, white noise adds only a quarter of its level to a median slope.
+_LAG = 4
 
 
 def spreads(images: Native, ranges: Floats) -> Floats:
@@ -24,6 +26,19 @@ def spreads(images: Native, ranges: Floats) -> Floats:
     bottom, top = (below + share * (above - below)).T
     inner = top - bottom
     return np.where(inner > 1e-9 * np.abs(top), inner, np.where(ranges > 0, ranges, 1))
+
+
+def usual_slopes(tiles: Native) -> Floats:
+    """Return the median slope in each image of (image, tile, channel, *space), as an RMS of axes."""
+    medians = [np.zeros(len(tiles))]
+    for axis in range(3, tiles.ndim):
+        if lag := min(_LAG, tiles.shape[axis] - 1):
+            along = np.moveaxis(tiles, axis, -1)
+            # Halves, since a difference can leave the range of the type.
+            rises = np.abs(thinned(along[..., lag:]) / 2 - thinned(along[..., :-lag]) / 2)
+            count = np.full((len(rises), 1), rises.shape[1])
+            medians.append(bulk.medians(rises, count)[:, 0].astype(np.float64) * 2 / lag)
+    return np.asarray(np.hypot.reduce(medians) / np.sqrt(tiles.ndim - 3))
 
 
 class Extent(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from gpu_tvden.arrays.types import Floats, HostArray
 from gpu_tvden.backends import bulk
 from gpu_tvden.noise.distinct import distinct_parts
-from gpu_tvden.noise.extent import Extent
+from gpu_tvden.noise.extent import Extent, usual_slopes
 from gpu_tvden.noise.model import NoiseModel, white_noise
 from gpu_tvden.noise.network import NoisePrediction, Objective
 from gpu_tvden.noise.reading import Reading
@@ -22,6 +22,11 @@ from gpu_tvden.tuning.evidence import FEWEST_KNOWN, Evidence
 
 # The network's level is seldom off by this factor.
 _MISMATCH = 1.5
+# An edge is steeper than these multiples of the noise and of the usual slope. Depth maps would like
+# less, and smooth surfaces more. In a drawing both are 0, and it is this share of the spread.
+_NOISE_IN_EDGES, _RELIEF_IN_EDGES, _LEAST_CLEAN_EDGE = 0.7, 3.0, 0.02
+# White noise below this share of the usual slope cannot be the picture itself.
+_FAINT = 0.2
 
 
 class AssumedNoise(ABC):
@@ -44,9 +49,21 @@ class AssumedNoise(ABC):
         """The level for a rule that takes the noise to be white."""
         return self.sigma
 
-    def scales(self) -> tuple[Floats, Floats]:
-        """Return the noise and the spread of the values, which a default edge scale follows."""
-        return self.sigma, self._evidence.extent.spread
+    @property
+    def faint_sigma(self) -> Floats:
+        """The level of white noise that is too faint for `model` to have it, and otherwise 0."""
+        return np.zeros(len(self._evidence.doubts))
+
+    def edge_level(self) -> Floats:
+        """Return the slope above which a model should see an edge, and not noise or relief."""
+        sigma, slope, spread = self._scales()
+        level = np.hypot(_NOISE_IN_EDGES * sigma, _RELIEF_IN_EDGES * slope)
+        return np.where(sigma > 0, level, np.maximum(level, _LEAST_CLEAN_EDGE * spread))
+
+    def _scales(self) -> tuple[Floats, Floats, Floats]:
+        """Return the noise, the usual slope, and the spread of the values."""
+        evidence = self._evidence
+        return self.sigma, usual_slopes(evidence.samples.values), evidence.extent.spread
 
     def concluded(self, of_probe: Floats) -> Floats:
         """Note any doubts once a rule has relied on this noise, and return the level to report."""
@@ -103,10 +120,22 @@ class MeasuredNoise(AssumedNoise):
         parts = (Extent.of(reading.part.samples.values) for reading in self._readings)
         return Extent._make(map(self._joined, zip(*parts, strict=True)))
 
-    def scales(self) -> tuple[Floats, Floats]:
-        """Those of the distinct pixels and channels, so that padding and copies change neither."""
+    @cached_property
+    def _slopes(self) -> Floats:
+        return self._joined(usual_slopes(reading.part.samples.values) for reading in self._readings)
+
+    @cached_property
+    def faint_sigma(self) -> Floats:
+        """The network sees no noise where TV could remove none, as on a steep, smooth surface."""
+        if not (has_none := (self.sigma == 0) & ~self._findings.has_structure).any():
+            return super().faint_sigma
+        white = self.white_sigma
+        return np.asarray(white * (has_none & (white < _FAINT * self._slopes)))
+
+    def _scales(self) -> tuple[Floats, Floats, Floats]:
+        """Those of the distinct pixels and channels, so that padding and copies change none."""
         sigma = self._joined(reading.prediction.sigma for reading in self._readings)
-        return sigma * (self.sigma > 0), self.extent.spread
+        return sigma * (self.sigma > 0) + self.faint_sigma, self._slopes, self.extent.spread
 
     def fitted(self) -> NoiseModel:
         """Return the fit as it is. A frame of noise alone is a good one to fit, and no mistake."""

@@ -15,7 +15,7 @@ from support import blocks, differences, noisy, psnr
 import gpu_tvden as tv
 from gpu_tvden.arrays import checks
 from gpu_tvden.backends.helpers import products
-from gpu_tvden.models.base import Guess, Model, ModelSettings, edge_level
+from gpu_tvden.models.base import Guess, Model, ModelSettings
 from gpu_tvden.models.equation import Equation, Evaluation
 from gpu_tvden.solvers import catalogue, lagged_diffusivity
 
@@ -44,8 +44,8 @@ class HuberModel(Model):
     def first_guess(self, scene):
         return Guess(0.6 * scene.sigma, ratio=1.6)
 
-    def default_edge_scale(self, sigma, spread):
-        return 0.1 * edge_level(sigma, spread)
+    def default_edge_scale(self, level):
+        return 0.1 * level
 
 
 class HuberEquation(Equation):

@@ -8,6 +8,7 @@ from gpu_tvden.arrays.sampling import Samples
 from gpu_tvden.arrays.types import Floats
 from gpu_tvden.models.base import Model
 from gpu_tvden.noise.extent import Extent
+from gpu_tvden.noise.model import white_noise
 from gpu_tvden.noise.probe import Probe, draw_probe
 from gpu_tvden.tuning import scores, search
 from gpu_tvden.tuning.assumed_noise import AssumedNoise
@@ -28,8 +29,12 @@ class SureRule(Rule[Model]):
     def choose(self, evidence: Evidence, noise: AssumedNoise, edge_scale: Floats) -> Choice:
         probe = draw_probe(noise.model(), evidence.samples)
         weight = self.least_risk(evidence, evidence.samples, probe, edge_scale)
+        if (faint := noise.faint_sigma).any():
+            samples = evidence.samples
+            white = white_noise(faint, samples.channels, len(self.model.spacing))
+            weight += self.least_risk(evidence, samples, draw_probe(white, samples), edge_scale)
         noise.doubt_one_weight()
-        return Choice(weight, noise.concluded(probe.sigma))
+        return Choice(weight, noise.concluded(probe.sigma) + faint)
 
     def least_risk(
         self, evidence: Evidence, samples: Samples, probe: Probe, edge_scale: Floats
