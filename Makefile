@@ -13,7 +13,7 @@ BUILD = $(INSTALL) --editable . --config-settings=build-dir=build/$(notdir $(VEN
 # Many tests start a Python, which needs the bytecode that the installation left out.
 PYTEST := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
-.PHONY: demo docs test test-slow test-cupy13 lint bench parameters notebooks install-test sanitize
+.PHONY: demo docs test test-slow test-cupy13 lint bench papers parameters notebooks install-test sanitize
 
 demo: $(VENV)/.package
 	$(BIN)/python benchmarks/demo.py build
@@ -39,6 +39,10 @@ lint: $(VENV)/.tools
 
 bench: $(VENV)/.package
 	$(BIN)/python benchmarks/speed.py
+
+# Writes the tables of docs/papers.md again.
+papers: $(VENV)/.package
+	$(BIN)/python benchmarks/papers.py
 
 # Trains the noise network again, which takes over an hour.
 parameters: $(VENV)/.tools

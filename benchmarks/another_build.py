@@ -30,7 +30,8 @@ def serve(connection, build):
         start, steps = time.perf_counter(), 0
         for f, weight, model, options in calls:
             options = {"backend": "cpu", "batch_axis": ()} | options
-            result = tv.solve(f, tv.TV(weight, **model), **options)
+            model = tv.TV(weight, **model) if isinstance(model, dict) else model
+            result = tv.solve(f, model, **options)
             steps += np.mean(result.iterations) if np.all(result.converged) else np.inf
         connection.send((time.perf_counter() - start, steps / len(calls)))
 
@@ -90,6 +91,38 @@ def work(builds, folder):
         row(name, *map(round, steps), 1e3 * ours / len(calls), f"{theirs / ours:.2f}")
 
 
+def solvers(builds, folder):
+    """Each at the default `tol`, and all but the first row on six pictures of 256²."""
+    from common import photo, row, table, with_noise
+    from defaults import scenes
+
+    import gpu_tvden as tv
+
+    made = {name: with_noise(clean, 0.06) for name, clean in scenes().items()}
+    crops = with_noise(photo().reshape(8, 64, 8, 64).swapaxes(1, 2).reshape(-1, 64, 64), 0.06)
+    by_amg = {"solver": tv.FixedPoint(), "batch_axis": 0}
+    rows = {"`FixedPoint()` with AMG, 64 images of 64²": ([crops], tv.TV(0.06, beta=1e-4), by_amg)}
+    for name, model in {
+        "`TV(0.06, beta=1e-4)`": tv.TV(0.06, beta=1e-4),
+        "`Curvature(0.003, beta=0.005)`": tv.Curvature(0.003, beta=0.005),
+        "`Curvature(0.5, beta=0.005)`": tv.Curvature(0.5, beta=0.005),
+        "`Diffusion(5, contrast=0.015)`": tv.Diffusion(5, contrast=0.015),
+    }.items():
+        rows[name] = made.values(), model, {}
+    table(
+        "The papers' models against the other build",
+        "Work",
+        "Iterations",
+        "Its",
+        "ms",
+        "Times faster",
+    )
+    for name, (images, model, options) in rows.items():
+        calls = [(f, None, model, options) for f in images]
+        (ours, theirs), steps = builds.compare(calls, SECONDS_PER_ROW)
+        row(name, *map(round, steps), 1e3 * ours / len(calls), f"{theirs / ours:.2f}")
+
+
 def cliffs(builds, folder):
     from cliffs import cells
     from common import row, table
@@ -131,7 +164,7 @@ def sweep(builds, folder):
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (work, cliffs, sweep)}
+    sections = {section.__name__: section for section in (work, solvers, cliffs, sweep)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("build", type=Path, metavar="BUILD")
     parser.add_argument("--data", type=Path, help="a folder as for real_noise.py")

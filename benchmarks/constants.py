@@ -37,6 +37,7 @@ def smooth_models():
     f = with_noise(photo(size=64))
     yield f, tv.Curvature(0.005, beta=0.01)
     yield f, tv.Curvature(0.5, beta=0.01), tv.FAS()
+    yield f, tv.Diffusion(30, contrast=0.02)
     yield f, tv.TV(0.1, beta=1e-4), tv.FixedPoint(continuation=True)
 
 
@@ -47,7 +48,8 @@ CONSTANTS = {
     ("stopping.duality_gap", denoising): "_FIRST_POWER _LEAST_POWER",
     ("admm_deblur", deblurring): "_FIRST_SLOPE _SPREAD_OF_POINTS _STIFFENING _LAGGING _GROWTH",
     ("multigrid.transfer", smooth_models): "_COARSEST_SIDE",
-    ("multigrid.amg_setup", smooth_models): "AGGREGATION_STRENGTH",
+    ("multigrid.fixed_aggregates", smooth_models): "_COEFFICIENT_SHARE",
+    ("rough_start", smooth_models): "_STEPS",
     ("lagged_diffusivity", smooth_models): "_COARSE_TOL",
 }
 
@@ -55,9 +57,9 @@ CONSTANTS = {
 def work(cases):
     counts, advance = [], cpu._Bregman.advance
 
-    def counted(state, plans):
+    def counted(state, plans, *rest):
         counts[-1] += plans[:, 0].sum() * np.prod(state._shape)
-        return advance(state, plans)
+        return advance(state, plans, *rest)
 
     with mock.patch.object(cpu._Bregman, "advance", counted):
         for f, *settings in cases():

@@ -47,3 +47,18 @@ def emulated():
     emulator.streams.finish_all()
     backends.has_gpu.cache_clear()
     backends._warned.clear()
+
+
+@pytest.fixture
+def launches_of(emulated, monkeypatch):
+    """Counts the launches and the downloads of a job. Its kernels are checked, but not run."""
+    bind = emulated.launching.Function.bind
+
+    def count(job):
+        emulated.reset()
+        with monkeypatch.context() as patch:
+            patch.setattr(emulated.launching.Function, "bind", lambda *a: bind(*a) and (lambda: 0))
+            job()
+        return emulated.counts["launch"], emulated.counts["download"]
+
+    return count

@@ -86,6 +86,13 @@ def differences(shape, spacing=None):
     return matrices
 
 
+def random_coefficients(*shape):
+    coefficients = 10 ** np.random.default_rng(0).uniform(-1, 3, (len(shape), *shape))
+    for axis in range(len(shape)):
+        np.moveaxis(coefficients[axis], axis, 0)[-1] = 0
+    return coefficients
+
+
 def blur_matrix(shape, psf):
     impulses = np.eye(int(np.prod(shape))).reshape(-1, *shape)
     return np.array([ndimage.convolve(u, psf, mode="reflect").ravel() for u in impulses]).T
@@ -143,20 +150,22 @@ def convex_loss(seen, data, loss):
     return cp.sum(cp.kl_div(data[known], seen[known]))
 
 
-def problem_of(f, model, backend, tol=1e-4, max_iter=None):
-    """The internal problem for one grey image, for tests of the parts below the API."""
+def problem_of(f, model, backend, tol=1e-4, max_iter=None, is_batch=False):
+    """The internal problem for grey images, for tests of the parts below the API."""
     from gpu_tvden.arrays.layout import Layout
     from gpu_tvden.backends import open_backend
     from gpu_tvden.solvers.catalogue import method_for
     from gpu_tvden.solvers.problem import Parameters
     from gpu_tvden.solvers.routing import Setup
 
-    opened, resolved = open_backend(backend), model._resolve(Layout(f.shape, f.dtype))
+    images = f if is_batch else f[None]
+    opened, resolved = open_backend(backend), model._resolve(Layout(images.shape[1:], f.dtype))
     setup = Setup(model=resolved, method=method_for(resolved, None), tol=tol, max_iter=max_iter)
     parameters = Parameters(
-        weight=np.array([model.weight]), edge_scale=np.array([resolved.edge_scale])
+        weight=np.full(len(images), model.weight),
+        edge_scale=np.full(len(images), resolved.edge_scale),
     )
-    return setup.problem(opened, opened.upload(f[None, None]), parameters)
+    return setup.problem(opened, opened.upload(images[:, None]), parameters)
 
 
 def code_blocks(page, language):

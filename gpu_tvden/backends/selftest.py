@@ -235,7 +235,7 @@ def _coarsen_coefficients(x: Inputs) -> None:
 
 
 def _program(x: Inputs) -> None:
-    """The second image gets worse, and only that one takes the last step."""
+    """Call by call, and recorded. Only the image that gets worse takes the last step."""
     backend, grid = x.backend, x.grid
     u, rhs, system = x.values(), x.values(), x.system()
     model, before, after = (x.each(), x.each(), True, 1.0), x.linearised(), x.linearised()
@@ -251,6 +251,8 @@ def _program(x: Inputs) -> None:
         backend.mark_worse(everyone, *energies, 0.0, x.dtype, worse)
         backend.relax(grid.only(worse), system, rhs, None, (RED, BLACK), u)
 
+    work()
+    backend.combine(grid, 1.0, rhs, 0.0, rhs, u)
     backend.record(work)()
     x.arrays.append(worse)
 

@@ -165,7 +165,7 @@ class Model(ABC):
     def first_guess(self, scene: ImageStatistics) -> Guess:
         """A typical best weight."""
 
-    def default_edge_scale(self, level: Floats) -> Floats:
+    def default_edge_scale(self, level: Floats, channels: int) -> Floats:
         """Return it from the steepest slope that noise, or the ordinary relief, makes."""
         raise NotImplementedError(f"{self.description} has no default edge_scale")
 

@@ -88,10 +88,10 @@ class CurvatureModel(Model):
         return CurvatureEquation(batch, self.minmod, options.gamma)
 
     def first_guess(self, scene: ImageStatistics) -> Guess:
-        return Guess(0.7 * scene.sigma * np.sqrt(scene.edge_scale) * scene.channels, ratio=2.5)
+        return Guess(0.7 * scene.sigma * np.sqrt(scene.edge_scale * scene.channels), ratio=2.5)
 
-    def default_edge_scale(self, level: Floats) -> Floats:
-        return level**2
+    def default_edge_scale(self, level: Floats, channels: int) -> Floats:
+        return channels * level**2  # squared slopes are summed over the channels
 
 
 class CurvatureEquation(Equation):

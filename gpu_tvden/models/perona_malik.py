@@ -91,7 +91,7 @@ class DiffusionModel(Model):
         slowing = 1 + (0.25 * scene.sigma / scene.edge_scale) ** 2
         return Guess(of_noise * slowing, ratio=2.5)
 
-    def default_edge_scale(self, level: Floats) -> Floats:
+    def default_edge_scale(self, level: Floats, channels: int) -> Floats:
         return 0.35 * level
 
 

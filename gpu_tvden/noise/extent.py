@@ -29,7 +29,7 @@ def spreads(images: Native, ranges: Floats) -> Floats:
 
 
 def usual_slopes(tiles: Native) -> Floats:
-    """Return the median slope in each image of (image, tile, channel, *space), as an RMS of axes."""
+    """Return the RMS over the axes of the median slope, for (image, tile, channel, *space)."""
     medians = [np.zeros(len(tiles))]
     for axis in range(3, tiles.ndim):
         if lag := min(_LAG, tiles.shape[axis] - 1):

@@ -119,7 +119,9 @@ class Blending(Method):
         components, f = mixture.components, problem.f[:, None]
         known: Native = problem.masked and problem.masked.known[:, None]
         tv = model.pilot
-        setup = Setup(model=tv, method=pilot_method(tv), tol=problem.tol, max_iter=problem.max_iter)
+        # Then the pilots of a tile and of the whole image agree within `tol`.
+        tol = problem.tol / 2
+        setup = Setup(model=tv, method=pilot_method(tv), tol=tol, max_iter=problem.max_iter)
         to_pilot, outcome = pilot_change(backend, setup, f, known, problem.weight, mixture)
 
         data = components.of(f)

@@ -21,8 +21,8 @@ from gpu_tvden.solvers.stabilized_fixed_point import StabilizedFixedPoint, Stabi
 FIXED_AGGREGATES = FixedPoint(linear=AMG("fixed"))
 # Above this weight / beta, coarse grids save more than they cost.
 _MULTIGRID_RATIO = 12.0
-# Cycles that pay take under ten. Where beta is far below the noise they gain nothing on the smoother,
-# and with the min-mod stencil they can keep it from converging.
+# Cycles that pay take under ten. Where beta is far below the noise they gain nothing on the
+# smoother, and with the min-mod stencil they can keep it from converging.
 _MOST_CYCLES = 12
 # TV at this many times the mean step between neighbours leaves no noise, and few edges move.
 _MOST_TV_WEIGHT = 2.5

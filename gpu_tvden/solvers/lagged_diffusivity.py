@@ -81,6 +81,7 @@ class _Iteration(ResidualIteration):
         options = EquationOptions(stabilizer=settings.stabilizer)
         equation = self._equation = problem.model.equation(problem, options)
         self.u, self._scaled, self._step = (problem.like_f() for _ in range(3))
+        self._has_coarse_grids = isinstance(settings.linear, AMG)
         self._sum = sums_for(backend, grid, 1)
         copy(backend, grid, problem.f, self.u)
         self._linearise(grid)
@@ -106,7 +107,8 @@ class _Iteration(ResidualIteration):
 
     def _linearise(self, grid: Grid) -> None:
         equation, backend = self._equation, self._equation.backend
-        energy = equation.evaluate(grid, self.u, equation.batch.f).energy
+        norm, energy = equation.evaluate(grid, self.u, equation.batch.f)
+        self.smooth_error = 0.0 if self._has_coarse_grids else norm
         backend.divide_by_diagonal(
             grid, equation.system, equation.residual, self._scaled, self._sum
         )

@@ -158,6 +158,11 @@ class _Iteration(EquationIteration):
     def take_steps(self, grid: Grid, steps: int) -> None:
         self._smoother.smooth(grid, self.u, self._equation.batch.f, steps, linearised=True)
 
+    def evaluate(self, grid: Grid) -> Evaluation:
+        found = super().evaluate(grid)
+        self.smooth_error = found.norm
+        return found
+
 
 @dataclass
 class StabilizedMethod(ResidualMethod):

@@ -33,7 +33,7 @@ class Chooser:
         rule, edge_scale = rule_for(self.model, self.request), given.edge_scale
         noise = self._assumed(evidence, rule.objective, given.noise_sigma)
         if edge_scale is None:
-            edge_scale = self.model.default_edge_scale(noise.edge_level())
+            edge_scale = self.model.default_edge_scale(noise.edge_level(), samples.channels)
         if given.weight is None:
             given = replace(given, **rule.choose(evidence, noise, edge_scale)._asdict())
         return replace(given, edge_scale=edge_scale, doubts=evidence.doubts)

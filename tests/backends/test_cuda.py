@@ -158,7 +158,9 @@ def test_only_deblurring_needs_cufft(emulated, monkeypatch, capsys):
 
 def test_amg_loads_no_other_library(emulated):
     tv.solve(noisy(20, 22), tv.TV(0.1, beta=1e-3), tv.FixedPoint(linear=tv.AMG()), backend="cuda")
-    assert "SparseRelax_double" in {name for kind, name in emulated.log if kind == "launch"}
+    launched = {name for kind, name in emulated.log if kind == "launch"}
+    cycle = "Fill", "SparseProduct", "SparseRelax"
+    assert kernels.resident(8, tuple(kernels.operation(name, 8) for name in cycle)).name in launched
     assert not {"cupyx.cusparse", "cupy_backends.cuda.libs.cusparse"} & set(sys.modules)
 
 

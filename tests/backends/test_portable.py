@@ -27,7 +27,7 @@ def test_matches_numpy(compiler, runner, tmp_path):
     sources = "tests/backends/portable.cpp", "kernels/cpu/launch.cpp", "kernels/cpu/threads.cpp"
     subprocess.run([*compiler, *flags, *sources, "-o", tmp_path / "run"], check=True, cwd=ROOT)
     printed = subprocess.check_output([*runner, tmp_path / "run"]).split()
-    u, relaxed = np.array(printed, float).reshape(2, 40, 75)
+    u, halved, relaxed = np.array(printed, float).reshape(3, 40, 75)
 
     f = (np.arange(3000) ** 2 % 101 / 128).reshape(1, 1, 40, 75)
     grid = Grid(1, (40, 75), (1.0, 1.0))
@@ -35,6 +35,7 @@ def test_matches_numpy(compiler, runner, tmp_path):
     state.start(0.5)
     state.advance(np.array([[9, 0.5, 1, 0.25, 0.125, 4]]))
     np.testing.assert_allclose(u, state.finish(np.zeros(1), np.ones(1))[0, 0], atol=1e-5)
+    np.testing.assert_allclose(halved, (u + f[0, 0]) / 2, atol=1e-6)
     np.testing.assert_allclose(
         relaxed, np.where(sum(np.indices(u.shape)) % 2, u / 2, f[0, 0]), atol=1e-6
     )

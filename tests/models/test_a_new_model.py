@@ -44,7 +44,7 @@ class HuberModel(Model):
     def first_guess(self, scene):
         return Guess(0.6 * scene.sigma, ratio=1.6)
 
-    def default_edge_scale(self, level):
+    def default_edge_scale(self, level, channels):
         return 0.1 * level
 
 

@@ -3,7 +3,16 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from support import blocks, convex_tv, differences, noisy, problem_of, rms, with_noise
+from support import (
+    blocks,
+    convex_tv,
+    differences,
+    noisy,
+    problem_of,
+    random_coefficients,
+    rms,
+    with_noise,
+)
 
 import gpu_tvden as tv
 from gpu_tvden.backends.protocol import System
@@ -13,6 +22,7 @@ from gpu_tvden.solvers.multigrid.amg import VCycle
 COARSENINGS = ["aggregation", "ruge-stuben", "chang"]
 SOLVERS = {
     **{name: tv.FixedPoint(linear=tv.AMG(name)) for name in COARSENINGS},
+    "fixed": tv.FixedPoint(linear=tv.AMG("fixed")),
     "no krylov": tv.FixedPoint(krylov=None),
     "red-black": tv.FixedPoint(linear=tv.RedBlack(), krylov=tv.Krylov(3, 3)),
     "continuation": tv.FixedPoint(continuation=True),
@@ -23,13 +33,6 @@ SOLVERS = {
 def two_levels(size, ratio):
     clean = np.where(blocks(size, size) > 0.5, 120.0, 10.0)
     return with_noise(clean, ratio * rms(clean)), ratio * rms(clean)
-
-
-def random_coefficients(*shape):
-    coefficients = 10 ** np.random.default_rng(0).uniform(-1, 3, (len(shape), *shape))
-    for axis in range(len(shape)):
-        np.moveaxis(coefficients[axis], axis, 0)[-1] = 0
-    return coefficients
 
 
 @pytest.mark.parametrize("solver", SOLVERS.values(), ids=list(SOLVERS))

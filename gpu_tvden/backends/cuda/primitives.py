@@ -113,7 +113,8 @@ class CudaPrimitives(DeviceMemory, CompiledOperations):
         """Bind the operation's kernel, and the one that merges its totals if they are wanted."""
         name, dtype, grid, packed, arguments, sums = call
         if not kernels.operations()[name].is_tiled:
-            return [partial(self.bind(name, dtype, grid, packed, 0, *arguments), grid.images)]
+            launch, blocks = self.bind(name, dtype, grid, packed, 0, *arguments)
+            return [partial(launch, grid.images * blocks)]
         pixels = math.prod(grid.shape)
         blocks = min(-(-pixels // _PIXELS_PER_TILE), _MOST_BLOCKS_PER_IMAGE)
         mask = (0, self.unused("uint8")) if grid.active is None else (1, grid.active)

@@ -28,13 +28,16 @@ def _is_small(call: Call) -> bool:
     return math.prod(call.grid.shape) <= MOST_RESIDENT_PIXELS
 
 
+def _address(array: Native | None) -> int:
+    return 0 if array is None else int(array.data.ptr)
+
+
 def _instructions(calls: list[Call], members: list[Kernel], device: int) -> HostArray:
     table = np.zeros(len(calls), _INSTRUCTION)
     for row, call in zip(table, calls, strict=True):
         kernel = kernels.operation_for(call)
         row["grid"], row["operation"] = call.packed, members.index(kernel)
-        for name, array in ("active", call.grid.active), ("totals", call.sums):
-            row[name] = 0 if array is None else array.data.ptr
+        row["active"], row["totals"] = _address(call.grid.active), _address(call.sums)
         pairs = zip(kernel.own_parameters, call.arguments, strict=True)
         row["words"][: len(call.arguments)] = [as_word(*pair, device) for pair in pairs]
     return table.view(np.uint8)

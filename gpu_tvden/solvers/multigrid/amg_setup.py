@@ -18,6 +18,8 @@ from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.backends.sparse import Hierarchy
 
 Matrix: TypeAlias = Any  # a SciPy CSR matrix
+#: Rows of a `Hierarchy`, with their targets and their scales.
+_Part: TypeAlias = tuple[Matrix, HostArray, HostArray]
 
 _MOST_LEVELS = 30
 
@@ -131,8 +133,8 @@ def chang(A: Matrix, threshold: float) -> Matrix:
 INTERPOLATIONS = {"aggregation": aggregation, "ruge-stuben": ruge_stuben, "chang": chang}
 
 
-def _parts_of_level(P: Matrix, A: Matrix) -> Iterator[tuple[Matrix, HostArray, HostArray]]:
-    """Yield each part of a level of a `Hierarchy`, with its targets and its scales."""
+def _parts_of_level(P: Matrix, A: Matrix) -> Iterator[_Part]:
+    """Yield the restriction, the prolongation, and each colour of the coarse matrix."""
     for transfer in compact(P.T), P:
         yield transfer, np.arange(transfer.shape[0]), np.zeros(transfer.shape[0])
     colours, scales = vertex_coloring(A, method="MIS"), 1 / A.diagonal()
@@ -143,7 +145,8 @@ def _parts_of_level(P: Matrix, A: Matrix) -> Iterator[tuple[Matrix, HostArray, H
 
 def set_up(coarsening: str, coefficients: HostArray, shift: float, threshold: float) -> Hierarchy:
     """Return one image's levels. `threshold` is the strength of a connection on the finest."""
-    A, levels = assemble(coefficients, shift), []
+    A = assemble(coefficients, shift)
+    levels: list[list[_Part]] = []
     while len(levels) < _MOST_LEVELS and A.shape[0] > 1:
         P = compact(INTERPOLATIONS[coarsening](A, threshold))
         # With no strong connections left, the smoother alone is a good solver.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gpu_tvden.arrays import checks
-from gpu_tvden.arrays.types import Array
+from gpu_tvden.arrays.types import Array, Flags
 from gpu_tvden.backends.helpers import copy, sums_for
 from gpu_tvden.backends.protocol import Grid
 from gpu_tvden.models.base import Model
@@ -131,6 +131,9 @@ class _Cycles(EquationIteration):
 
 class _CyclesThenSteps(_Cycles):
     """After so many cycles, an iteration is about as much work of the smoother alone."""
+
+    # The residual can pause for long while an edge creeps.
+    patience = 60
 
     def __init__(self, settings: FAS, problem: Problem, cycles: int) -> None:
         super().__init__(settings, problem)

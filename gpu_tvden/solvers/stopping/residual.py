@@ -36,6 +36,9 @@ class ResidualIteration(ABC):
     linear_factor: Floats | None = None
     #: What the residual is relative to, if not to its first value.
     reference: Floats | None = None
+    #: Without coarse grids, smooth error can be too slow to show as movement. It is then about the
+    #: norm of the plain residual, which such an iteration keeps here.
+    smooth_error: Floats | float = 0.0
 
     @abstractmethod
     def advance(self, grid: Grid, active: Flags, steps: int) -> None: ...
@@ -67,15 +70,19 @@ class Drift:
             copy(self._problem.backend, grid, self._u, older)
             self._kept = [newer, (step, older)]
 
-    def share_left(self, grid: Grid, step: int) -> Floats:
-        """Return each image's squared distance to the answer, over its squared change."""
+    def share_left(self, grid: Grid, step: int, least: Floats | float) -> Floats:
+        """Return each image's squared distance to the answer, over its squared change.
+
+        The distance is taken to be `least` or more.
+        """
         older, newer = self._kept
         then, earlier = newer if self._is_old_enough(newer[0], step) else older
         moved, change = (
             products(self._problem.backend, grid, self._u, other).squared_distance
             for other in (earlier, self._problem.f)
         )
-        return moved * max(then / max(step - then, 1), 1) ** 2 / np.fmax(change, 1e-300)
+        left = moved * max(then / max(step - then, 1), 1) ** 2
+        return np.maximum(left, np.square(least)) / np.fmax(change, 1e-300)
 
 
 class RelativeResidual:
@@ -118,7 +125,7 @@ class RelativeResidual:
         lower = energy < self._least_energy * (1 - 1e-6)
         is_small, measure = live & sound & (residual <= problem.tol), residual
         if is_small.any():
-            left = self._drift.share_left(grid, self._step)
+            left = self._drift.share_left(grid, self._step, iteration.smooth_error)
             measure = np.where(is_small, np.maximum(residual, left), residual)
         self._drift.note(grid, self._step)
         converged = is_small & (measure <= problem.tol)
@@ -153,7 +160,11 @@ def iterate_to_residual(problem: Problem, iteration: ResidualIteration) -> Outco
 
 
 class ResidualMethod(Method):
-    """It works in units in which the image's range is near 1."""
+    """Base class for solvers that stop on a relative residual. It normalises the image first."""
+
+    @property
+    def trial_case(self) -> str:
+        return "relax"
 
     @abstractmethod
     def start(self, problem: Problem) -> ResidualIteration: ...
