@@ -9,6 +9,7 @@ import importlib.machinery
 import multiprocessing
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -23,10 +24,15 @@ def serve(connection, build):
         sys.meta_path.insert(0, importlib.machinery.PathFinder)
     import gpu_tvden as tv
 
+    warnings.simplefilter("ignore")
     assert not build or Path(tv.__file__).is_relative_to(build.resolve()), tv.__file__
     calls = []
     while True:
         calls = connection.recv() or calls
+        if isinstance(calls, tuple):  # one call, whose image is wanted
+            f, _, model, options = calls
+            connection.send(tv.solve(f, model, backend="cpu", **options).image)
+            continue
         start, steps = time.perf_counter(), 0
         for f, weight, model, options in calls:
             options = {"backend": "cpu", "batch_axis": ()} | options
@@ -44,13 +50,28 @@ class Builds:
             context.Process(target=serve, args=(theirs, build), daemon=True).start()
             self._connections.append(ours)
 
-    def compare(self, calls, seconds, turns=3):
+    def image(self, side, call):
+        self._connections[side].send(call)
+        return self._connections[side].recv()
+
+    def cut_to_equal_error(self, call):
+        """The call with just the iterations that this build needs to be as near its limit."""
+        f, weight, model, options = call
+        tight = np.float64(f), weight, model, options | {"tol": 1e-7}
+        wanted, limit = np.std(self.image(1, call) - self.image(1, tight)), self.image(0, tight)
+        for steps in range(1, 1000):
+            cut = f, weight, model, options | {"max_iter": steps, "tol": 1e-6}
+            if np.std(self.image(0, cut) - limit) <= wanted:
+                return cut
+        raise RuntimeError("this build does not reach the other's error")
+
+    def compare(self, calls, seconds, turns=3, ours=None):
         """The best times and the mean steps, of this build and of the other."""
         found, end = [], time.perf_counter() + seconds
         while len(found) < turns or time.perf_counter() < end:
             turn = []
-            for connection in self._connections:
-                connection.send(None if found else calls)
+            for connection, own in zip(self._connections, (ours or calls, calls), strict=True):
+                connection.send(None if found else own)
                 turn.append(connection.recv())
             found.append(turn)
         return np.min(found, axis=0).T
@@ -92,7 +113,7 @@ def work(builds, folder):
 
 
 def solvers(builds, folder):
-    """Each at the default `tol`, and all but the first row on six pictures of 256²."""
+    """All but the first row on six pictures of 256²."""
     from common import photo, row, table, with_noise
     from defaults import scenes
 
@@ -109,18 +130,14 @@ def solvers(builds, folder):
         "`Diffusion(5, contrast=0.015)`": tv.Diffusion(5, contrast=0.015),
     }.items():
         rows[name] = made.values(), model, {}
-    table(
-        "The papers' models against the other build",
-        "Work",
-        "Iterations",
-        "Its",
-        "ms",
-        "Times faster",
-    )
+    columns = "ms", "Times faster at the default `tol`", "At equal error"
+    table("The papers' models against the other build", "Work", *columns)
     for name, (images, model, options) in rows.items():
         calls = [(f, None, model, options) for f in images]
-        (ours, theirs), steps = builds.compare(calls, SECONDS_PER_ROW)
-        row(name, *map(round, steps), 1e3 * ours / len(calls), f"{theirs / ours:.2f}")
+        (ours, theirs), _ = builds.compare(calls, SECONDS_PER_ROW)
+        cut = [*map(builds.cut_to_equal_error, calls)]
+        (equal, again), _ = builds.compare(calls, SECONDS_PER_ROW, ours=cut)
+        row(name, 1e3 * ours / len(calls), f"{theirs / ours:.1f}", f"{again / equal:.1f}")
 
 
 def cliffs(builds, folder):

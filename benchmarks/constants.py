@@ -49,7 +49,6 @@ CONSTANTS = {
     ("admm_deblur", deblurring): "_FIRST_SLOPE _SPREAD_OF_POINTS _STIFFENING _LAGGING _GROWTH",
     ("multigrid.transfer", smooth_models): "_COARSEST_SIDE",
     ("multigrid.fixed_aggregates", smooth_models): "_COEFFICIENT_SHARE",
-    ("rough_start", smooth_models): "_STEPS",
     ("lagged_diffusivity", smooth_models): "_COARSE_TOL",
 }
 

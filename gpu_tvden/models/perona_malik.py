@@ -92,7 +92,7 @@ class DiffusionModel(Model):
         return Guess(of_noise * slowing, ratio=2.5)
 
     def default_edge_scale(self, level: Floats, channels: int) -> Floats:
-        return 0.35 * level
+        return 0.25 * level
 
 
 class DiffusionEquation(Equation):

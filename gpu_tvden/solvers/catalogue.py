@@ -62,11 +62,11 @@ FITS: dict[type[Model], Fit] = {
         solvers={FixedPoint: lagged_diffusivity.deblurring},
     ),
     CurvatureModel: Fit(
-        default=defaults.CurvatureByStiffness,
+        default=defaults.curvature,
         solvers={StabilizedFixedPoint: StabilizedMethod, FAS: FasMethod},
     ),
     DiffusionModel: Fit(
-        default=partial(lagged_diffusivity.denoising, defaults.FIXED_AGGREGATES),
+        default=defaults.diffusion,
         solvers={FixedPoint: lagged_diffusivity.denoising},
     ),
     BlendModel: Fit(default=Blending, solvers={}),

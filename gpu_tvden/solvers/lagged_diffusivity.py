@@ -75,6 +75,8 @@ class _Iteration(ResidualIteration):
     """The residual that it measures is divided by the system's diagonal."""
 
     most_steps, patience = 5000, 100
+    # A few cycles remove the noise. What is left is the slow settling of the edges.
+    head_start = 12
 
     def __init__(self, settings: FixedPoint, problem: Problem) -> None:
         backend, grid = problem.backend, problem.grid

@@ -1,4 +1,4 @@
-"""Starting from a few split Bregman steps of TV, for solvers whose own cost many times more."""
+"""Starting from a rough TV result, for solvers whose own steps cost many times more."""
 
 from __future__ import annotations
 
@@ -7,16 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpu_tvden.arrays.per_image import per_image
 from gpu_tvden.arrays.types import Floats
 from gpu_tvden.models.tv.denoising import ROF
 from gpu_tvden.solvers.problem import Problem
 from gpu_tvden.solvers.scaling import Scaled
 from gpu_tvden.solvers.split_bregman.fused import FusedBregman
+from gpu_tvden.solvers.stopping.duality_gap import iterate_to_bound
 from gpu_tvden.solvers.stopping.residual import ResidualIteration, ResidualMethod
 
-# Half as many leave a tiny beta with twice the steps, and twice as many gain nothing.
-_STEPS = 24
 # Of the image's range. float32 loses a smaller weight.
 _LEAST_WEIGHT = 1e-6
 
@@ -27,6 +25,9 @@ class FromRoughTv(ResidualMethod):
 
     method: ResidualMethod
     weight_for: Callable[[Problem], Floats]
+    #: TV's proven error, as a share of its change, and the most steps that it may take for that.
+    tol: float
+    most_steps: int
     isotropic: bool = True
 
     @property
@@ -39,9 +40,10 @@ class FromRoughTv(ResidualMethod):
     def start(self, problem: Problem) -> ResidualIteration:
         model = ROF(spacing=problem.model.spacing, isotropic=self.isotropic)
         weight = np.maximum(self.weight_for(problem), _LEAST_WEIGHT * min(model.spacing))
-        scaled = Scaled.of(replace(problem, model=model, weight=weight))
+        quiet = replace(problem, tol=self.tol, max_iter=self.most_steps, report=None)
+        scaled = Scaled.of(replace(quiet, model=model, weight=weight))
         iteration = FusedBregman(scaled, self.isotropic).from_the_image()
-        iteration.advance(0, per_image(np.full(len(weight), float(_STEPS))))
+        iterate_to_bound(scaled, iteration)
         rough = iteration.finish()
         del iteration
         return self.method.start(replace(problem, start=rough))

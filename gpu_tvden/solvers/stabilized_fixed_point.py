@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,16 @@ from gpu_tvden.solvers.stopping.residual import ResidualIteration, ResidualMetho
 #: These three are Brito-Loeza and Chen's: steps around a coarse correction, and those at edges.
 STEPS_PER_ROUND = 10
 _EDGE_SHARE, _EDGE_STEPS_PER_STEP = 0.2, 2
-_MOMENTUM = 0.8
+
+
+class Pace(NamedTuple):
+    """How the smoother runs. The default suits the stiffness of a fourth-order equation."""
+
+    momentum: float = 0.8
+    steps_per_check: int = STEPS_PER_ROUND
+
+
+_USUAL_PACE = Pace()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +79,13 @@ class StabilizedFixedPoint:
 class Smoother:
     """Steps of any `Equation` on one grid. They never wait, so they can be recorded."""
 
-    def __init__(self, settings: StabilizedFixedPoint, equation: Equation, in_cycle: bool) -> None:
+    def __init__(
+        self,
+        settings: StabilizedFixedPoint,
+        equation: Equation,
+        in_cycle: bool,
+        pace: Pace = _USUAL_PACE,
+    ) -> None:
         batch, is_adaptive = equation.batch, settings.adaptive
         self._equation, self._backend = equation, equation.backend
         if is_adaptive is None:
@@ -80,7 +95,7 @@ class Smoother:
         if settings.variant == "sfp1":
             self._colours = [(RED,), (BLACK,)]
         elif not (equation.has_kinks or is_adaptive):
-            self._momentum = _MOMENTUM
+            self._momentum = pace.momentum
         self._sweeps, self._velocity = Sweeps(batch, equation.system), batch.like_f()
         self._edges: Array | None = None
         if is_adaptive:
@@ -148,12 +163,13 @@ class EquationIteration(ResidualIteration):
 
 
 class _Iteration(EquationIteration):
-    most_steps, patience, steps_per_check = 20_000, 200, STEPS_PER_ROUND
+    most_steps, patience = 20_000, 200
 
-    def __init__(self, settings: StabilizedFixedPoint, problem: Problem) -> None:
+    def __init__(self, settings: StabilizedFixedPoint, problem: Problem, pace: Pace) -> None:
         equation = problem.model.equation(problem, EquationOptions(gamma=settings.gamma))
         super().__init__(equation, problem.start)
-        self._smoother = Smoother(settings, equation, in_cycle=False)
+        self._smoother = Smoother(settings, equation, in_cycle=False, pace=pace)
+        self.steps_per_check = pace.steps_per_check
 
     def take_steps(self, grid: Grid, steps: int) -> None:
         self._smoother.smooth(grid, self.u, self._equation.batch.f, steps, linearised=True)
@@ -168,9 +184,10 @@ class _Iteration(EquationIteration):
 class StabilizedMethod(ResidualMethod):
     settings: StabilizedFixedPoint
     model: Model
+    pace: Pace = _USUAL_PACE
 
     def working_arrays(self, axes: int, overhead: float) -> float:
         return self.model.working_arrays(12 + 3 * axes) * overhead
 
     def start(self, problem: Problem) -> ResidualIteration:
-        return _Iteration(self.settings, problem)
+        return _Iteration(self.settings, problem, self.pace)

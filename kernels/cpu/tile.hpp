@@ -88,7 +88,7 @@ template <class T, int kAxes> struct TileShape {
     Index rows = kTileBytes[kAxes] / Index(sizeof(T)) / fields / field;
     for (int axis = 1; axis >= 3 - kAxes; --axis) {
       const Index share = axis == 3 - kAxes ? rows : Index(sqrt(double(rows)));
-      sides[axis] = even_share(grid.size[axis], std::max<Index>(share - 2 * halo, 1));
+      sides[axis] = even_share(grid.size[axis], std::max<Index>(share - 2 * halo, 1), 2);
       strides[axis] = field, corner += halo * field;
       field *= sides[axis] + 2 * halo, rows /= sides[axis] + 2 * halo;
     }
@@ -98,8 +98,10 @@ template <class T, int kAxes> struct TileShape {
 
  private:
   static int whole_packs(int cells) { return (cells + kLanes - 1) / kLanes * kLanes; }
-  static int even_share(Index size, Index most) {
-    const Index count = (size + most - 1) / most;
+  // If there are several shares, their count is a `multiple`, which threads can divide evenly.
+  static int even_share(Index size, Index most, Index multiple = 1) {
+    Index count = (size + most - 1) / most;
+    if (count > 1) count = (count + multiple - 1) / multiple * multiple;
     return int((size + count - 1) / count);
   }
 };

@@ -91,7 +91,7 @@ def test_fixed_aggregates_download_no_pixels(emulated):
     f = placed(noisy(30, 34, dtype=np.float32), "cuda")
     for _ in range(2):  # the first call checks the device
         emulated.reset()
-        tv.solve(f, tv.Diffusion(20, contrast=0.05), max_iter=2, backend="cuda")
+        tv.solve(f, tv.Diffusion(40, contrast=0.05), max_iter=2, backend="cuda")
     assert 0 < emulated.counts["download bytes"] < f.nbytes / 10
 
 

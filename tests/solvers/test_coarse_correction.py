@@ -146,3 +146,32 @@ def test_any_shape_weight_offset_and_scale_converges(seed):
     tight = tv.solve(np.float64(f), model, batch_axis=(), tol=2e-3)
     assert result.converged and tight.converged
     assert rms(result.image - tight.image) <= result.error_bound + tight.error_bound
+
+
+def test_missing_pixels_have_the_correction_at_a_usual_weight(monkeypatch):
+    seen, gently = [], fused.FusedBregman.advance_gently
+
+    def spy(self, *arguments):
+        seen.append(bool(self.penalty.corrects & self.is_rough))
+        return gently(self, *arguments)
+
+    monkeypatch.setattr(fused.FusedBregman, "advance_gently", spy)
+    f = noisy(24, 26, dtype=np.float32)
+    f[np.random.default_rng(1).random(f.shape) < 0.1] = np.nan
+    result = tv.solve(f, tv.TV(0.08, missing="keep"))
+    error, change = (np.nan_to_num(u - result.image) for u in (convex_tv(f[None], 0.08)[0], f))
+    assert seen and all(seen) and rms(error) < 0.01 * rms(change)
+
+
+def test_the_anisotropic_norm_leaves_the_quadratic_schedule_only_on_slopes(monkeypatch):
+    bends, finish = [], fused.FusedBregman.finish
+
+    def spy(self):
+        bends.append(bool(self.penalty.may_bend))
+        return finish(self)
+
+    monkeypatch.setattr(fused.FusedBregman, "finish", spy)
+    ramp = np.add.outer(np.arange(40) / 80, np.arange(44) / 44)
+    for clean, sigma, weight in (0 * ramp, 0.1, 2.0), (ramp, 0.002, 0.3):
+        assert tv.solve(with_noise(clean, sigma), tv.TV(weight, isotropic=False)).converged
+    assert bends == [True, False]

@@ -30,7 +30,7 @@ def test_tiles_meet_without_seams(backend, name):
 
 @pytest.mark.filterwarnings("ignore::gpu_tvden.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "model", [tv.Curvature(0.5, beta=0.01), tv.TV(0.1, beta=1e-4), tv.Diffusion(9, contrast=0.02)]
+    "model", [tv.Curvature(0.5, beta=0.01), tv.TV(0.1, beta=1e-4), tv.Diffusion(40, contrast=0.02)]
 )
 def test_threads_and_batches_change_no_bit(model):
     f = np.stack([noisy(130, 270, dtype=np.float32, seed=seed) for seed in range(2)])

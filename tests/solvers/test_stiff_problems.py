@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import fft
-from support import blocks, camera, convex_tv, noisy, rms, with_noise
+from support import camera, convex_tv, noisy, rms, with_noise
 
 import gpu_tvden as tv
 from gpu_tvden.solvers import rough_start
@@ -20,8 +20,8 @@ def test_linear_diffusion_ends_within_a_hundredth_of_its_closed_form(solver, wei
     assert result.converged and rms(result.image - exact) < 0.01 * rms(exact - f)
 
 
-@pytest.mark.parametrize("solver", [None, tv.FixedPoint(), tv.FixedPoint(linear=tv.RedBlack())])
-@pytest.mark.parametrize(("weight", "beta"), [(0.1, 1e-8), (0.5, 1e-6), (3.0, 1e-4)])
+@pytest.mark.parametrize("solver", [None, tv.FixedPoint()])
+@pytest.mark.parametrize(("weight", "beta"), [(0.1, 1e-3), (0.1, 1e-8), (0.5, 1e-6), (3.0, 1e-4)])
 def test_smoothed_tv_ends_within_a_hundredth_of_a_convex_solver(solver, weight, beta):
     f = noisy(20, 22)
     exact = convex_tv(f[None], weight, beta=beta)[0]
@@ -67,13 +67,10 @@ def test_min_mod_at_a_small_beta_goes_on_with_the_smoother(monkeypatch):
     assert result.converged and len(cycles) == 12 < result.iterations
 
 
-def test_an_unfinished_stiff_solve_says_so():
-    with pytest.warns(tv.ConvergenceWarning, match="max_iter=60"):
-        result = tv.solve(
-            blocks(40, 40) + noisy(40, 40),
-            tv.Diffusion(1e5, contrast=1e6),
-            tv.FixedPoint(linear=tv.RedBlack(), krylov=None),
-            max_iter=60,
-            tol=0.01,
-        )
-    assert not result.converged
+def test_sweeps_that_creep_do_not_claim_to_have_converged():
+    """Their residual over the diagonal is soon tiny, and they hardly move."""
+    f, solver = noisy(20, 22), tv.FixedPoint(linear=tv.RedBlack())
+    with pytest.warns(tv.ConvergenceWarning, match="max_iter=1500"):
+        result = tv.solve(f, tv.TV(0.1, beta=1e-8), solver, max_iter=1500)
+    exact = convex_tv(f[None], 0.1, beta=1e-8)[0]
+    assert not result.converged and rms(result.image - exact) > 0.01 * rms(exact - f)

@@ -30,6 +30,8 @@ class ResidualIteration(ABC):
     most_steps: int
     patience: int
     steps_per_check = 1
+    #: It can slow down as if it had taken so many steps already.
+    head_start = 0
     u: Array
     #: What to tell the user if it fails.
     advice = ""
@@ -53,8 +55,8 @@ class Drift:
     The distance to the answer is taken to fall as 1 over the step count. It usually falls faster.
     """
 
-    def __init__(self, problem: Problem, u: Array) -> None:
-        self._problem, self._u = problem, u
+    def __init__(self, problem: Problem, u: Array, head_start: int) -> None:
+        self._problem, self._u, self._head_start = problem, u, head_start
         #: Two earlier iterates with their steps, the older first.
         self._kept = [(0, problem.like_f()), (0, problem.like_f())]
         for _, kept in self._kept:
@@ -81,7 +83,7 @@ class Drift:
             products(self._problem.backend, grid, self._u, other).squared_distance
             for other in (earlier, self._problem.f)
         )
-        left = moved * max(then / max(step - then, 1), 1) ** 2
+        left = moved * max((then + self._head_start) / max(step - then, 1), 1) ** 2
         return np.maximum(left, np.square(least)) / np.fmax(change, 1e-300)
 
 
@@ -100,7 +102,7 @@ class RelativeResidual:
         self._least_residual = self._least_energy = np.full(images, np.inf)
         self._step, self._improved_at = 0, np.zeros(images)
         self._first: Evaluation | None = None
-        self._drift = Drift(problem, iteration.u)
+        self._drift = Drift(problem, iteration.u, iteration.head_start)
 
     def _evaluated(self, grid: Grid, live: Flags) -> tuple[Evaluation, Evaluation]:
         """Now, and at the first check, which comes before any step."""
