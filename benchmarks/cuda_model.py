@@ -230,7 +230,8 @@ def multigrid():
     cases = {
         "`Curvature(0.005, beta=0.01)`": (tv.Curvature(0.005, beta=0.01),),
         "The same by `FAS()`": (tv.Curvature(0.005, beta=0.01), tv.FAS()),
-        "`TV(0.07, beta=1e-4)`, on fixed aggregates": (smoothed,),
+        "`TV(0.07, beta=1e-4)`": (smoothed,),
+        "The same on fixed aggregates": (smoothed, tv.FixedPoint(linear=tv.AMG("fixed"))),
         "The same by `FixedPoint()`, without AMG's set-up": (smoothed, tv.FixedPoint()),
     }
     columns = "Iterations", "Launches", "Waits", "Host, ms", "Kernels, ms", "Total, ms"

@@ -54,7 +54,7 @@ def tables():
 
     table("Size and noise", "Size", "Noise-to-signal", "Steps", "Converged")
     for size, ratio in (256, 0.21), (1024, 0.21), (256, 2.0):
-        result = case(size=size, ratio=ratio)()
+        result = case(size=size, ratio=ratio)(tv.FixedPoint())
         row(size, ratio, result.iterations, result.converged)
 
 
@@ -91,7 +91,7 @@ def recipe():
     solve = case()
     f, model = solve.args
     exact = solve(tol=1e-9).image
-    result, ours = timed(partial(solve, backend="cpu"), 3)
+    result, ours = timed(partial(solve, tv.FixedPoint(), backend="cpu"), 3)
     error = rms(result.image - exact)
 
     def plain():

@@ -26,7 +26,8 @@ class History:
     energy : array
         The model's energy. `Diffusion` has none, and gives that of its linear system.
     residual : array
-        What `tol` limits: the proven bound over the change made, or the relative residual.
+        What `tol` limits: the proven bound over the change made, or the relative residual. Once
+        that is within `tol`, it is raised to the square of the estimated error over the change.
     linear_factor : array or None
         The share of its residual that the last `AMG` cycle left, if one ran.
 

@@ -242,7 +242,8 @@ def denoise_curvature(
         In the image's units squared: about the noise variance for a photograph, and far more for
         a smooth image.
     beta : float, optional
-        Slopes steeper than ``sqrt(beta)`` count as edges. The default follows the noise.
+        Slopes steeper than ``sqrt(beta)`` count as edges. The default follows the noise and the
+        usual slope.
     channel_axis, batch_axis, noise, noise_sigma, tol, max_iter, backend, threads, progress, \
 out, memory, devices
         As in `solve`.
@@ -298,9 +299,10 @@ def denoise_diffusion(
     weight : float, array, "auto", "shared" or "ncp"
         A pure number. Larger is smoother.
     contrast : float, optional
-        The slope, in the image's units, at which diffusion halves. The default follows the noise.
+        The slope, in the image's units, at which diffusion halves. The default follows the noise
+        and the usual slope.
     smoothing : float
-        The standard deviation of ``G``, in pixels.
+        The standard deviation of ``G``, in pixels. About 0.7 keeps sharp edges better.
     channel_axis, batch_axis, noise, noise_sigma, tol, max_iter, backend, threads, progress, \
 out, memory, devices
         As in `solve`.
@@ -426,7 +428,7 @@ def solve(
         proven; the default is 0.01. With missing values or another loss, that distance is
         estimated. For deblurring with ``beta=0``, `tol` limits the square of that ratio, also
         estimated: by default 1e-4, and with free borders 0.01, or 0.004 with another loss.
-        Other models stop on a relative residual, by default 1e-4.
+        For other models it limits both that square and the relative residual, by default to 1e-4.
     max_iter : int, optional
         Reaching it gives ``converged=False`` and a `ConvergenceWarning`.
     backend : "auto", "cuda", "cpu" or "numpy"

@@ -38,7 +38,8 @@ class Curvature(ModelSettings):
     weight : float, array, "auto", "shared" or "ncp"
         In the image's units squared. Photographs want about the noise variance.
     beta : float, optional
-        Slopes steeper than ``sqrt(beta)`` count as edges. The default follows the noise.
+        Slopes steeper than ``sqrt(beta)`` count as edges. The default follows the noise and the
+        usual slope.
     stencil : "central" or "minmod"
         "central" is the exact gradient of the energy. "minmod" is Brito-Loeza and Chen's.
 

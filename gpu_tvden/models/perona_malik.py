@@ -38,9 +38,10 @@ class Diffusion(ModelSettings):
     weight : float, array, "auto", "shared" or "ncp"
         A pure number. Larger is smoother.
     contrast : float, optional
-        The slope, in the image's units, at which diffusion halves. The default follows the noise.
+        The slope, in the image's units, at which diffusion halves. The default follows the noise
+        and the usual slope.
     smoothing : float
-        The standard deviation of ``G``, in pixels.
+        The standard deviation of ``G``, in pixels. About 0.7 keeps sharp edges better.
 
     References
     ----------
