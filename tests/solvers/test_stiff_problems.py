@@ -54,7 +54,11 @@ def test_the_default_starts_from_rough_tv_and_keeps_the_meaning_of_tol(
     default = tv.solve(f, model, backend=backend)
     assert starts == [1]
     named = tv.solve(f, model, by_name)
-    assert starts == [1] and named.history.residual[0] == 1 and default.history.residual[0] < 0.5
+    assert starts == [1]
+    # The residual stays relative to the input's, and not to that of the better start.
+    assert default.history.residual[0] < named.history.residual[0] == 1
+    excess = [each.history.energy[0] - named.history.energy[-1] for each in (default, named)]
+    assert excess[0] < 0.2 * excess[1]
     assert default.iterations <= named.iterations
     assert rms(default.image - named.image) < 0.01 * rms(named.image - f)
 
