@@ -101,6 +101,7 @@ class RelativeResidual:
         copy(problem.backend, problem.grid, problem.f, self.best)
         self._least_residual = self._least_energy = np.full(images, np.inf)
         self._step, self._improved_at = 0, np.zeros(images)
+        self._residual_when_improved = np.full(images, np.inf)
         self._first: Evaluation | None = None
         self._drift = Drift(problem, iteration.u, iteration.head_start)
 
@@ -137,7 +138,10 @@ class RelativeResidual:
             grid = only(problem.backend, problem.grid, better)
             copy(problem.backend, grid, iteration.u, self.best)
         self.best_residual[better] = measure[better]
-        self._improved_at[lower | (residual < 0.99 * self._least_residual)] = self._step
+        # Not against the last check, or slow and steady progress would count as none.
+        improved = lower | (residual < 0.99 * self._residual_when_improved)
+        self._improved_at[improved] = self._step
+        self._residual_when_improved[improved] = np.fmin(self._least_residual, residual)[improved]
         self._least_residual = np.fmin(self._least_residual, residual)
         self._least_energy = np.fmin(self._least_energy, energy)
 
