@@ -33,7 +33,8 @@ class Stages {
   virtual Index last_turn() const = 0;
   // By how many turns a stage trails the one before it.
   virtual Index lag(Index stage) const = 0;
-  virtual std::unique_ptr<Stage> make(Index stage) const = 0;
+  // The stage that `leads` a group finds its rows outside the core's own cache.
+  virtual std::unique_ptr<Stage> make(Index stage, bool leads) const = 0;
 
  protected:
   ~Stages() = default;
@@ -64,7 +65,7 @@ inline void run_group(const Stages& all, Index first, Index end, const Progress*
   std::vector<std::unique_ptr<Stage>> stages;
   std::vector<Index> behind;
   for (Index stage = first; stage < end; ++stage) {
-    stages.push_back(all.make(stage));
+    stages.push_back(all.make(stage, stage == first));
     behind.push_back(stage == first ? 0 : behind.back() + all.lag(stage));
   }
   const Index last = all.last_turn(), lag = all.lag(first);

@@ -30,6 +30,8 @@ template <class T> struct FreshImage {
 
 template <class T> class RunOfSteps final : public Stages {
   typedef std::unique_ptr<Stage> Made;
+  // With longer records, those between two stages no longer fit in a core's own cache.
+  static constexpr Index kLongestCachedRecord = 4096;
 
  public:
   RunOfSteps(const StageContext<T>& context, const FreshImage<T>& fresh, const BregmanPlan& plan,
@@ -50,12 +52,12 @@ template <class T> class RunOfSteps final : public Stages {
   // A correction needs the sums of three more slabs of cells.
   Index lag(Index stage) const override { return follows_a_correction(stage) ? 4 : 1; }
 
-  Made make(Index stage) const override {
+  Made make(Index stage, bool leads) const override {
     const Index step = stage - first_step_;
     if (step < 0 && fresh_.f)
       return std::make_unique<LoadStage<T>>(context_.image, fresh_.f, fresh_.scale, form_);
     if (step < 0) return recasting({old_form_, form_, first_owed_}, false);
-    if (step < steps_) return stepping(int(step));
+    if (step < steps_) return stepping(int(step), leads);
     if (step == steps_ && rows_.is_general)
       return recasting({form_, Form::kPlain, owed_before(step)}, follows_a_correction(stage));
     return measuring(
@@ -83,13 +85,14 @@ template <class T> class RunOfSteps final : public Stages {
     return std::make_unique<RecastStage<T, 2>>(context_, adds_correction, recast);
   }
 
-  Made stepping(int index) const {
+  Made stepping(int index, bool leads) const {
     const BregmanStep<T> step(plan_, index, weight_);
     const StepOrder<T> order = {{step, owed_before(index), most_degree<T>(context_.stored)},
                                 step.rho,
                                 plan_.corrects_at(index - 1),
                                 plan_.corrects_at(index),
-                                has_prox_};
+                                has_prox_,
+                                leads || rows_.record > kLongestCachedRecord};
     return with_variant(rows_, isotropic_, [&](auto axes, auto norm, auto coupled) -> Made {
       static constexpr int kAxes = axes();
       static constexpr bool kIsotropic = norm(), kCoupled = coupled();

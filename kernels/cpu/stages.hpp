@@ -100,7 +100,7 @@ template <class T, int kAxes> class RecastStage final : public RowStage<T> {
 template <class T> struct StepOrder {
   ScaledStep<T> step;
   T rho;
-  bool adds_correction, corrects, has_prox;
+  bool adds_correction, corrects, has_prox, prefetches;
 };
 
 template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode>
@@ -116,7 +116,7 @@ class StepStage final : public RowStage<T> {
       : RowStage<T>(context, order.adds_correction), step_(order.step), inverse_rho_(1 / order.rho),
         over_gain_(1 / step_.gain),
         last_pack_(image_.rows.column(image_.rows.width - 1) & -V::kCount),
-        has_prox_(order.has_prox) {
+        has_prox_(order.has_prox), prefetches_(order.prefetches) {
     if (has_prox_) step_.data = 0;
     else note_gains(order.rho);
     if (order.corrects)
@@ -183,7 +183,7 @@ class StepStage final : public RowStage<T> {
                               scratch_->notes(), nullptr, nullptr};
       if (image_.rows.is_general)
         rows.known = known(z, y, c), rows.map = image_.field(z, y, 0, image_.rows.map_field());
-      Split::split(image_, step_, z, y, c, rows);
+      Split::split(image_, step_, z, y, c, rows, prefetches_);
       if (!has_prox()) raise_borders(rows.change, image_.borders.kind_of(z, y));
     }
     if (has_prox()) sweep<0>(z, y);
@@ -228,7 +228,7 @@ class StepStage final : public RowStage<T> {
   const T inverse_rho_, over_gain_;
   // Where the pack with a row's last pixel starts.
   const Index last_pack_;
-  const bool has_prox_;
+  const bool has_prox_, prefetches_;
   std::optional<CoarseSolve<T>> coarse_;
 };
 

@@ -43,19 +43,33 @@ template <class T, int kAxes, Mode kMode> class Sweeps {
   template <bool kIsLast> TV_INLINE void on_row(const SweptRow<T>& row, int parity) const {
     const HalfRow half = half_of(row, parity);
     with_flag(kIsLast && row.running, [&](auto sums) TV_INLINE_LAMBDA {
-      for (Index j = 0; j < half_; j += kLanes)
-        on_pack<kIsLast, sums()>(half, j, V::load(half.after + j));
+      for (Index j = 0; j < half_; j += kLanes) {
+        const Column column = {V::load(half.before + j), V::load(half.own + j),
+                               V::load(half.after + j)};
+        on_pack<kIsLast, sums()>(half, j, column, V::load(half.gains + j));
+      }
     });
   }
 
   // In an image, the black sweep of a row and the last red sweep of the one before are on the same
-  // columns, so they share a loop.
+  // columns, so they share a loop. Loads limit it, so the gains between the borders are constants.
   TV_INLINE void on_two_rows(const SweptRow<T>& black_row, const SweptRow<T>& red_row,
                              int parity) const {
     const HalfRow black = half_of(black_row, parity), red = half_of(red_row, parity);
     with_flag(red.running, [&](auto sums) TV_INLINE_LAMBDA {
-      for (Index j = 0; j < half_; j += kLanes)
-        on_pack<true, sums()>(red, j, on_pack<false>(black, j, V::load(black.after + j)));
+      const auto both = [&](Index j, V black_gain, V red_gain) TV_INLINE_LAMBDA {
+        const V of_red = V::load(red.own + j);
+        const Column column = {of_red, V::load(black.own + j), V::load(black.after + j)};
+        const V of_black = on_pack<false>(black, j, column, black_gain);
+        on_pack<true, decltype(sums)::value>(red, j, {V::load(red.before + j), of_red, of_black},
+                                             red_gain);
+      };
+      const Index last = half_ - kLanes;
+      both(0, V::load(black.gains), V::load(red.gains));
+      if (last == 0) return;
+      const V black_gain = black.gains[kLanes], red_gain = red.gains[kLanes];
+      for (Index j = kLanes; j < last; j += kLanes) both(j, black_gain, red_gain);
+      both(last, V::load(black.gains + last), V::load(red.gains + last));
     });
   }
 
@@ -69,7 +83,7 @@ template <class T, int kAxes, Mode kMode> class Sweeps {
     const HalfRow half = half_of(row, parity);
     for (Index j = 0, i = half.own - row.own; j < half_; j += kLanes, i += kLanes) {
       V sum = V::load(side + i);
-      if (kSweep > 0) sum += around(half, j, V::load(half.after + j));
+      if (kSweep > 0) sum += around(half, j, V::load(half.before + j), V::load(half.after + j));
       const V old = V::load(row.iterate + i), data = V::load(f + i);
       const V share = V::load(inverse_degrees + i);
       const V free =
@@ -94,18 +108,23 @@ template <class T, int kAxes, Mode kMode> class Sweeps {
   }
 
   // The sum of the adjoining changes over h^2.
-  TV_INLINE V around(const HalfRow& row, Index j, V after) const {
+  TV_INLINE V around(const HalfRow& row, Index j, V before, V after) const {
     V sum = over_h2_(kAxes - 1, V::load(row.left + j) + V::load(row.left + j + 1));
     if (kAxes == 3) sum += over_h2_(1, V::load(row.above + j) + V::load(row.below + j));
-    return sum + over_h2_(0, V::load(row.before + j) + after);
+    return sum + over_h2_(0, before + after);
   }
+
+  // The changes of one pack, and of those beside it along the outer axis.
+  struct Column {
+    V before, own, after;
+  };
 
   // Gauss-Seidel on one pack. The last sweep's changes are not kept, since the row after still needs
   // those of the first.
   template <bool kIsLast, bool kSums = false>
-  TV_INLINE V on_pack(const HalfRow& row, Index j, V after) const {
-    const V gain = V::load(row.gains + j), sum = around(row, j, after);
-    const V relaxed = V::load(row.own + j) + sum * gain;
+  TV_INLINE V on_pack(const HalfRow& row, Index j, const Column& column, V gain) const {
+    const V sum = around(row, j, column.before, column.after);
+    const V relaxed = column.own + sum * gain;
     if (!kIsLast) relaxed.store(row.own + j);
     (V::load(row.iterate + j) + relaxed * gain_).store(row.iterate + j);
     if (kSums) (V::load(row.running + j) + sum * gain).store(row.running + j);
@@ -123,8 +142,6 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
   typedef RowJumps<T, kAxes, kMode != Mode::kFine> Row;
   typedef AxisFactors<T, kAxes, kMode == Mode::kRoughAndEven> Factors;
   static constexpr int kX = kAxes - 1, kNorms = kIsotropic ? 1 : kAxes;
-  // With wider rows, those between two stages no longer fit in a core's own cache.
-  static constexpr Index kWidestInCache = 1024;
 
   // Writes a row of q for each norm.
   static TV_APART void note_kept(const SplitImage<T>& image, T most_kept, Index z, Index y,
@@ -157,11 +174,10 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
 
   // Writes one channel's residual to `change`, and leaves in the dual variable what carries over.
   static TV_INLINE void split(const SplitImage<T>& image, const ScaledStep<T>& step, Index z,
-                              Index y, Index c, const SplitScratch<T>& rows) {
+                              Index y, Index c, const SplitScratch<T>& rows, bool prefetches) {
     // The loop is short of registers, so it is compiled without what it does not need.
-    if (rows.known) return along_the_row<true, kAxes == 3>(image, step, z, y, c, rows);
-    if (kAxes == 3 || image.rows.pitch > kWidestInCache)
-      return along_the_row<false, true>(image, step, z, y, c, rows);
+    if (rows.known) return along_the_row<true, true>(image, step, z, y, c, rows);
+    if (kAxes == 3 || prefetches) return along_the_row<false, true>(image, step, z, y, c, rows);
     along_the_row<false, kAxes == 3>(image, step, z, y, c, rows);
   }
 
@@ -178,11 +194,14 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
     const T* const map = kIsGeneral ? scratch.map : nullptr;
     V last_odd_flux = T(0);
     each_pack<T>(row.half, [&](Index j, auto is_last) TV_INLINE_LAMBDA {
-      if (kPrefetches) prefetch_next(row, record, j);
-      V jumps[2][kAxes], residual[2], x_flux[2];
-      TV_UNROLL for (int parity = 0; parity < 2; ++parity)
-          row.jumps(j, parity, is_last, jumps[parity]);
+      if (kPrefetches) prefetch_next<kIsGeneral>(row, record, j);
+      V jumps[2][kAxes], changes[2], residual[2], x_flux[2];
       TV_UNROLL for (int parity = 0; parity < 2; ++parity) {
+        row.jumps(j, parity, is_last, jumps[parity]);
+        changes[parity] = row.change(row.place(j, parity));
+      }
+      // The odd columns come first, since their fluxes have a shuffle still to go through.
+      TV_UNROLL for (int parity = 1; parity >= 0; --parity) {
         const Index i = row.place(j, parity);
         V dual[kAxes], kept[kNorms], flux[kAxes];
         TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) {
@@ -193,7 +212,7 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
         TV_UNROLL for (int norm = 0; norm < kNorms; ++norm)
           kept[norm] = kCoupled ? V::load(scratch.kept + norm * row.pitch + i)
                                 : kept_of(kept[norm], map, i, step.most_kept);
-        V change = row.change(i);
+        V change = changes[parity];
         if (kIsGeneral) change = change * V::load(scratch.known + i);
         TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) {
           flux[axis] = step.flux(kept[axis % kNorms], dual[axis], jumps[parity][axis]);
@@ -223,12 +242,15 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
 
   // The rows of one field are too short and too far apart for the hardware to follow. In an image
   // the correction is the first to touch the iterate, up to five rows ahead.
+  template <bool kIsGeneral>
   static TV_INLINE void prefetch_next(const Row& row, Index record, Index j) {
     constexpr Index kPerLine = 64 / sizeof(T), kLanes = V::kCount;
     TV_UNROLL for (Index line = 0; line < 2 * kLanes; line += kPerLine) {
       const Index next = record + 2 * j - kLanes + line;
       prefetch(row.f, next), prefetch(row.iterate + (kAxes == 3 ? 1 : 5) * row.to_outer, next);
-      TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) prefetch(row.dual(axis), next);
+      // The data's weights and the map follow the dual variable.
+      TV_UNROLL for (int field = 0; field < kAxes + 2 * kIsGeneral; ++field)
+          prefetch(row.dual(field), next);
     }
   }
 };
