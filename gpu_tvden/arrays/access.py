@@ -216,7 +216,7 @@ class Destination:
         layout, is_new = self._layout, self.array is None and not self.on_gpu
         if is_new and box is None and len(images) == layout.images and type(packed) is np.ndarray:
             whole = layout.unpack(packed, tuple(map(slice, [0] * len(layout.shape), layout.shape)))
-            self.array = whole.astype(layout.result_type, order="C", copy=False)
+            self.array = layout.in_c_order(whole)
             return
         for selection, block in self.unpacked(packed, images, box):
             self.put(selection, block if self.on_gpu else to_host(block))

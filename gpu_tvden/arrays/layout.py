@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from gpu_tvden.arrays.messages import named
-from gpu_tvden.arrays.types import FLOAT32, FLOAT64, Box, Floats, Native
+from gpu_tvden.arrays.types import FLOAT32, FLOAT64, Box, Floats, HostArray, Native
 
 Axes = int | Sequence[int] | None
+_FEW_CHANNELS = 4
 
 
 def checked_axis(name: str, axis: Any, ndim: int) -> int:
@@ -131,6 +132,16 @@ class Layout:
         """The same for real values that have a single channel."""
         packed = block.transpose(self._order).astype(self.dtype, order="C", copy=False)
         return packed.reshape(-1, 1, *(block.shape[axis] for axis in self.kept_axes))
+
+    def in_c_order(self, block: HostArray) -> HostArray:
+        """Return an unpacked block in the result's type, and contiguous."""
+        if block.flags.c_contiguous or block.shape[-1] > _FEW_CHANNELS:
+            return block.astype(self.result_type, order="C", copy=False)
+        # NumPy's own copy would have the few channels as its inner loop, which is slow.
+        result = np.empty(block.shape, self.result_type)
+        for channel in range(block.shape[-1]):
+            result[..., channel] = block[..., channel]
+        return result
 
     def unpack(self, packed: Native, selection: Box) -> Native:
         """The inverse of `pack`, as a view where it can be."""

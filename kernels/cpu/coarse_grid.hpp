@@ -44,10 +44,13 @@ template <class T> class CoarseSolve {
         sums_(scratch), between_(sums_ + kRing * cells.slab),
         running_(between_ + kRing * cells.slab), solution_(solution) {}
 
-  // The half row that sums the increments of a row of pixels. Neighbouring entries share a cell.
-  TV_INLINE T* running(Index z, Index y, Index c) const {
-    const Index line = (z >> 2 & 1) * cells_.lines() + (y >> 2) * cells_.channels + c;
-    return running_ + line * 2 * cells_.packed;
+  // The half row that sums the increments of a slab's first row. Neighbouring entries share a cell.
+  TV_INLINE T* running(Index z) const {
+    return running_ + (z >> 2 & 1) * cells_.lines() * 2 * cells_.packed;
+  }
+  // From that of row 0 of channel 0.
+  TV_INLINE Index to_running(Index y, Index c) const {
+    return ((y >> 2) * cells_.channels + c) * 2 * cells_.packed;
   }
 
   // Once the slab of cells z has all its increments. That ends the solution for z - 2.
@@ -70,7 +73,7 @@ template <class T> class CoarseSolve {
 
   void collect(Index z) const {
     const Index packed = cells_.packed;
-    T* from = running(kCoarsening * z, 0, 0);
+    T* from = running(kCoarsening * z);
     for (Index line = 0; line < cells_.lines(); ++line, from += 2 * packed) {
       T* const sums = cells_.row(of(sums_, z), line);
       for (Index x = 0; x < packed; x += kLanes) {

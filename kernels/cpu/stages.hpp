@@ -31,8 +31,8 @@ template <class T> class RowStage : public Stage {
       correction_.emplace(image_, CellRows<T>(image_.rows), context.solution, scratch_->widened());
   }
 
-  // Calls body(z, y) for the rows of a turn, and for so many slabs and rows `beyond` the image.
-  template <int kAxes, class Body> TV_INLINE void each_row(Index turn, Index beyond, Body body) {
+  // Calls body(first, end, y) for each y of a turn's slabs, and so many slabs and rows `beyond`.
+  template <int kAxes, class Body> TV_INLINE void each_level(Index turn, Index beyond, Body body) {
     const Index first = std::max<Index>(kSlabsPerTurn * turn + 1, 0);
     const Index end = std::min(kSlabsPerTurn * (turn + 1) + 1, image_.rows.slabs + beyond);
     if (first >= end) return;
@@ -40,8 +40,15 @@ template <class T> class RowStage : public Stage {
     const Index height = kAxes == 3 ? image_.rows.height : 1;
     for (Index y = 0; y < (kAxes == 3 ? height + beyond : 1); ++y) {
       if (correction_ && y + 1 < height) correction_->template add<kAxes>(y + 1);
-      for (Index z = first; z < end; ++z) body(z, y);
+      body(first, end, y);
     }
+  }
+
+  // Calls body(z, y) for the rows of a turn.
+  template <int kAxes, class Body> TV_INLINE void each_row(Index turn, Body body) {
+    each_level<kAxes>(turn, 0, [&](Index first, Index end, Index y) TV_INLINE_LAMBDA {
+      for (Index z = first; z < end; ++z) body(z, y);
+    });
   }
 
   // The rows of fluxes that come to row (z, y), for all channels. Nothing flows in at a border.
@@ -86,7 +93,7 @@ template <class T, int kAxes> class RecastStage final : public RowStage<T> {
 
   void take_turn(Index turn) override {
     const SplitImage<T>& image = this->image_;
-    this->template each_row<kAxes>(turn, 0, [&](Index z, Index y) {
+    this->template each_row<kAxes>(turn, [&](Index z, Index y) {
       for (Index c = 0; c < image.rows.channels; ++c)
         recast_(image, z, y, c, image.field(z, y, c, 0));
     });
@@ -108,6 +115,7 @@ class StepStage final : public RowStage<T> {
   typedef Splits<T, kAxes, kIsotropic, kCoupled, kMode> Split;
   typedef Sweeps<T, kAxes, kMode> Sweep;
   typedef Pack<T> V;
+  static constexpr size_t kSlabsInUse = 2 * kSlabsPerTurn;
   static constexpr bool kMayHaveProx = kMode == Mode::kFine;
   using RowStage<T>::image_, RowStage<T>::scratch_;
 
@@ -126,15 +134,19 @@ class StepStage final : public RowStage<T> {
 
   void take_turn(Index turn) override {
     const SplitRows<T>& rows = image_.rows;
-    const auto is_inside = [&](Index z, Index y) {
-      return z >= 0 && z < rows.slabs && (kAxes == 2 || (y >= 0 && y < rows.height));
-    };
-    this->template each_row<kAxes>(turn, 2, [&](Index z, Index y) TV_INLINE_LAMBDA {
-      constexpr Index kSkew = kAxes == 3;
-      if (is_inside(z, y)) split(z, y);
-      if (kAxes == 2 && z >= 2 && z <= rows.slabs && !has_prox()) return sweep_two_rows(z - 1);
-      if (is_inside(z - 1, y - kSkew)) sweep<1>(z - 1, y - kSkew);
-      if (is_inside(z - 2, y - 2 * kSkew)) sweep<2>(z - 2, y - 2 * kSkew);
+    if constexpr (kAxes == 3) {
+      const Index first = kSlabsPerTurn * turn + 1, end = first + kSlabsPerTurn;
+      for (Index z = std::max<Index>(first, 0); z < std::min(end, rows.slabs); ++z)
+        first_rows_[z % kSlabsInUse] = first_row(z);
+    }
+    this->template each_level<kAxes>(turn, 2, [&](Index first, Index end, Index y) TV_INLINE_LAMBDA {
+      if constexpr (kAxes == 3) {
+        if (y < rows.height) split_slabs(first, std::min(end, rows.slabs), y);
+        sweep_slabs<1>(first - 1, end - 1, y - 1);
+        sweep_slabs<2>(first - 2, end - 2, y - 2);
+      } else {
+        for (Index z = first; z < end; ++z) step_on_row(z);
+      }
     });
     if (coarse_) coarse_->advance(turn - 1);
   }
@@ -173,29 +185,58 @@ class StepStage final : public RowStage<T> {
     return image_.field(z, y, c, image_.rows.known_field());
   }
 
-  TV_INLINE void split(Index z, Index y) const {
-    const DualRows<T> fluxes = this->template fluxes_into<kAxes>(z, y);
-    if constexpr (kCoupled) Split::note_kept(image_, step_.most_kept, z, y, scratch_->notes());
-    T* const residuals = has_prox() ? scratch_->sides(z) : scratch_->changes(z);
-    for (Index c = 0; c < channels(); ++c) {
-      const Index own = offset(0, c);
-      SplitScratch<T> rows = {residuals + offset(y, c), fluxes.outer + own, fluxes.middle + own,
-                              scratch_->notes(), nullptr, nullptr};
-      if (image_.rows.is_general)
-        rows.known = known(z, y, c), rows.map = image_.field(z, y, 0, image_.rows.map_field());
-      Split::split(image_, step_, z, y, c, rows, prefetches_);
-      if (!has_prox()) raise_borders(rows.change, image_.borders.kind_of(z, y));
-    }
-    if (has_prox()) sweep<0>(z, y);
+  // Row y of these slabs. The loop is short of registers, so it is compiled without what it does not
+  // need.
+  TV_INLINE void split_slabs(Index first, Index end, Index y) const {
+    if (image_.rows.is_general) return split_as<true, true>(first, end, y);
+    if (kAxes == 3 || prefetches_) return split_as<false, true>(first, end, y);
+    split_as<false, kAxes == 3>(first, end, y);
   }
 
+  template <bool kIsGeneral, bool kPrefetches>
+  TV_APART void split_as(Index first, Index end, Index y) const {
+    // The compiler can keep a copy in registers.
+    const ScaledStep<T> step = step_;
+    const bool has_prox = kIsGeneral && this->has_prox();
+    for (Index z = first; z < end; ++z) {
+      const DualRows<T> fluxes = this->template fluxes_into<kAxes>(z, y);
+      if constexpr (kCoupled) Split::note_kept(image_, step.most_kept, z, y, scratch_->notes());
+      T* const residuals = has_prox ? scratch_->sides(z) : scratch_->changes(z);
+      for (Index c = 0; c < channels(); ++c) {
+        const Index own = offset(0, c);
+        SplitScratch<T> rows = {residuals + offset(y, c), fluxes.outer + own, fluxes.middle + own,
+                                scratch_->notes(), nullptr, nullptr};
+        if (kIsGeneral)
+          rows.known = known(z, y, c), rows.map = image_.field(z, y, 0, image_.rows.map_field());
+        Split::template split<kIsGeneral, kPrefetches>(image_, step, z, y, c, rows);
+        if (!has_prox) raise_borders(rows.change, image_.borders.kind_of(z, y));
+      }
+      if (has_prox) sweep<0>(z, y);
+    }
+  }
+
+  // Row 0 of channel 0.
+  TV_INLINE SweptRow<T> first_row(Index z) const {
+    T* const own = scratch_->changes(z);
+    return {own, scratch_->changes(z - 1), scratch_->changes(z + 1), own, own,
+            image_.field(z, 0, 0, image_.rows.kE), coarse_ ? coarse_->running(z) : nullptr,
+            gains(image_.borders.kind_of(z, 0))};
+  }
+
+  // A volume's rows may be short, so each slab's addresses are worked out once.
   template <int kSweep> TV_INLINE SweptRow<T> swept_row(Index z, Index y, Index c) const {
+    const SplitRows<T>& rows = image_.rows;
+    const SweptRow<T> first = kAxes == 3 ? first_rows_[z % kSlabsInUse] : first_row(z);
     const Index at = offset(y, c), line = offset(kAxes == 3, 0);
-    T* const own = scratch_->changes(z) + at;
-    T* const running = kSweep == 2 && coarse_ ? coarse_->running(z, y, c) : nullptr;
-    return {own, scratch_->changes(z - 1) + at, scratch_->changes(z + 1) + at, own - line,
-            own + line, image_.field(z, y, c, image_.rows.kE), running,
-            gains(image_.borders.kind_of(z, y))};
+    const bool sums = kSweep == 2 && first.running;
+    return {first.own + at,
+            first.before + at,
+            first.after + at,
+            first.own + at - line,
+            first.own + at + line,
+            first.iterate + y * rows.record + c * rows.channel_size,
+            sums ? first.running + coarse_->to_running(y, c) : nullptr,
+            first.gains + image_.borders.kind_of(0, y) * rows.pitch};
   }
 
   // The black sweep of row z of an image, and the last red sweep of the row before.
@@ -203,6 +244,22 @@ class StepStage final : public RowStage<T> {
     const Sweep sweeps(image_, step_.gain);
     for (Index c = 0; c < channels(); ++c)
       sweeps.on_two_rows(swept_row<1>(z, 0, c), swept_row<2>(z - 1, 0, c), (z + 1) & 1);
+  }
+
+  // In an image: the split of row z, and the sweeps that it allows.
+  TV_INLINE void step_on_row(Index z) const {
+    const Index slabs = image_.rows.slabs;
+    if (z < slabs) split_slabs(z, z + 1, 0);
+    if (z >= 2 && z <= slabs && !has_prox()) return sweep_two_rows(z - 1);
+    sweep_slabs<1>(z - 1, z, 0);
+    sweep_slabs<2>(z - 2, z - 1, 0);
+  }
+
+  // Row y of these slabs, as far as they exist.
+  template <int kSweep> TV_APART void sweep_slabs(Index first, Index end, Index y) const {
+    if (y < 0 || y >= image_.rows.height) return;
+    for (Index z = std::max<Index>(first, 0); z < std::min(end, image_.rows.slabs); ++z)
+      sweep<kSweep>(z, y);
   }
 
   // Sweeps 0 and 2 are red.
@@ -230,6 +287,7 @@ class StepStage final : public RowStage<T> {
   const Index last_pack_;
   const bool has_prox_, prefetches_;
   std::optional<CoarseSolve<T>> coarse_;
+  SweptRow<T> first_rows_[kAxes == 3 ? kSlabsInUse : 1];
 };
 
 // What the last stage is to do.
@@ -261,7 +319,7 @@ class GapStage final : public MeasuringStage<T> {
       : MeasuringStage<T>(context, order) {}
 
   void take_turn(Index turn) override {
-    this->template each_row<kAxes>(turn, 0, [&](Index z, Index y) {
+    this->template each_row<kAxes>(turn, [&](Index z, Index y) {
       GapRows<T, kAxes, kIsotropic, kCoupled, kHoldsU>::measure(
           this->image_, T(this->order_.weight), this->order_.owed, z, y,
           this->template fluxes_into<kAxes>(z, y), this->sums_);
@@ -283,7 +341,7 @@ template <class T, int kAxes> class GeneralGapStage final : public MeasuringStag
     const T* const term = image.header().term;
     SplitSite<T, kAxes> at(image.rows, image.borders);
     this->sums_.lend(at.total);
-    this->template each_row<kAxes>(turn, 0, [&](Index z, Index y) TV_INLINE_LAMBDA {
+    this->template each_row<kAxes>(turn, [&](Index z, Index y) TV_INLINE_LAMBDA {
       each_site(at, image, z, y, [&](T* f, T* e, T* t) TV_INLINE_LAMBDA {
         GeneralGap<T>::apply(at, f, e, t, &order.weight, order.isotropic, f + known, f + map, term);
         this->sums_.count(at.total, at.channels());

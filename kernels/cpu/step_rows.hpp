@@ -173,21 +173,9 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
   }
 
   // Writes one channel's residual to `change`, and leaves in the dual variable what carries over.
-  static TV_INLINE void split(const SplitImage<T>& image, const ScaledStep<T>& step, Index z,
-                              Index y, Index c, const SplitScratch<T>& rows, bool prefetches) {
-    // The loop is short of registers, so it is compiled without what it does not need.
-    if (rows.known) return along_the_row<true, true>(image, step, z, y, c, rows);
-    if (kAxes == 3 || prefetches) return along_the_row<false, true>(image, step, z, y, c, rows);
-    along_the_row<false, kAxes == 3>(image, step, z, y, c, rows);
-  }
-
- private:
   template <bool kIsGeneral, bool kPrefetches>
-  static TV_APART void along_the_row(const SplitImage<T>& image, const ScaledStep<T>& constants,
-                                     Index z, Index y, Index c, const SplitScratch<T>& rows) {
-    // The compiler can keep copies in registers.
-    const ScaledStep<T> step = constants;
-    const SplitScratch<T> scratch = rows;
+  static TV_INLINE void split(const SplitImage<T>& image, const ScaledStep<T>& step, Index z,
+                              Index y, Index c, const SplitScratch<T>& scratch) {
     const Row row(image, z, y, c);
     const Factors over_h2(image.rows, 2);
     const Index record = image.rows.record;
@@ -234,6 +222,7 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
     });
   }
 
+ private:
   // The q of ScaledStep, from a squared length. `map` may be null.
   static TV_INLINE V kept_of(V squared, const T* map, Index i, T most_kept) {
     const V inverse = kMode == Mode::kFine ? inverse_root(squared) : rough_inverse_root(squared);
