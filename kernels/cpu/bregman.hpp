@@ -80,7 +80,7 @@ template <class T> class Bregman {
       const RunOfSteps<T> run({image(index), stored_, pool, solution.get()}, fresh, plans[index],
                               weight[index], isotropic_, is_rough[index],
                               totals + index * kMaxTotals);
-      run_pipeline(run, stages_at_once(), threads);
+      run_pipeline(run, stages_at_once(threads), threads);
       run.note_the_form();
     };
     // Whole images wait for nothing, so they are the tasks when there are enough of them.
@@ -266,19 +266,21 @@ template <class T> class Bregman {
 
   // As many as keep the slabs between them in a core's own cache. If that holds hardly any, a few
   // in the shared one still spare most trips to memory.
-  Index stages_at_once() const {
+  Index stages_at_once(int threads) const {
     constexpr Index kOwnCacheBytes = 640 << 10, kMostInOwn = 8;
     constexpr Index kSharedCacheBytes = 8 << 20, kMostInShared = 3;
     constexpr Index kSlabsPerStage = 4 * kSlabsPerTurn;
-    if (rows_.slabs <= kSlabsPerStage) return 1;
+    // The groups of all threads have to be within the image at the same time.
+    const Index most = (rows_.slabs - 1) / (kSlabsPerStage * threads) + (threads == 1);
     const Index stage_bytes = kSlabsPerStage * rows_.slab * Index(sizeof(T));
-    return std::max(std::min(kOwnCacheBytes / stage_bytes, kMostInOwn),
-                    std::clamp<Index>(kSharedCacheBytes / stage_bytes, 1, kMostInShared));
+    const Index cached = std::max(std::min(kOwnCacheBytes / stage_bytes, kMostInOwn),
+                                  std::min(kSharedCacheBytes / stage_bytes, kMostInShared));
+    return std::max<Index>(std::min(cached, most), 1);
   }
 
   // A thread has to be far enough behind the one before it, and have work enough in each turn.
   Index threads_within_an_image() const {
-    constexpr Index kFewestSlabs = 24, kFewestValues = 16384;
+    constexpr Index kFewestSlabs = 18, kFewestValues = 16384;
     const Index most = std::min(rows_.slabs / kFewestSlabs, rows_.image / kFewestValues);
     return std::clamp<Index>(most, 1, threads_);
   }

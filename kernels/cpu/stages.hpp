@@ -188,9 +188,10 @@ class StepStage final : public RowStage<T> {
   // Row y of these slabs. The loop is short of registers, so it is compiled without what it does not
   // need.
   TV_INLINE void split_slabs(Index first, Index end, Index y) const {
-    if (image_.rows.is_general) return split_as<true, true>(first, end, y);
-    if (kAxes == 3 || prefetches_) return split_as<false, true>(first, end, y);
-    split_as<false, kAxes == 3>(first, end, y);
+    with_flag(image_.rows.is_general, [&](auto is_general) TV_INLINE_LAMBDA {
+      if (kAxes == 3 || prefetches_) split_as<is_general(), true>(first, end, y);
+      else split_as<is_general(), kAxes == 3>(first, end, y);
+    });
   }
 
   template <bool kIsGeneral, bool kPrefetches>
