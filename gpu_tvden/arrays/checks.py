@@ -77,9 +77,10 @@ def numbers(name: str, value: Any, *, positive: bool = False) -> Floats:
 
 
 def count(name: str, value: Any, least: int = 1) -> int:
-    value = _unwrapped(value, name)
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if type(value) is not int:
+        value = _unwrapped(value, name)
+        if isinstance(value, bool) or not isinstance(value, Integral):
+            raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
     return int(value)

@@ -17,7 +17,7 @@ from gpu_tvden.arrays.messages import Notice, setting
 from gpu_tvden.arrays.types import Flags, HostArray
 from gpu_tvden.solvers.routing import Setup
 from gpu_tvden.solvers.stopping.driver import Outcome, Status
-from gpu_tvden.tuning.doubts import messages_of, no_doubts
+from gpu_tvden.tuning.doubts import messages_of
 
 # Of the squared residual at the borders, over that inside.
 _MOST_EXCESS = 1.4
@@ -42,8 +42,9 @@ def finish(
     For a part of a batch, `images` are its places in the whole, which `layout` describes.
     """
     warn_of = partial(_warn_of, layout, images)
-    for template, flags in messages_of(no_doubts(0) if outcome.doubts is None else outcome.doubts):
-        warn_of(flags, template)
+    if outcome.doubts is not None:
+        for template, flags in messages_of(outcome.doubts):
+            warn_of(flags, template)
     missing = setup.model.term.missing
     if missing != "raise":
         _check_known_values(layout, outcome, warn_of)

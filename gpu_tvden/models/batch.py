@@ -83,7 +83,7 @@ class Batch:
     def roughness(self) -> Floats:
         """Return each image's mean step between neighbours over all channels, from a sample."""
         step = self.backend.roughness(self.grid, self.f, stride=self.values // 2048 | 1)
-        return step * np.sqrt(self.f.shape[1])
+        return step * self.f.shape[1] ** 0.5
 
     def spreads(self) -> Floats:
         return spreads(self.f, self.high - self.low)

@@ -17,11 +17,15 @@ void load_data(const SplitImage<T>& image, const T* f, T scale, Index z, Index y
 template <class T>
 void load_record(const SplitImage<T>& image, const T* f, T scale, Form form, Index z, Index y) {
   const SplitRows<T>& rows = image.rows;
-  std::fill_n(image.record(z, y), rows.record, T(0));
+  const Pack<T> zero = T(0);
   for (Index c = 0; c < rows.channels; ++c) {
-    load_data(image, f, scale, z, y, c);
     T* const row = image.field(z, y, c, rows.kF);
-    if (form == Form::kRough) std::copy_n(row, rows.pitch, row + rows.pitch);
+    // The guard, and the padding at the end of each half.
+    for (const Index end : {rows.odd, rows.even, rows.pitch}) zero.store(row + end - rows.kLanes);
+    load_data(image, f, scale, z, y, c);
+    const Index copied = form == Form::kRough ? rows.pitch : 0;
+    std::copy_n(row, copied, row + rows.pitch);
+    std::fill(row + rows.pitch + copied, row + rows.channel_size, T(0));
   }
 }
 

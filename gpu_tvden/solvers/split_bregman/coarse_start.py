@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_tvden.arrays.per_image import per_image
+from gpu_tvden.arrays.per_image import PerImage, any_of, per_image, where
 from gpu_tvden.arrays.types import Array, Flags, Floats, HostArray, Native, inside
 from gpu_tvden.backends import bulk
 from gpu_tvden.backends.helpers import scale_each
@@ -63,24 +63,26 @@ def _has_wide_holes(problem: Problem) -> Flags:
     return bulk.counts(~near.reshape(len(near), -1))[:, 0] > 0
 
 
-def _depth_for_stiffness(problem: Problem) -> HostArray:
-    grid, stiffness = problem.grid, _stiffness(problem)
-    depth = np.zeros(grid.images, int) + (_is_large(grid) & (stiffness > _LEAST_STIFFNESS))
+def _depth_for_stiffness(problem: Problem) -> PerImage:
+    grid, stiffness = problem.grid, per_image(_stiffness(problem))
+    depth = where(stiffness > _LEAST_STIFFNESS, int(_is_large(grid)), 0)
     shape, level = grid.shape, 0
     while math.prod(shape) >= FEWEST_SMALL_PIXELS:
-        depth[stiffness > _LEAST_SMALL_STIFFNESS * 2**level] = level + 1
+        if not any_of(is_stiff := stiffness > _LEAST_SMALL_STIFFNESS * 2**level):
+            break
         shape, level = tuple((n + 1) // 2 for n in shape), level + 1
+        depth = where(is_stiff, level, depth)
     return depth
 
 
 def wanted(problem: Problem) -> HostArray | None:
     """How many coarse grids each image starts from, at least. None if no image needs one."""
-    depth = None
+    depth: PerImage = 0
     if math.prod(problem.grid.shape) >= FEWEST_SMALL_PIXELS:
         depth = _depth_for_stiffness(problem)
     if problem.masked:
-        depth = np.maximum(_has_wide_holes(problem), 0 if depth is None else depth)
-    return depth if depth is not None and depth.any() else None
+        depth = np.maximum(_has_wide_holes(problem), depth)
+    return np.atleast_1d(depth) if any_of(depth) else None
 
 
 def _is_uneven(grid: Grid) -> bool:
