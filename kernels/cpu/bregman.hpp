@@ -267,13 +267,15 @@ template <class T> class Bregman {
   // As many as keep the slabs between them in a core's own cache. If that holds hardly any, a few
   // in the shared one still spare most trips to memory.
   Index stages_at_once(int threads) const {
-    constexpr Index kOwnCacheBytes = 640 << 10, kMostInOwn = 8;
+    constexpr Index kMostInOwn = 8;
     constexpr Index kSharedCacheBytes = 8 << 20, kMostInShared = 3;
     constexpr Index kSlabsPerStage = 4 * kSlabsPerTurn;
     // The groups of all threads have to be within the image at the same time.
     const Index most = (rows_.slabs - 1) / (kSlabsPerStage * threads) + (threads == 1);
     const Index stage_bytes = kSlabsPerStage * rows_.slab * Index(sizeof(T));
-    const Index cached = std::max(std::min(kOwnCacheBytes / stage_bytes, kMostInOwn),
+    // The rest of the core's cache is for scratch.
+    const Index in_own = own_cache_bytes() * 4 / 5 / stage_bytes;
+    const Index cached = std::max(std::min(in_own, kMostInOwn),
                                   std::min(kSharedCacheBytes / stage_bytes, kMostInShared));
     return std::max<Index>(std::min(cached, most), 1);
   }

@@ -11,6 +11,7 @@
 
 #if !defined(_WIN32)
 #include <pthread.h>
+#include <unistd.h>
 #endif
 
 #include "threads.hpp"
@@ -141,4 +142,13 @@ void parallel_ranges(Index items, Index item_size, int threads, Callback<Index, 
   const Index parts = std::min({items, worthwhile, Index(threads)});
   parallel_for(parts, threads,
                [&](Index part) { body(items * part / parts, items * (part + 1) / parts); });
+}
+
+Index own_cache_bytes() {
+  constexpr Index kUsual = 768 << 10;
+#if defined(_SC_LEVEL2_CACHE_SIZE)
+  static const Index reported = sysconf(_SC_LEVEL2_CACHE_SIZE);
+  if (reported > 0) return reported;
+#endif
+  return kUsual;
 }

@@ -23,3 +23,6 @@ void parallel_for(Index tasks, int threads, Callback<Index> body);
 
 // Calls body(first, last) on consecutive ranges that cover `items`, each of `item_size` values.
 void parallel_ranges(Index items, Index item_size, int threads, Callback<Index, Index> body);
+
+// The size of the cache that a core has to itself, or a usual one if the system does not say.
+Index own_cache_bytes();
