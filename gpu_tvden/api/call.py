@@ -155,7 +155,7 @@ def restore(image: Any, model: ModelSettings, options: Options) -> Any:
         # Each worker resolves "auto" for itself, since it may have a GPU that the client lacks.
         checks.choice("backend", options.backend, ("auto", "cuda", "cpu", "numpy"))
         backend = "cuda" if options.devices is not None else options.backend
-        return lazy_result(make_task(model, None, source, options, backend), source)
+        return lazy_result(make_task(model, None, source, options, backend), source, model.weight)
     task = make_task(model, None, source, options, requested_name(options.backend))
     out = Destination(source, options.out)
     with watching(options.progress) as progress:

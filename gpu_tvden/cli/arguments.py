@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import os
 import re
 from collections.abc import Sequence
@@ -26,6 +27,12 @@ def numbers(text: str) -> tuple[float, ...]:
     return tuple(map(float, text.split(",")))
 
 
+def markers(text: str) -> tuple[float, ...]:
+    """Integers stay integers, since a float cannot hold every one of 64 bits."""
+    values = (int(x) if re.fullmatch(r"[+-]?\d+", x) else float(x) for x in text.split(","))
+    return tuple(value for value in values if math.isfinite(value))  # the rest are always missing
+
+
 def bounds(text: str) -> tuple[float | None, ...]:
     return tuple(None if end in ("", "none") else float(end) for end in text.split(","))
 
@@ -44,14 +51,16 @@ def size(text: str) -> float:
     return count
 
 
-def with_units_joined(words: Sequence[str]) -> list[str]:
-    """``--memory 8 GB`` reaches us as three words."""
+def with_values_joined(words: Sequence[str]) -> list[str]:
+    """``--memory 8 GB`` reaches us as three words, and argparse takes ``-1,-2`` for a flag."""
     joined: list[str] = []
     for word in words:
         follows_a_number = joined[-2:-1] == ["--memory"] and joined[-1][-1:].isdigit()
         is_unit = re.fullmatch(r"[kmgt]i?b?", word, re.IGNORECASE) and not os.path.exists(word)
         if follows_a_number and is_unit:
             joined[-1] += word
+        elif joined[-1:] in (["--nodata"], ["--bounds"]) and re.match(r"-[\d.]", word):
+            joined[-1] += f"={word}"
         else:
             joined.append(word)
     return joined
@@ -64,7 +73,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="INPUT",
         help="files, folders or globs: PNG, JPEG, TIFF, NPY, MRC, NIfTI, FITS, "
-        "HDF5 (file.h5:/path) or Zarr",
+        "HDF5 (file.h5:/path), netCDF or Zarr",
     )
     add("-o", "--output", required=True, help="a file for one input, or else a folder")
     add(
@@ -90,6 +99,13 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         "--missing",
         choices=("raise", "keep", "fill"),
         help="for NaN, infinite, no-data and masked values (default: keep)",
+    )
+    add(
+        "--nodata",
+        type=markers,
+        default=(),
+        metavar="VALUES",
+        help="values in the file's units that mark holes, such as 0 or -1,-2, for any model",
     )
     add("--bounds", type=bounds, metavar="LOW,HIGH", help="limits on the result, such as 0,none")
     add(
@@ -119,7 +135,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     files = parser.add_argument_group("files")
     existing = files.add_mutually_exclusive_group()
     existing.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
-    existing.add_argument("--resume", action="store_true", help="skip outputs that exist")
+    existing.add_argument("--resume", action="store_true", help="skip outputs that are done")
     add = files.add_argument
     add("--report", metavar="FILE", help="write one line of JSON for each file")
     add(

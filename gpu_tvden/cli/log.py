@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import json
 import re
 import sys
 import threading
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -15,6 +14,7 @@ import gpu_tvden as tv
 from gpu_tvden.arrays.messages import Spelling
 from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.cli.planning import Job
+from gpu_tvden.cli.report import Report
 
 #: The report's keys, and the attributes of `Result` that they hold.
 _FIGURES = {
@@ -27,11 +27,12 @@ _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
 class Log:
-    def __init__(self, files: int, report: IO[str] | None, quiet: bool) -> None:
+    def __init__(self, files: int, report: Report | None, quiet: bool) -> None:
         style = "{l_bar}{bar}| {n:.0f}/{total} files, {elapsed}<{remaining}"
         self.bar = tqdm(total=files, bar_format=style, disable=quiet or None, leave=False)
         self.failed, self.passed_over, self.last = set[Job](), set[Job](), dict[str, Any]()
         self._report, self._lock, self._said = report, threading.Lock(), set[str]()
+        self.has_lost_lines = False
 
     def say(self, message: str, about: object = None) -> None:
         """Each message comes once, with the first file that it is about."""
@@ -52,8 +53,16 @@ class Log:
             for job in jobs:
                 entry = {"file": str(job.source), **dict.fromkeys(_FIGURES)}
                 self.last = entry | figures | {"error": error}
-                if self._report:
-                    print(json.dumps(self.last), file=self._report, flush=True)
+                self._add_to_report(self.last)
+
+    def _add_to_report(self, entry: dict[str, Any]) -> None:
+        if self._report is None:
+            return
+        try:
+            self._report.add(entry)
+        except OSError as error:
+            self.has_lost_lines = True
+            self.say(f"the report {self._report.path} is incomplete: {error.strerror}")
 
 
 def _for_json(figures: HostArray) -> Any:

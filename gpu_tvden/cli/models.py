@@ -56,11 +56,12 @@ def _psf(text: str, limits: Limits, quiet: bool) -> HostArray:
 def _weight_map(name: str, limits: Limits) -> HostArray:
     try:
         picture = io.read_one(place_of(name), limits)
+        values = picture.values(limits)
     except FileError as error:
         raise UsageError(f"--weight-map {name}: {error}") from None
     if picture.channel_axis is not None:
         raise UsageError(f"--weight-map {name} is in colour, but must have a single channel")
-    return picture.values(limits)
+    return values
 
 
 def _total_variation(flags: Namespace, limits: Limits) -> ModelSettings:

@@ -13,8 +13,8 @@ import numpy as np
 from gpu_tvden import io
 from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.cli.planning import Job, Work
-from gpu_tvden.io import writing
-from gpu_tvden.io.document import Document
+from gpu_tvden.io import mosaic, writing
+from gpu_tvden.io.document import Document, Place
 from gpu_tvden.io.limits import FileError, Limits, slabs
 from gpu_tvden.io.picture import Picture
 
@@ -29,30 +29,52 @@ class Output(NamedTuple):
 
 def _refuse_blank(picture: Picture) -> None:
     """A declared empty tile is ordinary, but a file of nothing but NaN has gone wrong."""
-    is_suspect = picture.no_data is None and picture.known is None and picture.has_missing
+    is_suspect = not picture.declares_missing and picture.has_missing
     if is_suspect and all(picture.missing_in(box).all() for box in slabs(picture.pixels.shape)):
         raise FileError("all its values are NaN or infinite")
 
 
 def _to_solve(picture: Picture, limits: Limits) -> Picture:
-    plain: dict[str, Any] = {"no_data": None, "known": None, "slope": 1.0, "intercept": 0.0}
-    return replace(
-        picture, pixels=picture.values(limits), stored_type=picture.pixels.dtype, **plain
-    )
+    plain: dict[str, Any] = {"no_data": None, "markers": (), "known": None}
+    plain |= {"slope": 1.0, "intercept": 0.0, "stored_type": picture.pixels.dtype}
+    return mosaic.split(replace(picture, pixels=picture.values(limits), **plain))
+
+
+class Holes(NamedTuple):
+    """The flags ``--missing`` and ``--nodata``."""
+
+    missing: str | None
+    markers: tuple[float, ...]
+
+    @property
+    def are_filled(self) -> bool:
+        return self.missing == "fill"
+
+    def read(self, place: Place, limits: Limits) -> Document:
+        document = io.read(place, limits)
+        for picture in document.pictures:
+            if self.missing != "raise":  # transparency is no reason to refuse a file
+                picture.hide_transparent()
+            for marker in self.markers:
+                if not picture.add_marker(marker):
+                    document.notes.append(
+                        f"--nodata {marker} marks nothing, as its {picture.pixels.dtype.name} "
+                        "values cannot be that"
+                    )
+        return document
 
 
 class OpenFiles:
     """One file, or a set of them that one document spans."""
 
-    def __init__(self, work: Work, limits: Limits, missing: str | None) -> None:
-        """`missing` is the flag."""
-        self.work, self._limits, self._fills = work, limits, missing == "fill"
-        self._document = document = io.read(work.jobs[0].source, limits)
+    def __init__(self, work: Work, limits: Limits, holes: Holes) -> None:
+        self.work, self._limits, self._fills = work, limits, holes.are_filled
+        self._document = document = holes.read(work.jobs[0].source, limits)
         self.kind, self.notes = document.kind, list(document.notes)
         self.account = document.account
         for job in work.jobs:
             self.notes += writing.checked(document, job.source.path, job.target)
-        if missing is None and len(document.pictures) == 1:
+        if holes.missing is None and len(document.pictures) == 1:
             _refuse_blank(document.pictures[0])
         if len(document.files) > 1 and sorted(document.files) != sorted(
             j.target.name for j in work.jobs
@@ -63,6 +85,7 @@ class OpenFiles:
         self.pictures = [_to_solve(picture, limits) for picture in document.pictures]
 
     def outputs(self, results: list[HostArray]) -> Iterator[Output]:
+        results = list(map(mosaic.joined, results, self._document.pictures))
         finished = writing.Finished(self._document, results, self._limits, self._fills)
         for job in self.work.jobs:
             yield Output(job.target, (job,), partial(finished.write, job.source.path, job.target))
@@ -71,12 +94,12 @@ class OpenFiles:
 class OpenStack:
     """Slices that make one volume. Each is read again when its result is written."""
 
-    def __init__(self, work: Work, limits: Limits, missing: str | None) -> None:
-        self.work, self._limits, self._fills = work, limits, missing == "fill"
+    def __init__(self, work: Work, limits: Limits, holes: Holes) -> None:
+        self.work, self._limits, self._holes, self._fills = work, limits, holes, holes.are_filled
         self._is_one_file = len({job.target for job in work.jobs}) < len(work.jobs)
         document = self._slice(work.jobs[0])
         self._first = first = document.pictures[0]
-        self.kind, self.account, self.notes = "", "", list[str]()
+        self.kind, self.account, self.notes = "", "", list(document.notes)
         volume = limits.array((len(work.jobs), *first.pixels.shape), first.value_type)
         for job, plane in zip(work.jobs, volume, strict=True):
             document = self._slice(job)
@@ -94,7 +117,7 @@ class OpenStack:
 
     def _slice(self, job: Job) -> Document:
         try:
-            document = io.read(job.source, self._limits)
+            document = self._holes.read(job.source, self._limits)
         except FileError as error:
             raise FileError(f"the slice {job.source} fails the stack: {error}") from None
         (picture, *others), channels = (
@@ -115,7 +138,8 @@ class OpenStack:
 
     def _stacked(self, volume: HostArray) -> Picture:
         channel_axis = self._first.channel_axis
-        return Picture(volume, None if channel_axis is None else channel_axis + 1, is_stacked=True)
+        channel_axis = None if channel_axis is None else channel_axis + 1
+        return Picture(volume, channel_axis, is_stacked=True, mosaic=self._first.mosaic)
 
     def _write_slice(self, job: Job, result: HostArray, partial_path: Path) -> None:
         finished = writing.Finished(self._slice(job), [result], self._limits, self._fills)
@@ -140,16 +164,16 @@ class OpenStack:
         writing.export(whole, partial_path, target)
 
     def outputs(self, results: list[HostArray]) -> Iterator[Output]:
-        jobs = self.work.jobs
+        jobs, volume = self.work.jobs, mosaic.joined(results[0], self._first)
         if self._is_one_file:
-            yield Output(jobs[0].target, jobs, partial(self._write_volume, results[0]))
+            yield Output(jobs[0].target, jobs, partial(self._write_volume, volume))
             return
-        for job, plane in zip(jobs, results[0], strict=True):
+        for job, plane in zip(jobs, volume, strict=True):
             yield Output(job.target, (job,), partial(self._write_slice, job, plane))
 
 
 Opened = OpenFiles | OpenStack
 
 
-def opened(work: Work, limits: Limits, missing: str | None) -> Opened:
-    return (OpenStack if work.is_stack else OpenFiles)(work, limits, missing)
+def opened(work: Work, limits: Limits, holes: Holes) -> Opened:
+    return (OpenStack if work.is_stack else OpenFiles)(work, limits, holes)

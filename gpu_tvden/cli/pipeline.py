@@ -6,6 +6,7 @@ import warnings
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,12 +16,13 @@ import gpu_tvden as tv
 from gpu_tvden.arrays.checks import notice_in
 from gpu_tvden.arrays.messages import spelt_by
 from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.cli.journal import Journal
 from gpu_tvden.cli.log import FlagSpelling, Log, figures_of
 from gpu_tvden.cli.opening import Opened, Output
 from gpu_tvden.cli.planning import Job, Work
 from gpu_tvden.cli.recipe import Recipe, Roles
 from gpu_tvden.execution.transfers import Stage
-from gpu_tvden.io import writing
+from gpu_tvden.io import staging
 from gpu_tvden.io.limits import FileError, Limits, UnsupportedError
 from gpu_tvden.io.picture import Picture
 
@@ -47,11 +49,17 @@ class _Part(NamedTuple):
 
 class Pipeline:
     def __init__(
-        self, recipe: Recipe, limits: Limits, log: Log, threads: int, waiting: set[Job]
+        self,
+        recipe: Recipe,
+        limits: Limits,
+        log: Log,
+        journal: Journal,
+        threads: int,
+        waiting: set[Job],
     ) -> None:
         """`threads` is for the decoders, and again for the encoders."""
         self._recipe, self._limits, self._log, self._threads = recipe, limits, log, threads
-        self._waiting = waiting
+        self._journal, self._waiting = journal, waiting
         #: For each batch, the writing of its last file. That ends after those before it.
         self._writing: deque[Future[None]] = deque()
         self._last: Future[None] | None = None
@@ -80,6 +88,7 @@ class Pipeline:
         jobs = self._jobs(work)
         if isinstance(error, UnsupportedError) and jobs[0].is_stray:
             self._log.passed_over.update(jobs)
+            self._journal.pass_over(jobs[0].target)
             self._log.say(f"warning: {jobs[0].source} is skipped: {error}")
         else:
             self._log.finished(jobs, str(error))
@@ -151,7 +160,7 @@ class Pipeline:
                 result = self._recipe.solve(
                     stack, roles, out, None if self._log.bar.disable else show
                 )
-        except (ValueError, TypeError, MemoryError, OSError) as error:
+        except (ValueError, TypeError, MemoryError, OSError, FileError) as error:
             if len(parts) > 1:  # find the file that is at fault
                 self._log.advance(-shown * files)
                 for part in parts:
@@ -203,29 +212,37 @@ class Pipeline:
         if warned:
             figures["warnings"] = list(dict.fromkeys(warned))
         error = next(filter(None, map(self._error_in, solved)), None)
-        for output in file.outputs([each.pixels for each in solved]):
-            if output.jobs[0] in self._waiting:
-                self._last = self._encoders.submit(self._write, output, error, figures, self._last)
+        every = file.outputs([each.pixels for each in solved])
+        outputs = [output for output in every if output.jobs[0] in self._waiting]
+        # In place, files that are solved together must be replaced together, or not at all.
+        is_in_place = any(self._journal.is_in_place(output.target) for output in outputs)
+        for group in [outputs] if is_in_place else [[output] for output in outputs]:
+            self._last = self._encoders.submit(self._write, group, error, figures, self._last)
 
     def _write(
         self,
-        output: Output,
+        outputs: list[Output],
         error: str | None,
         figures: dict[str, Any],
         before: Future[None] | None,
     ) -> None:
-        """It is reported once the output `before` it has been."""
+        """Write outputs, and report them once the output `before` them has been."""
 
         def report(error: str | None) -> None:
             if before:
                 before.result()
-            self._log.finished(output.jobs, error, **figures)
+            for output in outputs:
+                self._log.finished(output.jobs, error, **figures)
 
+        target = outputs[0].target
         try:
-            with writing.staged(output.target) as partial_path:
-                output.write(partial_path)
-                writing.flush(partial_path)
-                # A resumed run skips an output that exists, so its line must be written first.
+            with ExitStack() as renames:
+                for target, _, write in outputs:
+                    partial_path = renames.enter_context(staging.staged(target))
+                    write(partial_path)
+                    staging.flush(partial_path)
+                # A resumed run skips an output that is done, so its line must be written first.
                 report(error)
+                self._journal.enter([output.target for output in outputs], error)
         except Exception as failure:  # encoders raise every kind of error
-            report(f"{output.target} cannot be written: {failure}")
+            report(f"{target} cannot be written: {failure}")

@@ -10,8 +10,14 @@ from typing import NamedTuple
 
 from gpu_tvden.cli import inputs
 from gpu_tvden.cli.inputs import Input, UsageError
+from gpu_tvden.cli.journal import Journal, bring_back_folders
 from gpu_tvden.io import SUFFIXES, foreign, format_named, is_store, zarr_store
 from gpu_tvden.io.document import Place
+from gpu_tvden.io.staging import hidden_name
+
+#: The flags that have no say in which result a file should get.
+_OF_THE_RUN = {"inputs", "output", "overwrite", "resume", "report", "quiet", "max_expansion"}
+_OF_THE_RUN |= {"tol", "max_iter", "backend", "threads", "memory", "devices"}
 
 
 class Job(NamedTuple):
@@ -30,8 +36,7 @@ class Work(NamedTuple):
 
 class Plan(NamedTuple):
     every: list[Work]
-    #: The jobs that ``--resume`` does not skip.
-    waiting: set[Job]
+    journal: Journal
     warnings: list[str]
     #: How many files of other types are passed over.
     others: int
@@ -78,7 +83,17 @@ def _pair_up(flags: Namespace, files: list[Input], warnings: list[str]) -> list[
     return jobs
 
 
-def _check_targets(jobs: list[Job], flags: Namespace) -> None:
+def _journal(jobs: list[Job], flags: Namespace) -> Journal:
+    output = Path(flags.output)
+    targets = dict.fromkeys((job.target for job in jobs), False)
+    for source, target, _ in jobs:
+        targets[target] |= target.exists() and _identity(target) == _identity(source.path)
+    settings = repr([(key, x) for key, x in sorted(vars(flags).items()) if key not in _OF_THE_RUN])
+    folder = output.parent if output in targets else output
+    return Journal(folder, targets, hidden_name(settings))
+
+
+def _check_targets(jobs: list[Job], flags: Namespace, journal: Journal) -> None:
     sources = {_identity(job.source.path): job.source.path for job in jobs}
     sources.pop(None, None)
     claimed: dict[str, Place] = {}
@@ -93,7 +108,8 @@ def _check_targets(jobs: list[Job], flags: Namespace) -> None:
         if claimed.setdefault(name, source) != source and not is_one_volume:
             raise UsageError(f"{claimed[name]} and {source} would both be written to {target}")
         replaced = sources.get(_identity(target))
-        if replaced and not (flags.overwrite and replaced == source.path):
+        may_replace = flags.overwrite or (flags.resume and journal.was_begun_in_place(target))
+        if replaced and not (may_replace and replaced == source.path):
             hint = "; pass --overwrite to replace it" if replaced == source.path else ""
             raise UsageError(f"the output {target} is also an input{hint}")
         if target.is_dir() and not (
@@ -137,11 +153,13 @@ def _sets(jobs: list[Job]) -> list[Work]:
 
 
 def plan(flags: Namespace) -> Plan:
+    if flags.overwrite or flags.resume:
+        bring_back_folders(Path(flags.output))
     files, others = inputs.found(flags.inputs, Path(flags.output))
     warnings: list[str] = []
     jobs = _pair_up(flags, files, warnings)
     warnings += inputs.of_other_formats(others)
-    _check_targets(jobs, flags)
+    journal = _journal(jobs, flags)
+    _check_targets(jobs, flags, journal)
     every = [_stack(jobs, warnings)] if flags.stack else _sets(jobs)
-    waiting = {job for job in jobs if not (flags.resume and job.target.exists())}
-    return Plan(every, waiting, warnings, len(others) + len(files) - len(jobs))
+    return Plan(every, journal, warnings, len(others) + len(files) - len(jobs))

@@ -15,11 +15,13 @@ from gpu_tvden.arrays.access import Source
 from gpu_tvden.arrays.nearest_fill import bridged
 from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.cli.inputs import UsageError
+from gpu_tvden.cli.journal import Journal
 from gpu_tvden.cli.models import model_from, takes_spacing
-from gpu_tvden.cli.opening import Opened, opened
+from gpu_tvden.cli.opening import Holes, Opened, opened
 from gpu_tvden.cli.planning import Work
-from gpu_tvden.cli.sharing import FilePool
+from gpu_tvden.cli.sharing import FilePool, as_text, from_text
 from gpu_tvden.io.limits import FileError, Limits
+from gpu_tvden.io.mosaic import sites_of
 from gpu_tvden.io.picture import Picture
 from gpu_tvden.solvers.problem import Parameters
 
@@ -36,6 +38,7 @@ class Roles(NamedTuple):
     spacing: tuple[float, ...] | float | None
     has_missing: bool
     stored_type: np.dtype[Any]
+    mosaic: tuple[int, int] | None
 
     def kind(self, source: Source) -> Hashable:
         """Files that agree in this can share a weight. Their sizes may differ."""
@@ -45,8 +48,10 @@ class Roles(NamedTuple):
 
 
 class Recipe:
-    def __init__(self, flags: Namespace, limits: Limits, inputs: list[Work]) -> None:
-        self._limits, self._pool = limits, FilePool(inputs, self._load)
+    def __init__(
+        self, flags: Namespace, limits: Limits, inputs: list[Work], journal: Journal
+    ) -> None:
+        self._limits, self._journal, self._pool = limits, journal, FilePool(inputs, self._load)
         self._shared: dict[Hashable, Parameters | None] = {}
         self._flags, self._options = flags, {name: getattr(flags, name) for name in _PASSED_ON}
         if len(flags.channel_axis or ()) > 1:
@@ -72,7 +77,7 @@ class Recipe:
         return model if is_needless else replace(model, missing="keep")
 
     def open(self, work: Work) -> Opened:
-        return opened(work, self._limits, self._flags.missing)
+        return opened(work, self._limits, Holes(self._flags.missing, self._flags.nodata))
 
     def roles(self, picture: Picture) -> Roles:
         flags, pixels = self._flags, picture.pixels
@@ -100,6 +105,9 @@ class Recipe:
             and self._needs_more_axes(pixels.ndim - len(batch))
         ):
             batch = ()
+        if picture.mosaic:
+            sites = {pixels.ndim - 4, pixels.ndim - 3}
+            batch = tuple(sorted(sites.union(batch) - set(channel)))
 
         spacing = flags.spacing[0] if len(flags.spacing or ()) == 1 else flags.spacing
         space = [axis for axis in range(pixels.ndim) if axis not in batch + channel]
@@ -116,15 +124,25 @@ class Recipe:
             spacing=spacing,
             has_missing=picture.has_missing,
             stored_type=pixels.dtype if picture.stored_type is None else picture.stored_type,
+            mosaic=picture.mosaic,
         )
 
     def _needs_more_axes(self, axes: int) -> bool:
         """A PSF with a depth shows that pages are slices."""
         return self._flags.command == "deblur" and self._model.psf.ndim > axes
 
+    def _map_for(self, roles: Roles) -> Any:
+        """A weight map for a whole mosaic is split as that is."""
+        weights = self._model.weight_map
+        if roles.mosaic and np.ndim(weights) == 2 and weights.shape != roles.shape[-2:]:
+            return sites_of(weights, roles.mosaic)
+        return weights
+
     def solve(self, stack: HostArray, roles: Roles, out: HostArray, progress: Any) -> tv.Result:
         """`stack` has one file for each entry of its first axis."""
         model = self._model
+        if roles.mosaic and model.weight_map is not None:
+            model = replace(model, weight_map=self._map_for(roles))
         if takes_spacing(self._flags) and roles.spacing is not None:
             model = replace(model, spacing=roles.spacing)
         options = Options(
@@ -141,15 +159,10 @@ class Recipe:
             stack = bridged(stack, options.channel_axis, options.batch_axis)
         shared = None
         if self._flags.weight == "shared":
-            source = self._source(stack, options.channel_axis, options.batch_axis)
+            source = self._source(stack, options.channel_axis, options.batch_axis, roles)
             kind = roles.kind(source)
             if kind not in self._shared:
-                pooled = self._pool.samples(
-                    kind, model._resolve(source.layout).sample_size(source.layout.channels)
-                )
-                has_holes = pooled and not np.isfinite(pooled.values).all()
-                searched = self._leaving_out(model) if has_holes else model
-                self._shared[kind] = pooled and choose_shared(source, pooled, searched, options)
+                self._shared[kind] = self._choose_shared(kind, source, model, options)
             shared = self._shared[kind]
         model = self._leaving_out(model) if roles.has_missing else model
         result = full_result(stack, model, None, options, shared)
@@ -157,10 +170,27 @@ class Recipe:
             out[holes] = np.nan
         return result
 
-    def _source(self, pixels: HostArray, channel_axis: int | None, batch_axis: Any) -> Source:
+    def _choose_shared(
+        self, kind: Hashable, source: Source, model: Any, options: Options
+    ) -> Parameters | None:
+        if earlier := self._journal.choice(kind):
+            return from_text(earlier)
+        size = model._resolve(source.layout).sample_size(source.layout.channels)
+        if not (pooled := self._pool.samples(kind, size)):
+            return None
+        has_holes = not np.isfinite(pooled.values).all()
+        shared = choose_shared(
+            source, pooled, self._leaving_out(model) if has_holes else model, options
+        )
+        self._journal.keep_choice(kind, as_text(shared))
+        return shared
+
+    def _source(
+        self, pixels: HostArray, channel_axis: int | None, batch_axis: Any, roles: Roles
+    ) -> Source:
         reading = {
             "allows_missing": self._flags.missing != "raise",
-            "weight_map": self._model.weight_map,
+            "weight_map": self._map_for(roles),
         }
         return Source(pixels, channel_axis, batch_axis, **reading)
 
@@ -169,7 +199,7 @@ class Recipe:
         roles, pixels = self.roles(picture), picture.pixels
         if roles.has_missing and self._bridges_holes:
             pixels = bridged(pixels, roles.channel_axis, roles.batch_axes)
-        source = self._source(pixels, roles.channel_axis, roles.batch_axes)
+        source = self._source(pixels, roles.channel_axis, roles.batch_axes, roles)
         return roles.kind(source), source
 
     def doubts(self, file: Opened) -> list[str]:
@@ -178,6 +208,12 @@ class Recipe:
         unlabelled = flags.channel_axis is None and flags.batch_axis is None
         if unlabelled and file.kind == "NPY" and picture.pixels.shape[2:] in ((3,), (4,)):
             doubts.append("it is treated as a volume; for colour, pass --channel-axis=-1")
+        if picture.mosaic and flags.command == "deblur":
+            doubts.append("it is a colour mosaic, so the PSF counts the pixels of one site")
+        roles = self.roles(picture)
+        others = *roles.batch_axes, roles.channel_axis
+        if all(n == 1 for axis, n in enumerate(roles.shape) if axis not in others):
+            doubts.append("its images have one pixel each, so nothing changes; see --batch-axis")
         finest = min(flags.spacing or (1,))
         if (
             finest != 1

@@ -5,6 +5,8 @@ The sample depends only on the inputs, skipped ones included, so a resumed run c
 
 from __future__ import annotations
 
+import base64
+import io
 import math
 from collections.abc import Callable, Hashable, Iterator
 from itertools import islice
@@ -15,9 +17,21 @@ from gpu_tvden.arrays.access import Source
 from gpu_tvden.arrays.sampling import Samples, SampleSize, batch_places, tile_shape
 from gpu_tvden.cli.planning import Work
 from gpu_tvden.io.limits import FileError
+from gpu_tvden.solvers.problem import Parameters
 
 _MOST_FILES = 16
 _GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def as_text(shared: Parameters) -> str:
+    packed = io.BytesIO()
+    np.savez(packed, **{name: x for name, x in vars(shared).items() if x is not None})
+    return base64.b64encode(packed.getvalue()).decode()
+
+
+def from_text(text: str) -> Parameters:
+    with np.load(io.BytesIO(base64.b64decode(text))) as arrays:
+        return Parameters(**arrays)
 
 
 class FilePool:

@@ -12,7 +12,6 @@ sweep. That repeats the unsplit iteration with sweeps alone, and converges in an
 from __future__ import annotations
 
 import math
-import tempfile
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -22,6 +21,7 @@ import numpy as np
 
 from gpu_tvden.arrays.access import Destination, Source
 from gpu_tvden.arrays.messages import setting
+from gpu_tvden.arrays.scratch import scratch_array
 from gpu_tvden.arrays.types import FLOAT64, Array, Box, Floats, HostArray, inside
 from gpu_tvden.backends.helpers import scale_each
 from gpu_tvden.backends.protocol import Backend, Grid, Terms
@@ -157,12 +157,9 @@ class CertifiedTiles:
         return Tiling.fitting(self._layout.space, halo, fits, COARSENING if corrects else 2)
 
     def _storage(self) -> _Stored:
-        def mapped(shape: tuple[int, ...]) -> HostArray:
-            with tempfile.TemporaryFile() as file:
-                return np.memmap(file, self._dtype, "w+", shape=shape)
-
         space, channels = self._layout.space, self._layout.channels
-        return _Stored(mapped((1, channels, *space)), mapped((1, len(space), channels, *space)))
+        shapes = (1, channels, *space), (1, len(space), channels, *space)
+        return _Stored(*(scratch_array(shape, self._dtype) for shape in shapes))
 
     def _load(self, box: Box) -> Scaled:
         f = self._backend.upload(self._read(box).astype(self._dtype, copy=False))

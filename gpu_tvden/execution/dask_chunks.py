@@ -17,8 +17,9 @@ from dask.array.overlap import ensure_minimum_chunksize, overlap
 from gpu_tvden.arrays.access import Destination, Source
 from gpu_tvden.arrays.device import is_on_gpu, to_host
 from gpu_tvden.arrays.layout import Layout
-from gpu_tvden.arrays.types import Box, Floats, Native
+from gpu_tvden.arrays.types import Box, Floats, Native, cut_sides
 from gpu_tvden.backends import bulk
+from gpu_tvden.execution.dask_checks import with_whole_image_checks
 from gpu_tvden.execution.dask_parameters import (
     Chunk,
     described_chunks,
@@ -31,8 +32,11 @@ from gpu_tvden.execution.dask_parameters import (
 )
 from gpu_tvden.execution.execute import execute
 from gpu_tvden.execution.reporting import finish
+from gpu_tvden.execution.tally import Tally
 from gpu_tvden.execution.task import Task
 from gpu_tvden.execution.tiling import widen, with_growing_halo, within
+from gpu_tvden.models.base import Weight
+from gpu_tvden.models.data_term import PLAIN
 from gpu_tvden.solvers.problem import Parameters
 from gpu_tvden.solvers.stopping.driver import Outcome, Status
 
@@ -75,7 +79,8 @@ def _map_in_chunks(source: Source, chunks: list[tuple[int, ...]]) -> Any:
     return da.broadcast_to(weights.rechunk(tuple(own)), tuple(map(sum, wanted)), tuple(wanted))
 
 
-def lazy_result(task: Task, source: Source) -> Any:
+def lazy_result(task: Task, source: Source, weight: Weight) -> Any:
+    """`weight` is as the user gave it."""
     image, layout, depth = source.array, source.layout, _widest_halo(task)
     if image.size == 0:
         return image.astype(layout.result_type)
@@ -104,23 +109,23 @@ def lazy_result(task: Task, source: Source) -> Any:
     meta = image._meta.astype(layout.result_type)
     if task.setup.model.term.missing != "keep" and isinstance(meta, np.ma.MaskedArray):
         meta = meta.data
-    result = da.map_blocks(
-        _Block(without_batch(task), layout, cut),
-        blocks,
-        weights,
-        described,
-        chosen,
-        is_empty,
-        chunks=tuple(chunks),
-        meta=meta,
-    )
+    block = _Block(without_batch(task), layout, cut, weight if isinstance(weight, float) else None)
+    inputs = blocks, weights, described, chosen, is_empty
+    result = da.map_blocks(block, *inputs, chunks=tuple(chunks), meta=meta)
+    if block.has_tally:
+        result = with_whole_image_checks(task, result, layout)
     return result.rechunk(image.chunks)
 
 
 class _Block:
-    def __init__(self, task: Task, layout: Layout, cut: dict[int, int]) -> None:
+    def __init__(
+        self, task: Task, layout: Layout, cut: dict[int, int], weight: float | None
+    ) -> None:
         self.__name__ = "gpu_tvden"
-        self._task, self._layout, self._cut = task, layout, cut
+        self._task, self._layout, self._cut, self._weight = task, layout, cut, weight
+        model = task.setup.model
+        #: Whether a call returns a `Tally` beside its pixels.
+        self.has_tally = bool(cut) and (model.term != PLAIN or model.psf is not None)
 
     def __call__(
         self,
@@ -129,20 +134,23 @@ class _Block:
         chunk: Chunk,
         chosen: Parameters | None,
         is_empty: Native | None,
-    ) -> Native:
+    ) -> Native | tuple[Native, Tally]:
         layout, images = self._layout, images_in(chunk.box, self._layout)
         task = replace(self._task, given=(chosen or chunk.given).of(len(images)))
         if is_on_gpu(block):
             task = replace(task, devices=(block.device.id,))
         with block.device if is_on_gpu(block) else nullcontext():
             solver = _ChunkSolver(task, layout, self._cut, chunk.box, block, weights)
+            if self._weight is not None:
+                solver.check_weight(self._weight)
             outcome = solver.solve()
+            tally = solver.tally(outcome) if self.has_tally else None
             if is_empty is not None:
                 outcome.status[to_host(is_empty).ravel()] = Status.EMPTY
             if any(chunk.box[axis].start for axis in self._cut):
                 outcome.doubts = None  # they are about whole images, and the first chunk has them
             finish(task.setup, layout, solver.out, outcome, images if layout.batch_axes else None)
-            return solver.core()
+            return (solver.core(), tally) if tally else solver.core()
 
 
 class _ChunkSolver:
@@ -161,6 +169,7 @@ class _ChunkSolver:
         self._block, self._weights = block, weights
         self._given = self._window = self._widened(_widest_halo(task))
         self._last: Native | None = None
+        self._halo = 0
 
     def _widened(self, halo: int) -> Box:
         wide = widen(self._core, halo, self._layout.shape)
@@ -171,6 +180,32 @@ class _ChunkSolver:
         if not self._cut:
             return self.out.array
         return self.out.array[within(self._core, self._window)].copy()
+
+    def check_weight(self, weight: float) -> None:
+        """A plain call looks at the middle of the first image, so only that chunk does."""
+        layout, part = self._layout, [slice(None)] * len(self._core)
+        for axis, (own, given) in enumerate(zip(self._core, self._given, strict=True)):
+            middle = layout.shape[axis] // 2 * (axis in layout.space_axes)
+            if not own.start <= middle < own.stop:
+                return
+            if axis in self._cut:
+                reach = min(middle - given.start, given.stop - middle)
+                part[axis] = slice(middle - given.start - reach, middle - given.start + reach)
+        source = self._task.source(self._block[tuple(part)], None, self._core)
+        self._task.setup.model.check_weight(weight, source)
+
+    def tally(self, outcome: Outcome) -> Tally:
+        """Take from the outcome what can only be judged for whole images."""
+        layout = self._layout
+        window, core = (
+            tuple(box[a] for a in layout.kept_axes) for box in (self._window, self._core)
+        )
+        f = self._packed(self._block[within(self._window, self._given)])
+        f = f.reshape(*f.shape[:2], *(part.stop - part.start for part in window))
+        cuts = cut_sides(window, layout.space)
+        tally = Tally.of(outcome, f, within(core, window), cuts, self._halo)
+        outcome.border_excess = outcome.photons_lost = None
+        return tally
 
     def solve(self) -> Outcome:
         if not self._cut:
@@ -192,7 +227,7 @@ class _ChunkSolver:
     def _solve_with_halo(self, halo: int) -> Outcome:
         layout, setup = self._layout, self._task.setup
         allowed, tol = setup.model.seam_tolerances(setup.tol)
-        self._window = self._widened(halo)
+        self._halo, self._window = halo, self._widened(halo)
         task = replace(self._task, setup=replace(setup, tol=tol))
         kept = tuple(self._window[axis] for axis in layout.kept_axes)
         outcome = self._solve_window(task.cut(kept, layout.space))

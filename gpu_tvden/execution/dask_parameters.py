@@ -50,7 +50,7 @@ def without_batch(task: Task) -> Task:
     return replace(task, given=task.given.take(np.zeros(0, np.intp)))
 
 
-def _chunks(task: Task, image: Any, layout: Layout) -> Iterator[tuple[tuple[int, ...], Chunk]]:
+def chunks_of(task: Task, image: Any, layout: Layout) -> Iterator[tuple[tuple[int, ...], Chunk]]:
     edges = [[0, *accumulate(sizes)] for sizes in image.chunks]
     for place in product(*map(range, image.numblocks)):
         box = tuple(slice(*ends[i : i + 2]) for ends, i in zip(edges, place, strict=True))
@@ -60,7 +60,7 @@ def _chunks(task: Task, image: Any, layout: Layout) -> Iterator[tuple[tuple[int,
 def described_chunks(task: Task, image: Any, layout: Layout) -> Any:
     """A `Chunk` for each of the image's."""
     name = "gpu_tvden-chunks-" + tokenize(image.chunks, layout.batch_axes, vars(task.given))
-    graph = {(name, *place): chunk for place, chunk in _chunks(task, image, layout)}
+    graph = {(name, *place): chunk for place, chunk in chunks_of(task, image, layout)}
     return _as_array(name, graph, list(image.numblocks), [])
 
 
@@ -176,7 +176,7 @@ def parameters_by_chunk(task: Task, image: Any, weights: Any, layout: Layout) ->
     name = "gpu_tvden-parameters-" + tokenize(image, weights, sampler, vars(task.given))
     inputs = [image] if weights is None else [image, weights]
     graph: dict[Any, tuple[Callable[..., object], *tuple[Any, ...]]] = {}
-    for place, chunk in _chunks(task, image, layout):
+    for place, chunk in chunks_of(task, image, layout):
         key = (name + "-pieces", *place)
         graph[key] = partial(sampler.pieces, chunk.box), *((array.name, *place) for array in inputs)
         group = (name, *(i * (axis in layout.batch_axes) for axis, i in enumerate(place)))

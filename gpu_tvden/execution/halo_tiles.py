@@ -10,15 +10,18 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 
 from gpu_tvden.arrays.access import Destination, Source
 from gpu_tvden.arrays.messages import setting
-from gpu_tvden.arrays.types import Box, Floats, HostArray, Native, inside
+from gpu_tvden.arrays.types import Box, Floats, HostArray, Native, cut_sides, inside
 from gpu_tvden.backends import bulk
 from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.execution.chunks import solve_chunk
+from gpu_tvden.execution.tally import Tally
 from gpu_tvden.execution.task import Task
 from gpu_tvden.execution.tiling import Tile, Tiling, with_growing_halo, within
 from gpu_tvden.solvers.routing import Setup
@@ -68,7 +71,7 @@ class _Sweep:
     def __init__(self, weight: Floats) -> None:
         self._total = Outcome.blank(None, weight)
         self.seams, self._change, self._residual = _Mean(), _Mean(), _Mean()
-        self._border_excess, self._photons_lost = _Mean(), _Mean()
+        self.tallies: list[Tally] = []
         self._energy, self._tiles, self._empty_tiles = 0.0, 0, 0
 
     def add(self, part: Outcome, f: Native, core: tuple[slice, ...]) -> None:
@@ -84,17 +87,11 @@ class _Sweep:
         if part.history.size:  # the halo's energy is taken to be as dense as the core's
             energies = part.history[0, :, Column.ENERGY]
             self._energy += energies[-1] * pixels / math.prod(f.shape[2:])
-        if part.border_excess is not None:
-            self._border_excess.add(part.border_excess[0], pixels)
-        if part.photons_lost is not None:
-            self._photons_lost.add(part.photons_lost[0], _sum_of_known(f[core])[0])
 
-    def outcome(self, setup: Setup, allowed_seam: float) -> Outcome:
+    def outcome(self, setup: Setup, allowed: float) -> Outcome:
         total, residual = self._total, self._residual.root
         total.residual[0] = residual
         total.history = np.array([[[total.iterations[0], self._energy, residual, np.nan]]])
-        total.border_excess = np.array([self._border_excess.value])
-        total.photons_lost = np.array([self._photons_lost.value])
         # A tile that is nearly all holes may be slow, and counts for little.
         if total.status[0] == Status.OUT_OF_STEPS and residual <= setup.tol:
             total.status[0] = Status.CONVERGED
@@ -103,11 +100,12 @@ class _Sweep:
         elif self._empty_tiles and setup.model.term.missing == "fill":
             total.status[0] = Status.SEAMS
             total.advice = f"some holes are wider, and are left as NaN. Raise {setting('memory')}"
-        elif self.seams.root > allowed_seam * self._change.root and not total.status[0]:
+        elif self.seams.root > _SEAM_SHARE * allowed * self._change.root and not total.status[0]:
             total.status[0] = Status.SEAMS
             total.advice = (
                 f"they differ by {self.seams.root:.2g} RMS there. Raise {setting('memory')}"
             )
+        reduce(add, self.tallies).enter(total, 2 * allowed, setting("memory"))
         return total
 
 
@@ -164,11 +162,13 @@ class HaloTiles:
             part = solve_chunk(task, backend, window, range(1), None)
             core = inside(within(tile.core, tile.window))
             self._out.write(part.image[core], self._images, tile.core)
-            sweep.add(part, window[:, : part.image.shape[1]], core)
+            f, cuts = window[:, : part.image.shape[1]], cut_sides(tile.window, tiling.space)
+            sweep.add(part, f, core)
+            sweep.tallies.append(Tally.of(part, f, within(tile.core, tile.window), cuts, halo))
             self._compare(tiling, tile, part.image, waiting, sweep.seams)
             if self._report:
                 self._report(0.99 * count / tiling.total)
-        return sweep.outcome(self._task.setup, _SEAM_SHARE * self._allowed)
+        return sweep.outcome(self._task.setup, self._allowed)
 
     def _compare(
         self,

@@ -50,6 +50,14 @@ def finish(
         _check_known_values(layout, outcome, warn_of)
     if missing == "keep":
         out.mask_missing()
+    warn_of_findings(setup, layout, outcome, images)
+
+
+def warn_of_findings(
+    setup: Setup, layout: Layout, outcome: Outcome, images: HostArray | None
+) -> None:
+    """Warn of what the result shows: ringing, lost photons, or that it has not converged."""
+    warn_of = partial(_warn_of, layout, images)
     if outcome.border_excess is not None:
         warn_of(
             outcome.border_excess > _MOST_EXCESS,

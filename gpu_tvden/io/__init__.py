@@ -5,7 +5,20 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from gpu_tvden.io import fits, foreign, hdf5, jpeg, mrc, nifti, npy, png, sidecars, tiff, zarr_store
+from gpu_tvden.io import (
+    fits,
+    foreign,
+    hdf5,
+    jpeg,
+    mrc,
+    netcdf,
+    nifti,
+    npy,
+    png,
+    sidecars,
+    tiff,
+    zarr_store,
+)
 from gpu_tvden.io.document import Document, Format, Place
 from gpu_tvden.io.limits import FileError, Limits, UnsupportedError
 from gpu_tvden.io.picture import Picture
@@ -19,11 +32,12 @@ FORMATS = (
     nifti.FORMAT,
     fits.FORMAT,
     hdf5.FORMAT,
+    netcdf.FORMAT,
     mrc.FORMAT,
     zarr_store.FORMAT,
 )
 NAMES = ", ".join(each.name for each in FORMATS[:-1]) + f" or {FORMATS[-1].name}"
-SUFFIXES = " ".join(suffix for each in FORMATS for suffix in each.suffixes)
+SUFFIXES = " ".join(dict.fromkeys(suffix for each in FORMATS for suffix in each.suffixes))
 
 
 def format_named(path: Path) -> Format | None:

@@ -18,10 +18,24 @@ _NAMES = re.compile(
 )
 _START_OF_TEXT = re.compile(rb'\s*(\{\s*"|\[\s*[{"]|<[?a-zA-Z])[\t\n\r -~]{16}')
 _MOST_LISTED = 8
+# Transforms, covariances and lists of points or poses have up to 7 columns.
+_WIDEST_TABLE = 7
 
 
 def is_ancillary_name(name: str) -> bool:
     return bool(_NAMES.fullmatch(name))
+
+
+def is_table(shape: tuple[int, ...]) -> bool:
+    """Whether an array is as narrow as a matrix of parameters, or a list of them."""
+    return sum(n > _WIDEST_TABLE for n in shape) < 2
+
+
+def doubt_about_palette(table: HostArray) -> str:
+    """For a table of (index, 3). Only a ramp of greys shows that the indices are amounts."""
+    steps = np.diff(table[: np.flatnonzero(table.any(axis=1)).max(initial=0) + 1, 0].astype(int))
+    is_ramp = not np.ptp(table, axis=1).any() and ((steps >= 0).all() or (steps <= 0).all())
+    return "" if is_ramp else "it has a colour table, as a map of classes does, and codes are lost"
 
 
 def is_text(values: HostArray) -> bool:

@@ -1,4 +1,4 @@
-"""A picture from an array of HDF5 or Zarr, by what its attributes and axis names say."""
+"""A picture from an array of HDF5, netCDF or Zarr, by what its attributes and axis names say."""
 
 from __future__ import annotations
 
@@ -51,6 +51,8 @@ def _set_axes(picture: Picture, names: Sequence[str]) -> None:
     picture.channel_axis = next((i for i, x in enumerate(words) if _COLOUR.fullmatch(x)), None)
     space = [axis for axis in axes if axis not in (*batch, picture.channel_axis)]
     picture.batch_axes = tuple(sorted(batch + space[:-_MOST_SPATIAL_AXES])) if space else ()
+    if "rgba" in words:
+        picture.split_alpha(3)
 
 
 def _set_scaling(picture: Picture, tree: Hierarchy, name: str) -> None:
@@ -68,13 +70,11 @@ def _set_missing(picture: Picture, markers: list[Any], valid: list[Any], limits:
     """`valid` is the least and the greatest value, or else empty."""
     pixels, markers = picture.pixels, [x for x in dict.fromkeys(markers) if np.isfinite(x)]
     picture.no_data = markers[0] if markers else None
-    if len(markers) > 1 or valid:
+    picture.markers = tuple(markers[1:])
+    if valid:
         picture.known = known = limits.array(pixels.shape, np.dtype(bool))
-        low, high = valid or (-np.inf, np.inf)
         for box in slabs(pixels.shape):
-            part = pixels[box]
-            is_marked = np.any([Picture(part, no_data=x).marks_missing(part) for x in markers], 0)
-            known[box] = ~is_marked & (part >= low) & (part <= high)
+            known[box] = (pixels[box] >= valid[0]) & (pixels[box] <= valid[1])
 
 
 def _valid_range(tree: Hierarchy, name: str, dtype: np.dtype[Any]) -> list[Any]:

@@ -22,6 +22,7 @@ _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _PICTURES = re.compile(
     r"|PRIMARY|(.*[_. ])?(SCI(ENCE)?|IM(AGE|G)?|DATA|FLUX|CCD|CHIP|DET|AMP)([_. ]?[0-9]+)?"
 )
+_MOSAIC_KEYS = "BAYERPAT", "COLORTYP"
 _RECORD, _LONGEST_HEADER = 2880, 1 << 24
 
 
@@ -66,7 +67,7 @@ def _chosen(hdus: Any, place: Place) -> tuple[list[int], list[int]]:
         # Names that we do not know are taken for pictures only where there is no other.
         likely = [index for index in images if not (index and _is_ancillary(hdus[index]))]
         known = [i for i in likely if not i or _PICTURES.fullmatch(hdus[i].name.upper())]
-        chosen = known or likely
+        chosen = known or [i for i in likely if not ancillary.is_table(hdus[i].shape)] or likely
     if images and not chosen:
         names = [hdus[index].name or str(index) for index in images]
         what = f"image {wanted!r}" if wanted else "image but masks, uncertainties and the like"
@@ -77,12 +78,23 @@ def _chosen(hdus: Any, place: Place) -> tuple[list[int], list[int]]:
     return chosen, [index for index in images if index not in chosen]
 
 
-def _picture(pixels: HostArray, header: Any) -> Picture:
+def _mosaic(shape: tuple[int, ...], headers: list[Any]) -> tuple[int, int] | None:
+    """Return the period of a Bayer or X-Trans pattern. Its offset changes no site's pixels."""
+    if len(shape) < 2 or shape[:-2] == (3,):  # programs that make three colours leave the keyword
+        return None
+    for pattern in (str(header.get(key, "")) for header in headers for key in _MOSAIC_KEYS):
+        if re.fullmatch("[RGBCMY]{4}|[RGB]{36}", pattern := pattern.strip().upper()):
+            return math.isqrt(len(pattern)), math.isqrt(len(pattern))
+    return None
+
+
+def _picture(pixels: HostArray, header: Any, primary: Any) -> Picture:
     """Beyond the second, axes are wavelength, time or polarisation."""
     return Picture(
         pixels,
         batch_axes=tuple(range(pixels.ndim - 2)),
         has_plain_pages=pixels.ndim == 3 and "CTYPE3" not in header,
+        mosaic=_mosaic(pixels.shape, [header, primary]),
         no_data=header.get("BLANK") if pixels.dtype.kind != "f" else None,
         slope=float(header.get("BSCALE") or 1),
         intercept=float(header.get("BZERO", 0)),
@@ -105,10 +117,11 @@ def _read(place: Place, limits: Limits) -> Document:
             if isinstance(hdu, fits.CompImageHDU):
                 limits.check(place.path, hdu.shape, dtype.itemsize)
                 blocks[index] = None
-                pictures.append(_picture(np.array(hdu.data), hdu.header))
+                pictures.append(_picture(np.array(hdu.data), hdu.header, hdus[0].header))
             else:
                 blocks[index] = block = Block(hdu.fileinfo()["datLoc"], dtype, hdu.shape)
-                pictures.append(_picture(block.read(file.path, limits), hdu.header))
+                pixels = block.read(file.path, limits)
+                pictures.append(_picture(pixels, hdu.header, hdus[0].header))
         names = ([hdus[index].name or str(index) for index in some] for some in (chosen, left))
         account = ancillary.account_of(*names)
         _check_end(file.path, hdus.fileinfo(len(hdus) - 1))

@@ -11,6 +11,7 @@ from gpu_tvden.io.picture import Picture
 _STALE = re.compile(
     rb'<(Item|MDI) (name|key)="STATISTICS_[^>]*>[^<]*</\1>|<Histograms>.*?</Histograms>', re.DOTALL
 )
+_OF_CLASSES = re.compile(r'LAYER_TYPE"[^>]*>thematic|<CategoryNames>|<ColorTable>|Type="thematic"')
 
 
 def without_statistics(xml: bytes) -> bytes:
@@ -29,7 +30,7 @@ def _numbers(xml: str, element: str) -> set[float]:
 
 def apply(xml: str, picture: Picture) -> list[str]:
     """Set what it says of the values. It returns notes."""
-    if re.search(r'LAYER_TYPE"[^>]*>thematic|<CategoryNames>', xml):
+    if _OF_CLASSES.search(xml):
         picture.doubt = "it is declared to hold classes"
     markers = {value for value in _numbers(xml, "NoDataValue") if not math.isnan(value)}
     if len(markers) > 1:

@@ -11,6 +11,7 @@ from typing import Any
 
 from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.io import ancillary, attributes
+from gpu_tvden.io.deferred_errors import DeferredErrors
 from gpu_tvden.io.document import Copy, Document, Format, Place, library
 from gpu_tvden.io.hierarchy import Hierarchy
 from gpu_tvden.io.limits import FileError, Limits, UnsupportedError, slabs
@@ -39,6 +40,18 @@ def _items(file: Any) -> dict[str, Any]:
     items = {"/": file}
     file.visititems(lambda name, item: items.update({"/" + name: item}))
     return items
+
+
+def _hierarchy(file: Any) -> tuple[Hierarchy, dict[Any, str]]:
+    """Return it with the path that it knows each object by, whatever link leads there."""
+    items, links = _items(file), {}
+    paths = {item: path for path, item in items.items()}
+    for group, item in items.items():
+        for own in item if isinstance(item, library("h5py").Group) else ():
+            if (path := posixpath.join(group, own)) not in items:
+                with suppress(FileError, KeyError):
+                    links[path] = paths[_followed(file, path)]
+    return Hierarchy(items, links), paths
 
 
 def _images(file: Any) -> str:
@@ -90,8 +103,8 @@ def _fill_value(dataset: Any) -> Any:
     return dataset.fillvalue or None if is_netcdf and dataset.dtype.itemsize > 1 else None
 
 
-def _dataset(file: Any, name: str) -> Any:
-    """Links are followed by hand, so that no other file is ever opened."""
+def _followed(file: Any, name: str) -> Any:
+    """Return the object at a path, or None. Links are followed by hand, to open no other file."""
     h5py, item, links = library("h5py"), file, 0
     parts = name.split("/")
     while parts:
@@ -101,12 +114,19 @@ def _dataset(file: Any, name: str) -> Any:
         if isinstance(link, h5py.ExternalLink):
             raise FileError(_ELSEWHERE.format(name))
         if link is None or links > _MOST_LINKS:
-            raise FileError(f"it has no dataset {name!r}; its images are {_images(file)}")
+            return None
         if isinstance(link, h5py.SoftLink):
             item, parts = file if link.path.startswith("/") else item, link.path.split("/") + parts
             links += 1
         else:
             item = item[part]
+    return item
+
+
+def _dataset(file: Any, name: str) -> Any:
+    h5py = library("h5py")
+    if (item := _followed(file, name)) is None:
+        raise FileError(f"it has no dataset {name!r}; its images are {_images(file)}")
     if not isinstance(item, h5py.Dataset) or not item.shape or item.dtype.kind not in "biufc":
         raise FileError(f"{name!r} is not an array of numbers; its images are {_images(file)}")
     if item.is_virtual or item.external:
@@ -114,13 +134,22 @@ def _dataset(file: Any, name: str) -> Any:
     return item
 
 
+def _store(dataset: Any, pixels: HostArray, stream: DeferredErrors) -> None:
+    for box in slabs(pixels.shape, dataset.chunks):
+        dataset[box] = attributes.as_stored(pixels[box], dataset.dtype)
+        stream.check()
+
+
 def _read(place: Place, limits: Limits) -> Document:
     h5py = library("h5py")
     with h5py.File(place.path, "r") as file:
-        items = _items(file)
-        name = place.inner or Hierarchy(items).only_picture(place.path)
+        tree, paths = _hierarchy(file)
+        if not place.inner and (signals := tree.signals()) and not set(signals) & set(tree.arrays):
+            # This raises if the signal is in another file. A flat field must not stand in for it.
+            _followed(file, signals[0])
+        name = place.inner or tree.only_picture(place.path)
         dataset = _dataset(file, name)
-        tree, own = Hierarchy(items | {dataset.name: dataset}), dataset.name
+        own = paths[dataset]
         pixels = _loaded(place.path, dataset, limits)
         described = {"names": _dimension_names(dataset), "fill_value": _fill_value(dataset)}
         picture = attributes.picture_of(tree, own, pixels, limits, **described)
@@ -132,17 +161,17 @@ def _read(place: Place, limits: Limits) -> Document:
     def save(copy: Copy) -> None:
         shutil.copyfile(copy.source, copy.partial)
         if (pixels := copy.pixels[0]) is not picture.pixels:
-            with h5py.File(copy.partial, "r+") as file:
-                dataset = _dataset(file, name)
-                for box in slabs(pixels.shape, dataset.chunks):
-                    dataset[box] = attributes.as_stored(pixels[box], dataset.dtype)
+            with DeferredErrors(copy.partial, "r+") as stream, h5py.File(stream, "r+") as file:
+                _store(_dataset(file, name), picture.with_alpha(pixels), stream)
 
     return Document([picture], save, ["its attributes and other datasets"], account=account)
 
 
 def _export(picture: Picture, partial: Path, target: Path) -> None:
-    with library("h5py").File(partial, "w") as file:
-        dataset = file.create_dataset("data", data=picture.with_alpha(picture.pixels))
+    pixels = picture.with_alpha(picture.pixels)
+    with DeferredErrors(partial, "w+") as stream, library("h5py").File(stream, "w") as file:
+        dataset = file.create_dataset("data", pixels.shape, pixels.dtype)
+        _store(dataset, pixels, stream)
         dataset.attrs.update(attributes.attributes_of(picture))
 
 

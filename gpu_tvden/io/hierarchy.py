@@ -1,6 +1,6 @@
-"""The arrays of an HDF5 file or a Zarr store: which is the picture, and what its axes are.
+"""The arrays of HDF5, netCDF or Zarr: which is the picture, and what its axes are.
 
-It follows the conventions of CF and netCDF-4, xarray, NeXus, HDF5's images, EMD and HyperSpy.
+It follows the conventions of CF, xarray, NeXus, HDF5's images, EMD and HyperSpy.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ _SPACE, _BATCH = "x", "frame"
 _INTERPRETATIONS = {
     "image": [_SPACE, _SPACE],
     "rgb-image": [_SPACE, _SPACE, "rgb"],
-    "rgba-image": [_SPACE, _SPACE, "rgb"],
+    "rgba-image": [_SPACE, _SPACE, "rgba"],
 }
 
 
@@ -41,8 +41,9 @@ def _words(value: Any) -> list[str]:
 class Hierarchy:
     """`items` are its groups and arrays by absolute path, as h5py or zarr give them."""
 
-    def __init__(self, items: Mapping[str, Any]) -> None:
-        self._items = items
+    def __init__(self, items: Mapping[str, Any], links: Mapping[str, str] | None = None) -> None:
+        """`links` are further paths to arrays, each with the one that `items` has."""
+        self._items, self._links = items, links or {}
         self.arrays = sorted(
             name
             for name, item in items.items()
@@ -50,6 +51,7 @@ class Hierarchy:
         )
 
     def attribute(self, name: str, key: str) -> Any:
+        name = self._links.get(name, name)
         try:
             return self._items[name].attrs.get(key) if name in self._items else None
         except (OSError, TypeError):  # it has a type that NumPy lacks
@@ -59,9 +61,37 @@ class Hierarchy:
         value = self.attribute(name, key)
         return "" if value is None else text_of(value)
 
+    def _plots_of(self, name: str) -> list[str]:
+        """Return the groups that have this array as their NeXus signal, or a link to it."""
+        paths = [link for link, target in self._links.items() if target == name]
+        return [
+            group
+            for group, own in map(posixpath.split, (name, *paths))
+            if own == self._text(group, "signal")
+            or own in _words(self.attribute(group, "auxiliary_signals"))
+            or self._text(name, "signal") == "1"
+        ]
+
     def _is_signal(self, name: str) -> bool:
-        group, own = posixpath.split(name)
-        return self._text(group, "signal") == own or self._text(name, "signal") == "1"
+        return any(self._signal_of(group) in (name, "") for group in self._plots_of(name))
+
+    def _signal_of(self, group: str) -> str:
+        path = self._text(group, "signal") and posixpath.join(group, self._text(group, "signal"))
+        return self._links.get(path, path)
+
+    def signals(self) -> list[str]:
+        """Return the paths that NeXus groups give for their signals. They may lead nowhere."""
+        groups = self._items.keys() - set(self.arrays)
+        return sorted(filter(None, map(self._signal_of, groups)))
+
+    def _default_signal(self) -> str:
+        """NeXus leads to it from the root, by each group's attribute ``default``."""
+        group = "/"
+        while (child := posixpath.join(group, self._text(group, "default"))) in self._items:
+            if len(child) <= len(group):
+                break
+            group = child
+        return self._signal_of(group)
 
     def _references(self) -> set[str]:
         """The arrays that others name as their coordinates, bounds or flags."""
@@ -94,7 +124,12 @@ class Hierarchy:
         """The array to take, if none was named."""
         images, references = self.images(), self._references()
         pictures = [x for x in images if x not in references and not self.doubt_about(x)] or images
-        pictures = [x for x in pictures if self._is_signal(x)] or pictures
+        for is_likelier in (
+            self._is_signal,
+            self._default_signal().__eq__,
+            lambda name: not ancillary.is_table(self._items[name].shape),
+        ):
+            pictures = list(filter(is_likelier, pictures)) or pictures
         if len(pictures) == 1:
             return pictures[0]
         choices = pictures or [x for x in self.arrays if len(self._items[x].shape) == 1]
@@ -109,8 +144,10 @@ class Hierarchy:
 
     def axis_names(self, name: str, own: Sequence[Any] | None) -> list[str]:
         """`own` are those that the format itself gives. It is empty if nothing names them."""
-        axes, group = len(self._items[name].shape), posixpath.dirname(name)
-        of_group = self.attribute(group, "axes") if self._is_signal(name) else None
+        axes = len(self._items[name].shape)
+        plots = [x for x in self._plots_of(name) if self.attribute(x, "axes") is not None]
+        group = plots[0] if plots else posixpath.dirname(name)
+        of_group = self.attribute(group, "axes") if plots else None
         for names in (
             [text_of(word or "") for word in own or ()],
             _words(self.attribute(name, "_ARRAY_DIMENSIONS")),

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_tvden.arrays.scratch import scratch_array
 from gpu_tvden.arrays.types import Box, HostArray
 
 _ALWAYS_ALLOWED = 64e6
@@ -78,8 +78,10 @@ class Limits(NamedTuple):
     def array(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> HostArray:
         if math.prod(shape) * dtype.itemsize <= self.resident_bytes:
             return np.empty(shape, dtype)
-        with tempfile.TemporaryFile(dir=self.scratch) as file:
-            return np.memmap(file, dtype, "w+", shape=shape)
+        try:
+            return scratch_array(shape, dtype, self.scratch)
+        except OSError as error:
+            raise FileError(error.strerror) from None
 
     def loaded(self, path: Path, stored: Any) -> HostArray:
         """A chunked array, decoded a part at a time."""

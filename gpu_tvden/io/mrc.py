@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_tvden.arrays.scratch import reserve
 from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.io.document import Copy, Document, Format, Place, library
 from gpu_tvden.io.limits import FileError, Limits, UnsupportedError, slabs
@@ -103,6 +104,8 @@ def _export(picture: Picture, partial: Path, target: Path) -> None:
         library("mrcfile").new_mmap(partial, pixels.shape, mode, overwrite=True) as mrc,
         warnings.catch_warnings(action="ignore"),
     ):
+        with partial.open("r+b") as file:
+            reserve(file, partial.stat().st_size)
         mrc.data[...] = pixels
         mrc.header.label[0] = b"gpu_tvden"  # mrcfile's own has the time
         if pixels.ndim == 3 and picture.batch_axes:

@@ -7,14 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from gpu_tvden.io.document import Copy, Document, Format, Place, library
-from gpu_tvden.io.limits import FileError, Limits
+from gpu_tvden.io.limits import FileError, Limits, UnsupportedError
 from gpu_tvden.io.picture import Picture
 from gpu_tvden.io.raw import Block, PlainFile, first_bytes, packed
 
 _MICRONS = {1: 1e6, 2: 1e3, 3: 1.0}
 _SPATIAL_AXES = 3
-#: The intents for labels, matrices, vectors, meshes and FSL's warps.
-_NOT_PICTURES = {*range(1002, 1011), 2002, *range(2006, 2010)}
+#: The intents for labels, matrices, vectors, meshes, values on a mesh, and FSL's warps.
+_NOT_PICTURES = {*range(1002, 1011), *range(2001, 2010)}
+_CIFTI = range(3000, 3100)
 
 
 def _is_second_version(start: bytes) -> bool:
@@ -25,6 +26,11 @@ def _read(place: Place, limits: Limits) -> Document:
     nibabel, start = library("nibabel"), first_bytes(place.path)
     kind = nibabel.Nifti2Header if _is_second_version(start) else nibabel.Nifti1Header
     header = kind(start[: kind.sizeof_hdr], check=False)
+    if (intent := int(header["intent_code"])) in _CIFTI:
+        raise UnsupportedError(
+            "it is CIFTI, which lists values on a surface and has no grid. Its volume can be taken "
+            "out with wb_command -cifti-separate"
+        )
     dtype, shape = header.get_data_dtype(), tuple(map(int, header.get_data_shape()[::-1]))
     colours = (len(dtype.names),) if dtype.names else ()
     offset = max(header.get_data_offset(), kind.single_vox_offset)
@@ -33,7 +39,7 @@ def _read(place: Place, limits: Limits) -> Document:
 
     picture = Picture(block.read(file.path, limits), len(shape) if colours else None)
     picture.split_alpha(3)
-    if (intent := int(header["intent_code"])) in _NOT_PICTURES:
+    if intent in _NOT_PICTURES:
         name = nibabel.nifti1.intent_codes.label.get(intent, intent)
         picture.doubt = f"its header declares the intent {name!r}"
     picture.batch_axes = tuple(range(len(shape) - _SPATIAL_AXES))

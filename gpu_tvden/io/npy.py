@@ -9,11 +9,17 @@ import numpy as np
 from gpu_tvden.io.document import Document, Format, Place
 from gpu_tvden.io.limits import FileError, Limits
 from gpu_tvden.io.picture import Picture
+from gpu_tvden.io.raw import Block
 
 
 def _export(picture: Picture, partial: Path, target: Path) -> None:
+    # numpy.save writes through C's buffers, and misses an error in the last of them.
+    pixels = picture.with_alpha(picture.pixels)
+    header = np.lib.format.header_data_from_array_1_0(pixels) | {"fortran_order": False}
     with partial.open("wb") as file:
-        np.save(file, picture.with_alpha(picture.pixels))
+        np.lib.format.write_array_header_1_0(file, header)
+        offset = file.tell()
+    Block(offset, pixels.dtype, pixels.shape).write(partial, pixels)
 
 
 def _read(place: Place, limits: Limits) -> Document:

@@ -48,6 +48,10 @@ class Picture:
     #: The stored value that marks a missing one, and a mask that broadcasts to the pixels.
     no_data: float | None = None
     known: HostArray | None = None
+    #: Further stored values that mark missing ones. No other format is told of them.
+    markers: tuple[float, ...] = ()
+    #: The period of a colour mosaic along the last two axes.
+    mosaic: tuple[int, int] | None = None
     #: A stored value means ``slope * value + intercept``.
     slope: float = 1.0
     intercept: float = 0.0
@@ -69,6 +73,37 @@ class Picture:
             return pixels
         return np.concatenate([pixels, self.alpha.astype(pixels.dtype)], self.channel_axis)
 
+    def hide(self, known: HostArray) -> None:
+        """Take the values for missing where `known`, which broadcasts to them, is false."""
+        self.known = known if self.known is None else np.logical_and(self.known, known)
+
+    def hide_transparent(self) -> None:
+        """The colour under an alpha of 0 is arbitrary. An alpha that is 0 throughout is unused."""
+        if self.alpha is not None and self.alpha.any() and not self.alpha.all():
+            self.hide(np.split(self.alpha, [1], self.channel_axis or 0)[0])
+
+    def add_marker(self, meant: float) -> bool:
+        """Take this value, in the file's units, for missing. Return whether it can be stored."""
+        stored, dtype = meant, self.pixels.dtype
+        if self.is_scaled:
+            stored = (meant - self.intercept) / self.slope
+        if dtype.kind in "iu":
+            nearest = np.clip(np.rint(float(stored)), np.iinfo(dtype).min, np.iinfo(dtype).max)
+            # A scale is itself rounded, so the value need not fall exactly on a level.
+            if not abs(nearest - stored) <= (0.5 if self.is_scaled else 0):
+                return False
+            stored = round(stored)
+        self.markers += (stored,)
+        return True
+
+    @property
+    def all_markers(self) -> tuple[float, ...]:
+        return self.markers if self.no_data is None else (self.no_data, *self.markers)
+
+    @property
+    def declares_missing(self) -> bool:
+        return bool(self.all_markers) or self.known is not None
+
     @property
     def has_named_axes(self) -> bool:
         return bool(self.voxel) or self.is_stacked
@@ -79,12 +114,11 @@ class Picture:
 
     def marks_missing(self, stored: HostArray) -> Flags:
         missing = ~np.isfinite(stored)
-        if self.no_data is not None:
+        for marker in self.all_markers:
             with np.errstate(over="ignore"):
-                marker = (
-                    stored.dtype.type(self.no_data) if stored.dtype.kind == "f" else self.no_data
+                missing |= stored == (
+                    stored.dtype.type(marker) if stored.dtype.kind == "f" else marker
                 )
-            missing |= stored == marker
         return missing
 
     def missing_in(self, box: Box) -> Flags:
@@ -95,7 +129,7 @@ class Picture:
 
     @cached_property
     def has_missing(self) -> bool:
-        if self.pixels.dtype.kind not in "fc" and self.no_data is None and self.known is None:
+        if self.pixels.dtype.kind not in "fc" and not self.declares_missing:
             return False
         return any(self.missing_in(box).any() for box in slabs(self.pixels.shape))
 
@@ -111,8 +145,7 @@ class Picture:
 
     def values(self, limits: Limits) -> HostArray:
         """What the pixels mean, with NaN where they are missing."""
-        is_declared = self.no_data is not None or self.known is not None
-        if not (self.is_scaled or (is_declared and self.has_missing)):
+        if not (self.is_scaled or (self.declares_missing and self.has_missing)):
             return self.pixels
         values = limits.array(self.pixels.shape, self.value_type)
         for box in slabs(values.shape):
@@ -129,7 +162,7 @@ class Picture:
                 is_kept |= self.missing_in(box)
             wanted = np.where(is_kept, 0, (meant - self.intercept) / self.slope)
             after = self._rounded(wanted, stored.dtype)
-            if self.no_data is not None:  # a known value must not turn into the marker
+            if self.all_markers:  # a known value must not turn into a marker
                 is_kept |= self.marks_missing(after)
             has_changed = has_changed or bool((~is_kept & (after != before)).any())
             stored[box] = np.where(is_kept, before, after)

@@ -13,6 +13,7 @@ import numpy as np
 from PIL import PngImagePlugin
 
 from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.io.ancillary import doubt_about_palette
 from gpu_tvden.io.appearance import (
     as_shown,
     flat_shape,
@@ -47,7 +48,7 @@ def _chunks(data: bytes) -> list[Chunk]:
         size, name = struct.unpack_from(">I4s", data, position)
         if name == b"IEND":
             return chunks
-        if name not in _OF_THE_PIXELS or name == b"IHDR":
+        if name not in _OF_THE_PIXELS or name in (b"IHDR", b"PLTE"):
             chunks.append((name, data[position + 8 : position + 8 + size]))
         position += size + 12
     raise FileError("it is truncated")
@@ -80,9 +81,13 @@ def _read(place: Place, limits: Limits) -> Document:
         info = dict(image.info)
     data = place.path.read_bytes()
     (_, header), *chunks = _chunks(data)
+    palette = dict(chunks).get(b"PLTE", b"")
+    chunks = [(name, body) for name, body in chunks if name != b"PLTE"]
     exif, orientation = without_orientation(dict(chunks).get(b"eXIf", b""))
     pixels = upright(imagecodecs.png_decode(data), orientation)
     picture = _picture(pixels, header[9] == _PALETTE_TYPE)
+    if header[9] == _PALETTE_TYPE:
+        picture.doubt = doubt_about_palette(np.frombuffer(palette, np.uint8).reshape(-1, 3))
     picture.appearance = Appearance(
         icc_profile=info.get("icc_profile"),
         dots_per_inch=info.get("dpi"),

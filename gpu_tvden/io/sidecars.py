@@ -57,16 +57,17 @@ def found(image: Path, kind: str) -> list[Sidecar]:
 
 
 def _apply_mask(path: Path, picture: Picture, limits: Limits) -> None:
+    """GDAL's mask has one band for all of the image's, or one for each (its RFC 15)."""
     with tifffile.TiffFile(path) as file:
         page = file.pages.first
         limits.check(path, page.shape, 1)
         known = page.asarray() != 0
-    shape = [
-        1 if axis == picture.channel_axis else n for axis, n in enumerate(picture.pixels.shape)
-    ]
-    if known.shape != tuple(n for axis, n in enumerate(shape) if axis != picture.channel_axis):
+    bands = np.moveaxis(known, page.axes.index("S"), 0) if "S" in page.axes else known[None]
+    axis = picture.channel_axis
+    own = picture.pixels[None] if axis is None else np.moveaxis(picture.pixels, axis, 0)
+    if bands.shape[1:] != own.shape[1:] or 1 < len(bands) < len(own):
         raise FileError(f"its mask {path.name} has the shape {known.shape}, which does not fit it")
-    picture.known = np.reshape(known, shape)
+    picture.hide(bands[0] if axis is None else np.moveaxis(bands[: len(own)], 0, axis))
 
 
 def use(image: Path, document: Document, limits: Limits) -> None:

@@ -1,23 +1,19 @@
-"""Writing a result: in its file's own format or in another, and never half of it."""
+"""Writing a result, in its file's own format or in another."""
 
 from __future__ import annotations
 
-import hashlib
-import os
-import shutil
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from gpu_tvden.arrays.types import HostArray
-from gpu_tvden.io import format_named, sidecars
+from gpu_tvden.io import FORMATS, format_named, sidecars
 from gpu_tvden.io.document import Copy, Document, Format
 from gpu_tvden.io.limits import FileError, Limits, slabs
 from gpu_tvden.io.picture import MOSAIC, PLAIN, Picture
+from gpu_tvden.io.staging import staged
 
 _NAMES = {
     "icc_profile": "the colour profile",
@@ -35,7 +31,9 @@ def _format_of(target: Path) -> Format:
 
 
 def _is_copied(document: Document, target: Path) -> bool:
-    return document.save is not None and document.kind == _format_of(target).name
+    own = (each for each in FORMATS if each.name == document.kind)
+    suffixes = tuple(suffix for each in own for suffix in each.suffixes)
+    return document.save is not None and target.name.lower().endswith(suffixes)
 
 
 def _carried_sidecars(kind: str, source: Path, target: Path) -> list[sidecars.Sidecar]:
@@ -94,7 +92,7 @@ def exported(
 ) -> Picture:
     """With the result as its pixels: in the input's type, unless that needs a scale."""
     if picture.is_scaled:
-        return replace(picture, pixels=result, slope=1.0, intercept=0.0, no_data=None)
+        return replace(picture, pixels=result, slope=1.0, intercept=0.0, no_data=None, markers=())
     if "values" not in _format_of(target).carries:
         return replace(picture, pixels=picture.stored(result, limits, fills))
     for box in slabs(result.shape) if picture.has_missing and not fills else ():
@@ -129,61 +127,3 @@ class Finished:
         with self._lock:
             self._stored = self._stored or [old.stored(new, *settings) for old, new in self._pairs]
         save(Copy(source, partial, target, self._stored))
-
-
-def _remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
-
-
-def flush(partial: Path) -> None:
-    for path in filter(Path.is_file, [partial, *partial.rglob("*")]):
-        with path.open("r+b") as file:
-            os.fsync(file.fileno())
-
-
-def hidden_name(name: str) -> str:
-    """It is always the same, so a resumed run finds what a killed one left."""
-    return "." + hashlib.sha256(os.fsencode(name)).hexdigest()[:16]
-
-
-def _hidden_paths(target: Path) -> tuple[Path, Path]:
-    stem = hidden_name(target.name)
-    return target.with_name(stem + ".partial"), target.with_name(stem + ".replaced")
-
-
-def remove_leftovers(target: Path) -> None:
-    """Of a killed run. A replaced folder is kept until its successor is there."""
-    partial, replaced = _hidden_paths(target)
-    _remove(partial)
-    if target.exists():
-        _remove(replaced)
-
-
-def _keep_permissions(old: Path, new: Path) -> None:
-    status = old.stat()
-    for owner in status.st_uid, -1:  # only root may give a file away, but others may set its group
-        with suppress(AttributeError, OSError):
-            os.chown(new, owner, status.st_gid)
-    shutil.copymode(old, new)
-
-
-@contextmanager
-def staged(target: Path) -> Iterator[Path]:
-    """A hidden path to write to. It gets the target's name on leaving, so that is always whole."""
-    partial, replaced = _hidden_paths(target)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    _remove(partial)
-    try:
-        yield partial
-        if target.exists():
-            _keep_permissions(target, partial)
-        if partial.is_dir() and os.path.lexists(target):  # a folder cannot be renamed over another
-            _remove(replaced)
-            target.rename(replaced)
-        partial.replace(target)
-        _remove(replaced)
-    finally:
-        _remove(partial)

@@ -117,7 +117,7 @@ def _read(place: Place, limits: Limits) -> Document:
             if pixels is picture.pixels:
                 continue
             full, *levels = (_open(copy.partial, path, "r+") for path in image.paths)
-            _store(full, pixels)
+            _store(full, picture.with_alpha(pixels))
             for level in levels:
                 old = limits.loaded(copy.source, level)
                 _store(level, shrunk(replace(picture, pixels=pixels), old, limits))

@@ -31,6 +31,14 @@ def run(tmp_path, monkeypatch):
     return run
 
 
+def expected_where_visible(f, alpha, channel_axis=-1):
+    """The colour under an alpha of 0 is missing, and comes out as it went in."""
+    is_hidden = (alpha == 0).any(channel_axis, keepdims=True)
+    holed = np.where(is_hidden, np.nan, np.float32(f))
+    u = expected(holed, channel_axis=channel_axis, missing="keep")
+    return np.where(is_hidden, f, np.rint(u)).astype(f.dtype)
+
+
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
 @pytest.mark.parametrize("channels", [(), (2,), (3,), (4,)])
 def test_png_keeps_its_depth_and_alpha(run, dtype, channels):
@@ -39,7 +47,7 @@ def test_png_keeps_its_depth_and_alpha(run, dtype, channels):
     u, wanted = imagecodecs.imread(run("in.png")), f.copy()
     if channels:
         colours = 3 if channels[0] > 2 else 1
-        wanted[..., :colours] = expected(f[..., :colours], channel_axis=-1)
+        wanted[..., :colours] = expected_where_visible(f[..., :colours], f[..., colours:])
     assert u.dtype == dtype and np.array_equal(u, wanted if channels else expected(f))
 
 
@@ -54,7 +62,7 @@ def test_png_palettes_are_expanded(run, kind):
     if kind == "1 bit":
         assert np.array_equal(u, expected(f))
     else:
-        assert np.array_equal(u[..., :3], expected(f[..., :3], channel_axis=-1))
+        assert np.array_equal(u[..., :3], expected_where_visible(f[..., :3], f[..., 3:]))
         assert kind == "palette" or np.array_equal(u[..., 3], f[..., 3])
 
 
@@ -108,7 +116,8 @@ def test_tiff_planar_colour_alpha_and_palette(run):
     f = levels(4, 12, 13)
     tifffile.imwrite("in.tif", f, photometric="rgb", planarconfig="separate", extrasamples=[2])
     u = tifffile.imread(run("in.tif"))
-    assert np.array_equal(u[:3], expected(f[:3], channel_axis=0)) and np.array_equal(u[3], f[3])
+    assert np.array_equal(u[:3], expected_where_visible(f[:3], f[3:], 0))
+    assert np.array_equal(u[3], f[3])
     image = Image.fromarray(levels(12, 13, 3)).quantize(16)
     image.save("palette.tif")
     u = tifffile.imread(run("palette.tif", "--overwrite"))

@@ -219,7 +219,7 @@ def test_files_are_decoded_and_encoded_side_by_side_and_reported_in_order(tmp_pa
 
         return wait
 
-    for module, name in (io, "read"), (io.writing, "staged"):
+    for module, name in (io, "read"), (io.staging, "staged"):
         monkeypatch.setattr(module, name, meeting(getattr(module, name)))
     report = tmp_path / "out" / "report.jsonl"
     flags = "-o", tmp_path / "out", "-w", 0.1, "--threads", 3, "--report", report

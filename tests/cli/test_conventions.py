@@ -25,7 +25,7 @@ from astropy.io import fits
 from command import denoised, expected, levels
 
 from gpu_tvden.cli import main
-from gpu_tvden.io import writing
+from gpu_tvden.io import staging
 
 IMAGE, FRAMES = levels(16, 18, dtype="f4"), levels(4, 16, 18, dtype="f4")
 HOLES = np.eye(16, 18, dtype=bool)
@@ -281,7 +281,7 @@ def test_nonstandard_fits_is_named(capsys):
         ("IM0001", bytes(128) + b"DICM", "DICOM.*dcm2niix"),
         ("a.czi", b"ZISRAWFILE", "CZI.*bfconvert"),
         ("a.dm4", b"\0\0\0\4", "DM4.*bfconvert"),
-        ("a.nc", b"CDF\1", "netCDF-3.*nccopy"),
+        ("a.nc", b"CDF\5", "CDF-5.*nccopy"),
         ("a.mp4", b"\0\0\0\x18ftypisom", "video.*ffmpeg"),
     ],
 )
@@ -330,9 +330,9 @@ def test_gzipped_fits_is_unpacked_to_its_last_extension():
 def test_resume_clears_what_a_killed_run_left():
     np.save("a.npy", IMAGE), denoised("a.npy", "out")
     ours, theirs = (
-        writing.hidden_name(os.path.abspath(x)) + "x.unpacked" for x in ("out", "other")
+        staging.hidden_name(os.path.abspath(x)) + "x.unpacked" for x in ("out", "other")
     )
-    for name in ours, theirs, "out/.x.unpacked", f"out/{writing.hidden_name('a.npy')}.partial":
+    for name in ours, theirs, "out/.x.unpacked", f"out/{staging.hidden_name('a.npy')}.partial":
         Path(name).touch()
     assert main(["denoise", "a.npy", "-o", "out", "--resume"]) == 0
     assert os.listdir("out") == ["a.npy"] and [x.name for x in Path().glob(".*")] == [theirs]

@@ -1,4 +1,4 @@
-"""Between what a page stores and values that can be smoothed, for palettes, Lab and mosaics."""
+"""Between what a page stores and values that can be smoothed, for palettes and Lab."""
 
 from __future__ import annotations
 
@@ -62,21 +62,3 @@ def flip_lab(pixels: HostArray, channel_axis: int) -> HostArray:
 def mosaic_period(page: Any) -> tuple[int, int]:
     down, across = page.tags.valueof(_CFA_PATTERN_SIZE, (2, 2))
     return down, across
-
-
-def split_mosaic(pixels: HostArray, period: tuple[int, int]) -> HostArray:
-    """(..., site's row, site's column, y, x). An unfinished period repeats the one before."""
-    for axis, step in zip((-2, -1), period, strict=True):
-        length = pixels.shape[axis]
-        places = np.arange(-(-length // step) * step)
-        pixels = pixels.take(np.where(places < length, places, places - step), axis)
-    blocks = pixels.reshape(
-        *pixels.shape[:-2], -1, period[0], pixels.shape[-1] // period[1], period[1]
-    )
-    return np.moveaxis(blocks, (-3, -1), (-4, -3)).copy()
-
-
-def join_mosaic(sites: HostArray, page: Any) -> HostArray:
-    blocks = np.moveaxis(sites, (-4, -3), (-3, -1))
-    whole = blocks.reshape(*blocks.shape[:-4], blocks.shape[-4] * blocks.shape[-3], -1)
-    return whole[..., : page.imagelength, : page.imagewidth]

@@ -44,6 +44,12 @@ def _check_type(page: Any) -> None:
             f"its type of sample is unsupported: SampleFormat {np.ravel(page.sampleformat)[0]}, "
             f"with {page.bitspersample} bits"
         )
+    is_subsampled = page.photometric == PHOTOMETRIC.YCBCR and page.subsampling != (1, 1)
+    if is_subsampled and page.subsampling and not colours.is_decoded_to_rgb(page):
+        raise UnsupportedError(
+            "its YCbCr colours are subsampled, which is supported only with JPEG compression; "
+            "convert it with tiff2rgba -n FILE out.tif"
+        )
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
         name = getattr(page.compression, "name", page.compression)
         raise UnsupportedError(f"its compression, {name}, is unsupported")
@@ -84,7 +90,6 @@ class _Image:
             and page.samplesperpixel >= 3
             and page.dtype.kind == "u"
         )
-        self._is_mosaic = page.photometric == PHOTOMETRIC.CFA
         self._is_grey = False
         pixels, axes = self._expanded() if self._expands else self._decoded()
         self._page_shape = (
@@ -96,8 +101,8 @@ class _Image:
             (index, small, self._overview(small)) for index, small in stack.overviews
         ]
         self.picture, self.notes = self._picture(tif, pixels, axes)
-        if "ColorMap" in page.tags and not (self._expands or is_display):
-            self.picture.doubt = "it has a colour table, as a map of classes does"
+        if "ColorMap" in page.tags and not is_display:
+            self.picture.doubt = ancillary.doubt_about_palette(colours.palette(page))
         self._gdal_tag = None if self._expands else page.tags.get(_GDAL_METADATA)
         if self._gdal_tag:
             self.notes += gdal.apply(str(self._gdal_tag.value), self.picture)
@@ -168,16 +173,13 @@ class _Image:
         stack, page = self._stack, self._stack.first
         if self._is_lab:
             pixels = colours.flip_lab(pixels, axes.index("S"))
-        if self._is_mosaic:
-            pixels, axes = (
-                colours.split_mosaic(pixels, colours.mosaic_period(page)),
-                axes[:-2] + "AAYX",
-            )
         picture = Picture(
             pixels,
             axes.index("S") if "S" in axes else None,
             appearance=metadata.appearance_of(page),
         )
+        if page.photometric == PHOTOMETRIC.CFA and axes.endswith("YX"):
+            picture.mosaic = colours.mosaic_period(page)
         # Pages with no stated meaning (I, Q) are separate frames, unless a flag says otherwise.
         picture.batch_axes = tuple(i for i, axis in enumerate(axes) if axis not in "ZYXS")
         picture.has_plain_pages = axes.startswith(("I", "Q"))
@@ -188,7 +190,7 @@ class _Image:
             picture.no_data = metadata.no_data(page)
             if pixels.dtype.kind in "iu" and page.bitspersample in range(8 * pixels.itemsize):
                 picture.bits = page.bitspersample
-        if stack.masks and not self._is_mosaic:
+        if stack.masks:
             shape = [1 if axis == "S" else n for axis, n in zip(axes, pixels.shape, strict=True)]
             known = self._limits.array((len(stack.pages), *page.shaped[1:4]), np.dtype(bool))
             for index, plane in enumerate(known):
@@ -216,8 +218,6 @@ class _Image:
         samples, is_merged = None, self._stack.series is None and len(self._stack.pages) > 1
         if self._expands:
             samples = 1 if picture.channel_axis is None else pixels.shape[-1]
-        if self._is_mosaic:
-            pixels = colours.join_mosaic(pixels, first)
         in_order = pixels.reshape(-1, *self._page_shape) if self._overviews else pixels
 
         def as_stored(values: HostArray) -> HostArray:
@@ -228,7 +228,7 @@ class _Image:
             )
 
         def overview(index: int, old: HostArray) -> HostArray:
-            full = Picture(in_order[index], no_data=picture.no_data)
+            full = Picture(in_order[index], no_data=picture.no_data, markers=picture.markers)
             return as_stored(shrunk(full, as_stored(old), self._limits))
 
         sources = [(small, partial(overview, index, old)) for index, small, old in self._overviews]
