@@ -182,7 +182,7 @@ def step_launch_seconds(image):
     import cupy
 
     from gpu_tvden.backends import open_backend
-    from gpu_tvden.backends.protocol import Grid
+    from gpu_tvden.backends.records import Grid
 
     grid, ones = Grid(1, image.shape, (1.0, 1.0)), np.ones(1)
     state = open_backend("cuda").bregman(grid, cupy.asarray(image[None, None]), ones, ones, True)

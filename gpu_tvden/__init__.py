@@ -19,7 +19,7 @@ from gpu_tvden.api.verbs import (
     denoise_diffusion,
     solve,
 )
-from gpu_tvden.backends.protocol import BackendUnavailableError
+from gpu_tvden.backends.errors import BackendUnavailableError
 from gpu_tvden.execution.reporting import ConvergenceWarning
 from gpu_tvden.models.curvature import Curvature
 from gpu_tvden.models.perona_malik import Diffusion

@@ -1,19 +1,20 @@
-"""Pickles from earlier releases name their classes by modules that have since moved."""
+"""Pickles from earlier releases name classes and functions by modules that have since moved."""
 
 from __future__ import annotations
 
 import sys
 from types import ModuleType
 
-_CLASSES = {
+_MOVED = {
     "models.diffusion": ["Diffusion"],
+    "models.measured_psf": ["measured_psf"],
+    "models.psf": ["disc_psf", "gaussian_psf", "motion_psf"],
     "models.settings": ["TV", "Curvature", "Diffusion"],
     "multigrid": [],
     "multigrid.amg": ["AMG"],
     "multigrid.relaxation": ["RedBlack"],
     "scale": [],
     "scale.execute": ["ConvergenceWarning"],
-    "backends.errors": ["BackendUnavailableError"],
     "solvers.fas": ["FAS"],
     "solvers.fixed_point": ["FixedPoint"],
     "solvers.splitting": ["DCT"],
@@ -27,12 +28,8 @@ class _Keeper:
 
 
 def keep_pickles_working(package: ModuleType) -> None:
-    """New pickles name only the package, so that its modules can move again."""
     public = {name: getattr(package, name) for name in package.__all__}
-    for value in public.values():
-        if isinstance(value, type):
-            value.__module__ = package.__name__
-    for path, names in _CLASSES.items():
+    for path, names in _MOVED.items():
         alias = ModuleType(f"{package.__name__}.{path}")
         vars(alias).update({name: public.get(name, _Keeper) for name in names})
         sys.modules[alias.__name__] = alias

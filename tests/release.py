@@ -1,9 +1,11 @@
-"""What a release offers to programs. `python tests/release.py` prints it, to pin a new release."""
+"""What a release offers to programs. `python tests/release.py FOLDER` pins a new release there."""
 
 import argparse
 import dataclasses
 import inspect
 import json
+import sys
+from pathlib import Path
 
 import gpu_tvden as tv
 from gpu_tvden import compat, torch, xarray
@@ -42,6 +44,14 @@ def _flags(parser):
     }
 
 
+def public_names():
+    names = {name: getattr(tv, name) for name in tv.__all__}
+    for module in compat, torch, xarray:
+        prefix = module.__name__.removeprefix("gpu_tvden.")
+        names |= {f"{prefix}.{name}": getattr(module, name) for name in module.__all__}
+    return names
+
+
 def surface():
     parser = make_parser()
     (commands,) = (a for a in parser._actions if isinstance(a, argparse._SubParsersAction))
@@ -59,4 +69,6 @@ def surface():
 
 
 if __name__ == "__main__":
-    print(json.dumps(surface(), indent=1))
+    modules = {name: thing.__module__ for name, thing in public_names().items()}
+    for name, content in {"surface.json": surface(), "modules.json": modules}.items():
+        Path(sys.argv[1], name).write_text(json.dumps(content, indent=1) + "\n")

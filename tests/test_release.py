@@ -1,14 +1,17 @@
 """Nothing that a release offered is lost or changed. Additions pass."""
 
 import copy
+import inspect
 import json
 import pickle
+import re
+import typing
 from pathlib import Path
 
 import noises
 import numpy as np
 import pytest
-from release import surface
+from release import public_names, surface
 from support import ROOT, rms
 
 import gpu_tvden as tv
@@ -162,10 +165,19 @@ def test_a_pickled_noise_still_denoises(release):
     assert rms(result.image - clean) < 0.3 * rms(f - clean)
 
 
-def test_new_pickles_name_no_module_that_could_move():
-    solvers = tv.FAS(), tv.FixedPoint(), tv.SplitBregman(linear=tv.DCT()), tv.DualProjection()
-    stored = pickle.dumps([tv.TV(), tv.Curvature(), tv.Diffusion(), tv.RedBlack(), *solvers])
-    assert b"gpu_tvden." not in stored and pickle.loads(stored)[-4:] == [*solvers]
+@every_release
+def test_a_pickle_of_every_public_name_opens(release):
+    now = public_names()
+    for name, module in json.loads((release / "modules.json").read_text()).items():
+        pickled = f"c{module}\n{name.rpartition('.')[2]}\n.".encode()
+        assert pickle.loads(pickled) is now[name]
+
+
+@pytest.mark.parametrize("name", tv.__all__)
+def test_public_names_can_be_inspected(name):
+    thing = getattr(tv, name)
+    assert re.search(f"(class|def) {name}\\b", inspect.getsource(thing))
+    assert isinstance(typing.get_type_hints(thing), dict)
 
 
 @with_noise_fits

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from gpu_tvden.backends.protocol import Backend, Grid, LossCode, Terms
+from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.records import Grid, LossCode, Terms
 from gpu_tvden.solvers.split_bregman.fused import linear_plans
 from training.cases import Case
 from training.chance import Array

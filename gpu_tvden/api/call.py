@@ -15,7 +15,7 @@ from gpu_tvden.arrays.layout import Axes, Layout
 from gpu_tvden.arrays.sampling import Samples
 from gpu_tvden.arrays.unwrapping import is_dask
 from gpu_tvden.backends import best_on_host, has_gpu, requested_name
-from gpu_tvden.backends.protocol import Trial
+from gpu_tvden.backends.records import Trial
 from gpu_tvden.execution.execute import execute
 from gpu_tvden.execution.reporting import Progress, finish, watching
 from gpu_tvden.execution.task import Task

@@ -4,29 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpu_tvden.api.call import Options, make_task, run_task, source_for
 from gpu_tvden.api.result import Result
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.access import Destination, Source
+from gpu_tvden.arrays.device import refuse_gradient
 from gpu_tvden.arrays.layout import Axes
 from gpu_tvden.arrays.overlap import overlaps
 from gpu_tvden.arrays.types import Floats
+from gpu_tvden.arrays.unwrapping import is_tensor
 from gpu_tvden.backends import requested_name
 from gpu_tvden.backends.helpers import scale_each
-from gpu_tvden.backends.protocol import LossCode, Terms
+from gpu_tvden.backends.records import LossCode, Terms
 from gpu_tvden.backends.tables import GapSums
 from gpu_tvden.execution.task import Task
 from gpu_tvden.models.data_term import NotFiniteError
 from gpu_tvden.models.tv import TV
 from gpu_tvden.solvers.problem import Problem, WarmStarts
 from gpu_tvden.solvers.scaling import scale_to_one
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
 
 
 class Proximal:
@@ -132,12 +132,14 @@ class Proximal:
         Returns
         -------
         array
-            Of the same shape as `image`, and on its device.
+            Of the same shape as `image`, and on its device. A PyTorch tensor gives a tensor.
         """
         if isinstance(weight, str):
             raise TypeError(
                 f"weight must be a number, not {weight!r}; `denoise` can choose one from the noise"
             )
+        if is_tensor(image) or is_tensor(out):
+            return self._on_tensors(image, weight, out, tol)
         options = self._options if tol is None else self._options._replace(tol=tol)
         task, source = self._prepared(image, replace(self._model, weight=weight), options)
         in_place = None
@@ -153,6 +155,19 @@ class Proximal:
             replace(result, image=in_place.copy_from(result.image)) if in_place else result
         )
         return self.result.image
+
+    def _on_tensors(self, image: Any, weight: ArrayLike, out: Any, tol: float | None) -> Any:
+        from gpu_tvden.torch.bridge import as_array, as_tensor, on_stream_of
+
+        refuse_gradient(image, "image")
+        refuse_gradient(out, "out")
+        with on_stream_of(image if is_tensor(image) else out):
+            pixels, target = (as_array(x) if is_tensor(x) else x for x in (image, out))
+            result = self(pixels, weight, out=target, tol=tol)
+            result = as_tensor(result) if out is None else out
+        assert self.result
+        self.result = replace(self.result, image=result)
+        return result
 
     def value(self, image: Any) -> Any:
         """``sum(weight_map * sqrt(|Du|**2 + beta))``, without the weight.

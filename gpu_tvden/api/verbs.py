@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
 
 from gpu_tvden.api.call import Options, full_result, restore
 from gpu_tvden.api.noise import Noise
@@ -16,9 +18,6 @@ from gpu_tvden.models.curvature import Curvature
 from gpu_tvden.models.perona_malik import Diffusion
 from gpu_tvden.models.tv import TV
 from gpu_tvden.solvers.catalogue import Solver
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
 
 
 def _options(arguments: dict[str, Any]) -> Options:

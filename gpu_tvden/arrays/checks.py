@@ -72,7 +72,7 @@ def numbers(name: str, value: Any, *, positive: bool = False) -> Floats:
         raise TypeError(f"{name} must be a number or an array of numbers, not {value!r}")
     if array.size:
         number(name, float(array.min()), positive=positive)
-        number(name, float(array.max()))
+        number(name, float(array.max()), positive=positive)
     return array.astype(np.float64)
 
 

@@ -48,10 +48,19 @@ def to_host(array: Native) -> HostArray:
         return array.get()
 
 
+def refuse_gradient(value: Any, name: str) -> None:
+    if getattr(value, "requires_grad", False):
+        raise TypeError(
+            f"{name} requires a gradient, and would get none. Detach it. gpu_tvden.torch.denoise "
+            "has gradients for the image, weight, weight_map and spacing"
+        )
+
+
 def host_argument(value: Any, name: str) -> Any:
     """A small argument, with whatever part of it is on a GPU fetched."""
     if isinstance(value, list | tuple):
         return [host_argument(item, name) for item in value]
+    refuse_gradient(value, name)
     return to_host(as_cupy(value, name)) if is_on_gpu(value) else value
 
 

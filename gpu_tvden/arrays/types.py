@@ -32,10 +32,10 @@ class Array(Protocol):
 
 #: An array where its own library is known: inside a back end, or as a user gave it.
 Native: TypeAlias = Any
-HostArray: TypeAlias = "np.ndarray[Any, Any]"
+HostArray: TypeAlias = np.ndarray[Any, Any]
 #: One float64, or one bool, per image, on the host.
-Floats: TypeAlias = "np.ndarray[Any, Any]"
-Flags: TypeAlias = "np.ndarray[Any, Any]"
+Floats: TypeAlias = np.ndarray[Any, Any]
+Flags: TypeAlias = np.ndarray[Any, Any]
 #: A slice with explicit bounds for each spatial axis.
 Box: TypeAlias = tuple[slice, ...]
 

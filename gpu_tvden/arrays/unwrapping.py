@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -17,6 +18,11 @@ _NOT_LAZY = "__array_interface__", "__dlpack__", "iloc", "nnz", "mask", "unit"
 
 def is_dask(array: Any) -> bool:
     return hasattr(array, "__dask_graph__") and hasattr(array, "numblocks")
+
+
+def is_tensor(array: Any) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(array, torch.Tensor)
 
 
 def is_xarray(array: Any) -> bool:

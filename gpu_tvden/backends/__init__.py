@@ -8,14 +8,10 @@ from functools import cache
 
 from gpu_tvden.arrays.checks import warn
 from gpu_tvden.backends.cpu import CpuBackend
+from gpu_tvden.backends.errors import BackendBrokenError, BackendUnavailableError
 from gpu_tvden.backends.host import usable_cores
-from gpu_tvden.backends.protocol import (
-    MAIN_TRIAL,
-    Backend,
-    BackendBrokenError,
-    BackendUnavailableError,
-    Trial,
-)
+from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.records import MAIN_TRIAL, Trial
 
 NAMES = ("cuda", "cpu", "numpy")
 MOST_COMPILED_AXES = 3

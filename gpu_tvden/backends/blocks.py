@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from gpu_tvden.arrays.caching import cached_tables
 from gpu_tvden.arrays.types import HostArray, Native
 
 SIDE, VALUES, PER_ROW = 8, 64, 16
@@ -22,7 +22,7 @@ def feature_count(views: int) -> int:
     return BLOCK_FEATURES + views * VIEW_FEATURES
 
 
-@lru_cache(maxsize=32)
+@cached_tables
 def cosines(length: int) -> HostArray:
     """The orthonormal DCT-II as (pixel, frequency)."""
     basis = np.cos(np.outer(np.arange(length) + 0.5, np.arange(length)) * np.pi / length)

@@ -13,15 +13,8 @@ from gpu_tvden.backends import blocks
 from gpu_tvden.backends.blocks import HEADS, BlockFeatures, View
 from gpu_tvden.backends.compiled_systems import CompiledSystems
 from gpu_tvden.backends.launching import pack_grid
-from gpu_tvden.backends.protocol import (
-    AxisMap,
-    BlockNoise,
-    Filter,
-    FilterBank,
-    Grid,
-    Taps,
-    Terms,
-)
+from gpu_tvden.backends.protocol import Filter
+from gpu_tvden.backends.records import AxisMap, BlockNoise, FilterBank, Grid, Taps, Terms
 from gpu_tvden.backends.tables import GapSums, Splits
 
 _SIGNAL_SCRATCH = 6
@@ -310,9 +303,9 @@ class CompiledOperations(CompiledSystems):
         return out
 
     def filter_bank(self, bank: FilterBank, x: Native) -> Native:
-        (images, samples, others), (groups, taps) = x.shape, bank.places.shape
+        (images, samples, others), groups, taps = x.shape, len(bank.starts), bank.weights.shape[1]
         out = self.empty((images, others, bank.outputs), x.dtype)
-        tables = self.upload(bank.places), self.upload(bank.weights.astype(x.dtype))
+        tables = map(self.upload, (bank.starts, bank.places, bank.weights.astype(x.dtype)))
         arguments = *tables, len(bank.weights), samples, bank.outputs, x, out
         self._run_on_sets("FilterBank", x.dtype, (images, groups, others), taps, *arguments)
         return out

@@ -6,7 +6,7 @@ from typing import Any
 
 from gpu_tvden.arrays.types import Native
 from gpu_tvden.backends.launching import Call, Launcher, pack_grid
-from gpu_tvden.backends.protocol import Grid, Linearised, Move, System
+from gpu_tvden.backends.records import Grid, Linearised, Move, System
 from gpu_tvden.backends.sparse import SparseRows
 
 

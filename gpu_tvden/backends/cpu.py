@@ -13,9 +13,10 @@ import numpy as np
 from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import Box, Floats, HostArray, Native
 from gpu_tvden.backends.compiled import CompiledOperations
+from gpu_tvden.backends.errors import BackendUnavailableError
 from gpu_tvden.backends.host import HostMemory
 from gpu_tvden.backends.launching import Call, pack_grid
-from gpu_tvden.backends.protocol import BackendUnavailableError, Grid, Program, Terms
+from gpu_tvden.backends.records import Grid, Program, Terms
 from gpu_tvden.backends.sparse import Hierarchy, SetUp
 from gpu_tvden.backends.tables import GapSums
 

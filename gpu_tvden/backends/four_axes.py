@@ -11,7 +11,7 @@ from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import Box, Flags, Floats, Native, inside
 from gpu_tvden.backends.cpu import CpuBackend
 from gpu_tvden.backends.launching import pack_grid
-from gpu_tvden.backends.protocol import BLACK, OVER_RELAXATION, RED, Grid, Terms
+from gpu_tvden.backends.records import BLACK, OVER_RELAXATION, RED, Grid, Terms
 from gpu_tvden.backends.reference import NumpyBackend
 from gpu_tvden.backends.reference.stencils import per_image
 from gpu_tvden.backends.tables import GapSums, Plan
@@ -108,7 +108,7 @@ class _Bregman:
         self._run("FourAxisFlux", chosen, self._isotropic, float(relaxation), *state)
 
     def _gap(self, chosen: Flags) -> Floats:
-        """It leaves the midpoint in the spare array."""
+        """Leave the midpoint in the spare array as well."""
         state = self._f, self._e, self._t[0], self._flux[0], self._spare
         totals = self._run(
             "FourAxisGap", chosen, self._isotropic, *state, totals=len(GapSums._fields)

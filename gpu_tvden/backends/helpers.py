@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from gpu_tvden.arrays.types import FLOAT64, Array, Flags, Floats, HostArray, Native
-from gpu_tvden.backends.protocol import Backend, Grid, Primitives
+from gpu_tvden.backends.protocol import Backend, Primitives
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.backends.tables import Extremes, Products
 
 

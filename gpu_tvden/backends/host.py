@@ -11,7 +11,7 @@ import numpy as np
 
 from gpu_tvden.arrays.device import to_host
 from gpu_tvden.arrays.types import Native
-from gpu_tvden.backends.protocol import OnBoth, Pair, one_after_the_other
+from gpu_tvden.backends.records import OnBoth, Pair, one_after_the_other
 
 
 def usable_cores() -> int:
@@ -74,7 +74,7 @@ class HostMemory:
     # A chunk of this size stays in the last-level cache from its first pass to its last.
     chunk_values = least_chunk_values = 1 << 20
     lanes = 1
-    is_slow_in_float64 = False
+    is_slow_in_float64, longest_signal = False, float("inf")
     threads = 1
 
     def activate(self) -> AbstractContextManager[object]:

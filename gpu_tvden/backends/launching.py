@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_tvden.arrays.types import Floats, HostArray, Native
-from gpu_tvden.backends.protocol import Grid, Program
+from gpu_tvden.backends.records import Grid, Program
 
 _GRID_STRUCT = struct.Struct("=13q3d")
 NO_TOTALS = np.empty((0, 0))

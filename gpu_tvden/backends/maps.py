@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 import numpy as np
 
+from gpu_tvden.arrays.caching import cached_tables
 from gpu_tvden.arrays.types import HostArray
-from gpu_tvden.backends.protocol import AxisMap
+from gpu_tvden.backends.records import AxisMap
 
 
 def _from_entries(size: int, targets: HostArray, sources: HostArray, shares: HostArray) -> AxisMap:
@@ -32,7 +31,7 @@ def window(size: int, start: int, length: int) -> AxisMap:
     return AxisMap(np.minimum(position, 2 * size - 1 - position)[:, None], np.ones((length, 1)))
 
 
-@lru_cache(maxsize=64)
+@cached_tables
 def restriction(fine: int) -> AxisMap:
     """Each coarse cell takes the mean of the children that it has."""
     parents = np.arange(fine) // 2

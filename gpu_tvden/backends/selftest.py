@@ -11,11 +11,11 @@ import numpy as np
 
 from gpu_tvden.arrays.types import FLOAT32, FLOAT64, HostArray, Native
 from gpu_tvden.backends.blocks import PER_ROW, SIDE, View
-from gpu_tvden.backends.protocol import (
+from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.records import (
     BLACK,
     RED,
     AxisMap,
-    Backend,
     BlockNoise,
     FilterBank,
     Grid,
@@ -307,7 +307,8 @@ def _wiener(x: Inputs) -> None:
         return x.keep(x.rng.random(shape))
 
     for others in 1, 37:
-        bank = FilterBank(x.rng.integers(0, 9, (5, 6), np.int32), x.rng.random((2, 6, 8)), 35)
+        starts, places = (x.rng.integers(0, 9, size, np.int32) for size in (5, 14))
+        bank = FilterBank(starts, places, x.rng.random((2, 6, 8)), 35)
         x.arrays.append(x.backend.filter_bank(bank, drawn(2, 9, others)))
     axes = len(x.grid.shape)
     block, blocks, whole = (shape[-axes:] for shape in ((2, 3, 37), (3, 2, 37), (6, 6, 37)))

@@ -12,8 +12,8 @@ from gpu_tvden import __version__
 from gpu_tvden.backends import NAMES, open_backend, resolve_name
 from gpu_tvden.backends.cpu import load_kernels
 from gpu_tvden.backends.cuda import device_count, libraries, open_unchecked
+from gpu_tvden.backends.errors import BackendUnavailableError
 from gpu_tvden.backends.host import usable_cores
-from gpu_tvden.backends.protocol import BackendUnavailableError
 from gpu_tvden.backends.selftest import compare_all
 
 _KERNELS = "the largest relative difference from NumPy"

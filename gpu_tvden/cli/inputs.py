@@ -53,7 +53,7 @@ def _files_below(folder: Path) -> Iterator[Path]:
 
 
 def _others(paths: list[Path]) -> list[Path]:
-    """Those that are neither images nor their sidecars."""
+    """Return the files that are neither images nor their sidecars."""
     others = dict.fromkeys(path for path in paths if not _is_image(path))
     for path in paths if others else ():
         for sidecar in sidecars.found(path, getattr(format_named(path), "name", "")):

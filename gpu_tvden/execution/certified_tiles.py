@@ -24,7 +24,8 @@ from gpu_tvden.arrays.messages import setting
 from gpu_tvden.arrays.scratch import scratch_array
 from gpu_tvden.arrays.types import FLOAT64, Array, Box, Floats, HostArray, inside
 from gpu_tvden.backends.helpers import scale_each
-from gpu_tvden.backends.protocol import Backend, Grid, Terms
+from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.records import Grid, Terms
 from gpu_tvden.backends.tables import COARSENING, Extremes, GapSums
 from gpu_tvden.execution.halo_tiles import HaloTiles
 from gpu_tvden.execution.task import Task
@@ -288,7 +289,7 @@ class CertifiedTiles:
 
 
 def _planes(core: Box, axis: int, at: int) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """Those of e include the far corners, which pass on to diagonal neighbours this way."""
+    """Return the planes of e and t at a seam. Far corners in e pass on to diagonal neighbours."""
     of_e, of_t = [slice(part.start, None) for part in core], list(core)
     of_e[axis], of_t[axis] = slice(at, at + 1), slice(at - 1, at)
     return (..., *of_e), (..., *of_t)
@@ -334,7 +335,7 @@ class WholeImage:
 
     @cached_property
     def facts(self) -> Facts:
-        """These take a pass over the image."""
+        """Read the whole image once."""
         source, layout = self._source, self._source.layout
         most = max(self._budget / _BYTES_PER_VALUE / source.planes, 3 ** len(layout.space))
         tiling = Tiling.fitting(layout.space, 0, lambda shape: math.prod(shape) <= most)

@@ -46,7 +46,7 @@ class Chunk:
 
 
 def without_batch(task: Task) -> Task:
-    """It still says which parameters are open."""
+    """Drop each image's parameters. The task still says which are open."""
     return replace(task, given=task.given.take(np.zeros(0, np.intp)))
 
 

@@ -17,7 +17,8 @@ from gpu_tvden.backends import (
     open_for_four_axes,
     requested_name,
 )
-from gpu_tvden.backends.protocol import Backend, Trial
+from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.records import Trial
 from gpu_tvden.models.data_term import PLAIN
 from gpu_tvden.solvers.problem import Parameters, Problem, WarmStarts
 from gpu_tvden.solvers.routing import Setup
@@ -62,7 +63,8 @@ class Task:
         """What solving one image or tile of this shape holds, with its input."""
         arrays = 1 + self.setup.method.working_arrays(len(space), backend.overhead(space))
         growth = self.setup.method.growth(self.setup.model, space)
-        return math.prod(space) * layout.channels * layout.dtype.itemsize * arrays * growth
+        size = math.prod(space) * layout.channels * layout.dtype.itemsize
+        return size * arrays * growth + self.setup.method.table_bytes * sum(space)
 
     def cut(self, window: Box, space: tuple[int, ...]) -> Task:
         """For a part of an image, whose result has to meet those of its neighbours."""
@@ -86,7 +88,7 @@ class Task:
         read: Callable[[Box], Array],
         images: range,
     ) -> Parameters:
-        """Those of some images of shape (channel, *space). `read` fetches pixels if needed."""
+        """Choose for images of shape (channel, *space). `read` fetches pixels if needed."""
         given = self.given
         is_whole_batch = given.weight is not None and len(given.weight) == len(images)
         if not is_whole_batch:

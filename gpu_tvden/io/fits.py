@@ -15,7 +15,7 @@ from gpu_tvden.io import ancillary
 from gpu_tvden.io.document import Copy, Document, Format, Place, library
 from gpu_tvden.io.limits import FileError, Limits, UnsupportedError
 from gpu_tvden.io.picture import Picture
-from gpu_tvden.io.raw import Block, PlainFile, first_bytes, packed
+from gpu_tvden.io.raw import Block, PlainFile, first_bytes, packed, refuse_if_short
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 #: The usual names of pictures, and of the detectors of a mosaic.
@@ -197,8 +197,11 @@ def _export(picture: Picture, partial: Path, target: Path) -> None:
     pixels = picture.with_alpha(picture.pixels)
     if picture.channel_axis is not None:
         pixels = np.moveaxis(pixels, picture.channel_axis, 0)
-    with packed(partial, target), partial.open("wb") as file:
-        library("astropy.io.fits").PrimaryHDU(pixels).writeto(file)
+    hdu = library("astropy.io.fits").PrimaryHDU(pixels)
+    with packed(partial, target):
+        with partial.open("wb") as file:
+            hdu.writeto(file)
+        refuse_if_short(partial, hdu.filebytes())
 
 
 FORMAT = Format(

@@ -89,7 +89,7 @@ def _loaded(path: Path, dataset: Any, limits: Limits) -> HostArray:
 
 
 def _dimension_names(dataset: Any) -> list[str]:
-    """Their labels, or the names of their dimension scales, as in netCDF-4."""
+    """Return the axes' labels, or the names of their dimension scales, as in netCDF-4."""
     names = [dimension.label for dimension in dataset.dims]
     for axis, dimension in enumerate(dataset.dims):
         with suppress(IndexError, KeyError, OSError, RuntimeError):  # it has none

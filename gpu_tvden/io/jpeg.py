@@ -39,7 +39,7 @@ def _encoded(pixels: HostArray, is_cmyk: bool, **settings: Any) -> bytes:
 
 
 def _with_segments(data: bytes, segments: list[Segment]) -> bytes:
-    """They go after the encoder's JFIF header, or in its place if they have their own."""
+    """Put the segments after the encoder's JFIF header, or in its place if they have one."""
     start = 2
     if data[3] == _APP0:
         start += 2 + int.from_bytes(data[4:6])

@@ -135,7 +135,7 @@ class Picture:
 
     @property
     def value_type(self) -> np.dtype[Any]:
-        """That of a result."""
+        """The type of a result."""
         real = working_type(self.pixels.dtype)
         return np.result_type(real, np.complex64) if self.pixels.dtype.kind == "c" else real
 

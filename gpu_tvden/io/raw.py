@@ -70,6 +70,12 @@ class Block(NamedTuple):
                 file.write(pixels[box].astype(self.dtype).tobytes())
 
 
+def refuse_if_short(path: Path, size: int) -> None:
+    """For libraries that use NumPy's ``tofile``, which misses an error in its last bytes."""
+    if (written := path.stat().st_size) < size:
+        raise FileError(f"only {written:,} of its {size:,} bytes fit")
+
+
 @contextmanager
 def packed(partial: Path, target: Path) -> Iterator[None]:
     """What is written to `partial` is compressed afterwards, if the target's name says so."""

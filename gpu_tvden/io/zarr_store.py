@@ -28,7 +28,7 @@ class _Image(NamedTuple):
 
 
 def _pyramids(group: Any) -> Iterator[_Image]:
-    """Those of a group, of its wells or of its series. Labels are not images to be restored."""
+    """Yield the images of a group, of its wells or of its series, but no labels."""
     described = group.attrs.get("ome", group.attrs)
     if "image-label" in described:
         return

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpu_tvden.arrays.access import Source
 from gpu_tvden.arrays.layout import Layout
@@ -19,11 +20,9 @@ from gpu_tvden.models.data_term import PLAIN, DataTerm
 from gpu_tvden.models.equation import Equation, EquationOptions
 
 if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
-
     from gpu_tvden.models.batch import Batch, Scales
 
-Weight: TypeAlias = "ArrayLike | Literal['auto', 'shared', 'ncp']"
+Weight: TypeAlias = ArrayLike | Literal["auto", "shared", "ncp"]
 # A weight this far below the image's values changes nothing that float64 can hold.
 NEGLIGIBLE = 1e-20
 

@@ -10,7 +10,8 @@ import numpy as np
 from gpu_tvden.arrays.per_image import PerImage, greater, per_image_float
 from gpu_tvden.arrays.types import Array, Floats, HostArray, Native
 from gpu_tvden.backends.helpers import products
-from gpu_tvden.backends.protocol import Backend, Grid
+from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.models.data_term import MaskedData
 from gpu_tvden.noise.extent import spreads
 

@@ -11,7 +11,7 @@ from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.messages import named
 from gpu_tvden.arrays.types import Array, Floats
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.models.base import (
     Guess,
     ImageStatistics,

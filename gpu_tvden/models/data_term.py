@@ -12,7 +12,8 @@ from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.device import host_argument
 from gpu_tvden.arrays.types import Array, Flags, Floats, HostArray
 from gpu_tvden.backends.helpers import products
-from gpu_tvden.backends.protocol import Backend, Grid
+from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.backends.tables import Extremes
 from gpu_tvden.models.losses import LOSSES, Loss
 from gpu_tvden.noise.extent import spreads

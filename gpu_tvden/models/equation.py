@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_tvden.arrays.types import Array, Flags, Floats
 from gpu_tvden.backends.helpers import sums_for
-from gpu_tvden.backends.protocol import Grid, Linearised, System
+from gpu_tvden.backends.records import Grid, Linearised, System
 from gpu_tvden.models.batch import Batch
 from gpu_tvden.models.stabilizer import Choice
 

@@ -1,4 +1,4 @@
-"""The three losses of TV, each with its units and the constants that suit it.
+"""The three losses of TV, each with its units and its closed forms.
 
 Their values and proximal maps are in ``kernels/math/terms.cuh``.
 """
@@ -13,7 +13,7 @@ import numpy as np
 from gpu_tvden.arrays.messages import setting
 from gpu_tvden.arrays.types import Floats, HostArray, Native
 from gpu_tvden.backends import bulk
-from gpu_tvden.backends.protocol import LossCode
+from gpu_tvden.backends.records import LossCode
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,6 @@ class Loss:
     is_robust: ClassVar[bool] = False
     #: Whether its values are counts, whose variance is their mean.
     is_for_counts: ClassVar[bool] = False
-    #: The duality gap that ends a solve whose image still drifts, in units of ``tol**2``.
-    sufficient_gap: ClassVar[float] = 1.0
-    #: Factors on ADMM's penalties for the loss and for bounds. They come from sweeps over camera
-    #: shake, stars and volumes. A factor of 2 either way costs few steps.
-    admm_mu: ClassVar[float] = 0.04
-    admm_nu: ClassVar[float] = 1.5
     #: Deblurring's default `tol` with free borders, whose outermost pixels settle last.
     free_border_tol: ClassVar[float] = 1e-2
 
@@ -63,7 +57,7 @@ class AbsoluteLoss(Loss):
 
     name, code = "absolute", LossCode.ABSOLUTE
     is_quadratic, is_robust = False, True
-    sufficient_gap, admm_mu, free_border_tol = 10.0, 2.0, 4e-3
+    free_border_tol = 4e-3
 
     def unit(self, mean: Floats, spread: Floats) -> Floats:
         """A weight of 1 converges as fast as the squared loss does at this share of the spread."""
@@ -82,7 +76,7 @@ class PoissonLoss(Loss):
 
     name, code = "poisson", LossCode.POISSON
     is_quadratic, is_for_counts = False, True
-    admm_mu, admm_nu, free_border_tol = 0.3, 0.6, 4e-3
+    free_border_tol = 4e-3
 
     def check_values(self, least: HostArray) -> None:
         if (least < 0).any():

@@ -11,7 +11,7 @@ from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import Array, Flags, Floats
-from gpu_tvden.backends.protocol import Grid, Taps, widest_bell
+from gpu_tvden.backends.records import Grid, Taps, widest_bell
 from gpu_tvden.models.base import (
     Guess,
     ImageStatistics,

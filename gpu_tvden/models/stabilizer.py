@@ -14,7 +14,7 @@ import numpy as np
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import FLOAT64, HostArray
 from gpu_tvden.backends import open_backend
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.models.batch import Batch
 from gpu_tvden.operators import blur
 

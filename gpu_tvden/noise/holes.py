@@ -9,7 +9,8 @@ import numpy as np
 from gpu_tvden.arrays.sampling import Samples
 from gpu_tvden.arrays.types import Floats, Native
 from gpu_tvden.backends import bulk, maps
-from gpu_tvden.backends.protocol import Backend, Grid
+from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.noise.features import at_half_resolution
 
 

@@ -8,12 +8,12 @@ under 8 frames has its squares within the frames, and each is compared with thos
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
+from gpu_tvden.arrays.caching import cached_tables
 from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.backends.blocks import PER_ROW, SIDE, VALUES
 
@@ -112,7 +112,7 @@ def _centres(count: int, tiles: int, shape: tuple[int, ...]) -> tuple[HostArray,
     return tile.astype(np.intp), shares * shape
 
 
-@lru_cache(maxsize=16)
+@cached_tables
 def place_blocks(tiles: int, channels: int, shape: tuple[int, ...], most: int) -> Placement:
     """As many as would cover the sample once, and at `most` so many in all channels."""
     pixels, axes = tiles * math.prod(shape), _block_axes(shape)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_tvden.arrays.caching import cached_tables
 from gpu_tvden.arrays.sampling import Samples, compact_shape
 from gpu_tvden.arrays.types import Floats, HostArray, Native
 from gpu_tvden.backends import bulk
@@ -35,7 +36,7 @@ class Probe(NamedTuple):
         return self if chosen.all() else Probe(*(part[np.flatnonzero(chosen)] for part in self))
 
 
-@lru_cache(maxsize=4)
+@cached_tables
 def _signs(shape: tuple[int, ...]) -> HostArray:
     signs = np.random.default_rng(_SEED).integers(0, 2, shape, np.int8) * 2 - 1
     signs.flags.writeable = False

@@ -6,10 +6,10 @@ A spectrum is piecewise linear along each axis, with nodes evenly spaced from 0 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
+from gpu_tvden.arrays.caching import cached_tables
 from gpu_tvden.arrays.types import HostArray, Native
 from gpu_tvden.backends import bulk
 from gpu_tvden.backends.blocks import cosines
@@ -28,7 +28,7 @@ def along_axes(values: Native, matrices: Sequence[HostArray]) -> Native:
     return values
 
 
-@lru_cache(maxsize=32)
+@cached_tables
 def _leakage_of(basis: bytes, side: int, nodes: int) -> HostArray:
     count = max(256, 2 * side)
     frequencies = (np.arange(count) + 0.5) / count
@@ -64,7 +64,7 @@ def power_spectrum(energies: HostArray) -> HostArray:
     return power
 
 
-@lru_cache(maxsize=32)
+@cached_tables
 def _stretched_leakage(nodes: int, pitch: float, side: int) -> HostArray:
     """(node, coefficient), as `_leakage`, for a DCT block of values that each repeat `pitch` times.
 

@@ -8,11 +8,11 @@ bias from the high frequencies of the quietest.
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from gpu_tvden.arrays.caching import cached_tables
 from gpu_tvden.arrays.sampling import compact_shape, cut_into
 from gpu_tvden.arrays.types import Floats, HostArray, Native
 from gpu_tvden.backends import bulk
@@ -26,7 +26,7 @@ _LEAST_NOISY_SHARE = 0.02
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6744897501960817
 
 
-@lru_cache(maxsize=32)
+@cached_tables
 def _cosine_basis(shape: tuple[int, ...]) -> HostArray:
     """A block's orthonormal DCT without its mean, as columns in order of frequency."""
     basis: HostArray = np.ones((1, 1))

@@ -98,7 +98,7 @@ class _Bead:
         return max(_SIGNIFICANT * self.noise, _FAINTEST * self.height)
 
     def _core(self, pixel_noise: float) -> Flags:
-        """Its height is taken over the smallest surroundings that it is a small part of."""
+        """Measure a spot over the smallest surroundings that it is a small part of."""
         radius = 4
         while True:
             box = tuple(slice(max(at - radius, 0), at + radius + 1) for at in self.peak)

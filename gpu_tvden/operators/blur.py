@@ -8,10 +8,12 @@ import numpy as np
 
 from gpu_tvden.arrays.types import Array, HostArray, Native
 from gpu_tvden.backends import maps
-from gpu_tvden.backends.protocol import Backend, Grid, Taps
+from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.records import Grid, Taps
 
 # Above this many non-zero entries the FFT is faster than direct summation.
 MOST_DIRECT_TAPS = 50
+_COSINES_AT_ONCE = 1 << 18
 
 
 def centred(psf: HostArray) -> HostArray:
@@ -31,7 +33,12 @@ def cosine_symbol(psf: HostArray, shape: tuple[int, ...]) -> HostArray:
     symbol = centred(psf)
     for n in shape:
         distance = np.arange(len(symbol)) - len(symbol) // 2
-        symbol = np.tensordot(symbol, np.cos(np.outer(distance, np.arange(n) * np.pi / n)), (0, 0))
+        # All cosines of a long axis at once would take the PSF's length times its memory.
+        runs = np.array_split(np.arange(n), -(-n * len(distance) // _COSINES_AT_ONCE))
+        parts = [
+            np.tensordot(symbol, np.cos(np.outer(distance, k * np.pi / n)), (0, 0)) for k in runs
+        ]
+        symbol = np.concatenate(parts, axis=-1)
     return symbol
 
 

@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpu_tvden.arrays.device import host_argument
 from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.arrays.unwrapping import unwrapped
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
 
 # A background of this share of the sum does visible harm.
 _HARMFUL_SHARE = 0.1

@@ -8,7 +8,8 @@ import numpy as np
 
 from gpu_tvden.arrays.types import Array, Box, HostArray, Native, Sides, inside
 from gpu_tvden.backends import maps
-from gpu_tvden.backends.protocol import AxisMap, Backend, Filter
+from gpu_tvden.backends.protocol import Backend, Filter
+from gpu_tvden.backends.records import AxisMap
 from gpu_tvden.operators import blur
 
 # An unevenness of this share of a PSF is the rounding of float32.
@@ -116,7 +117,7 @@ class PaddedDomain:
         return padded
 
     def mirror_mean(self, backend: Backend) -> Filter:
-        """It averages each pixel of the scene with its mirror images."""
+        """Return a filter that averages each pixel of the scene with its mirror images."""
         return backend.resampler(list(map(self._orbits, range(len(self.shape)))))
 
     def _orbits(self, axis: int) -> AxisMap:

@@ -19,7 +19,7 @@ import numpy as np
 from gpu_tvden.arrays.types import Array, Flags, Floats, Native, Sides, inside
 from gpu_tvden.backends import bulk
 from gpu_tvden.backends.helpers import only, products
-from gpu_tvden.backends.protocol import OVER_RELAXATION, Grid
+from gpu_tvden.backends.records import OVER_RELAXATION, Grid
 from gpu_tvden.backends.tables import Setting, Splits, SplitSums
 from gpu_tvden.models.base import Model
 from gpu_tvden.models.tv.deblurring import BlurredTV
@@ -32,6 +32,8 @@ _FAR, _LEAST_MEAN = 1e30, 1e-12
 # Each penalty is the size of its multiplier over that of its split, times one of these. They come
 # from sweeps over camera shake, stars and volumes. A factor of 2 either way costs few steps.
 _RHO, _NU_OF_MIRRORS, _LEAST_NU_OF_MIRRORS = 0.8, 0.4, 2.0
+_MU = {"squared": 0.04, "absolute": 2.0, "poisson": 0.3}
+_NU_OF_BOUNDS = {"squared": 1.5, "absolute": 1.5, "poisson": 0.6}
 # The RMS slope over the spread: that of a photograph, and the least that rho follows.
 _FIRST_SLOPE, _LEAST_SLOPE = 0.05, 1e-4
 # Below this share of its range, an image's spread is that of stars. Their rho then grows by this.
@@ -132,7 +134,7 @@ class Admm:
 
     def _mu(self, rho: Floats) -> Floats:
         loss, masked = self._model.term.loss, self._problem.masked
-        mu = np.full(len(rho), loss.admm_mu)
+        mu = np.full(len(rho), _MU[loss.name])
         if self._domain.is_mirrored:  # a border that does not fit has far to go
             mu /= 2
         if loss.is_robust:
@@ -156,7 +158,7 @@ class Admm:
         mu = self._mu(rho)
         share = _NU_OF_MIRRORS * self._domain.is_mirrored
         if term.has_bounds:
-            share = term.loss.admm_nu
+            share = _NU_OF_BOUNDS[term.loss.name]
         settings[:, Setting.MU], settings[:, Setting.RHO] = mu, rho
         # A mirror image has no TV of its own, so only nu keeps it in step with its original.
         least_nu = self._least_nu * rho * self._domain.is_mirrored
@@ -225,7 +227,7 @@ class Admm:
         return self._domain.cropped(self._splits.misfit)
 
     def relative_variance(self, misfit: Native) -> Native:
-        """That of counts in the frame, over its mean. A floor keeps dark places from dominating."""
+        """Return the counts' variance over its mean. A floor keeps dark places from dominating."""
         counts = misfit + self._domain.cropped(self._splits.f)
         mean = bulk.each_image(np.maximum(self._mean * self.scale, _LEAST_MEAN), counts)
         return np.maximum(counts / mean, 0.1)
@@ -240,7 +242,7 @@ class Admm:
 @dataclass
 class AdmmDeblurring(Method):
     model: BlurredTV
-    can_tile = True
+    can_tile, table_bytes = True, 50
 
     @property
     def trial_case(self) -> str:
@@ -248,8 +250,8 @@ class AdmmDeblurring(Method):
         return f"deblurring {self.model.term.loss.name} {norm}"
 
     def working_arrays(self, axes: int, overhead: float) -> float:
-        # The splits, two transforms with their scratch, and three images. NumPy adds temporaries.
-        return 21 + 2 * axes + (5 * axes + 4) * (overhead >= 10)
+        # The splits, two transforms with their scratch, and three images. Few have any overhead.
+        return 21 + 2 * axes + (5 * axes + 4) * min((overhead - 1) / 9, 1)
 
     def growth(self, model: Model, space: tuple[int, ...]) -> float:
         assert isinstance(model, BlurredTV)

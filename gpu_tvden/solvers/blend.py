@@ -11,7 +11,8 @@ import numpy as np
 from gpu_tvden.arrays.types import Floats, HostArray, Native
 from gpu_tvden.backends import bulk
 from gpu_tvden.backends.helpers import copy, products
-from gpu_tvden.backends.protocol import Backend, Grid
+from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.backends.tables import Extremes
 from gpu_tvden.models.base import Model
 from gpu_tvden.models.blend import BlendModel
@@ -19,7 +20,7 @@ from gpu_tvden.models.data_term import PLAIN
 from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.problem import Parameters, Problem
 from gpu_tvden.solvers.routing import Setup, solve_problem
-from gpu_tvden.solvers.sliding_dct import SlidingDCT
+from gpu_tvden.solvers.sliding_dct import most_coefficients
 from gpu_tvden.solvers.split_bregman.denoising import FusedDenoising, GeneralDenoising
 from gpu_tvden.solvers.stopping.driver import Outcome
 from gpu_tvden.solvers.wiener import Components, Place, WienerFilter, each_channel
@@ -105,7 +106,7 @@ def _keep_range_and_mean(problem: Problem, change: Native) -> Native:
 @dataclass
 class Blending(Method):
     model: BlendModel
-    can_tile = True
+    can_tile, table_bytes = True, 50
     choosing_arrays = 16  # each filter's result on the samples
 
     @property
@@ -158,5 +159,5 @@ class Blending(Method):
 
     def growth(self, model: Model, space: tuple[int, ...]) -> float:
         """Blocks reach beyond the borders."""
-        dct = SlidingDCT(self.model.block_sides[-1], space, [1] * len(space), space)
-        return max(math.prod(dct.sides + dct.counts) / math.prod(2 * n for n in space), 1.0)
+        side = self.model.block_sides[-1]
+        return max(math.prod(most_coefficients(n, side) / (2 * n) for n in space), 1.0)

@@ -10,7 +10,8 @@ import numpy as np
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Array, Flags
 from gpu_tvden.backends.helpers import copy, only
-from gpu_tvden.backends.protocol import Backend, Grid
+from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.records import Grid
 
 
 @dataclass(frozen=True)

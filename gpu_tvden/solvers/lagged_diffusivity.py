@@ -9,7 +9,7 @@ import numpy as np
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Flags
 from gpu_tvden.backends.helpers import copy, sums_for
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.models import stabilizer as stabilizers
 from gpu_tvden.models.base import Model
 from gpu_tvden.models.equation import EquationOptions, Evaluation

@@ -16,6 +16,8 @@ class Method(ABC):
 
     #: The arrays of the image's size that choosing its parameters holds, beyond a search's.
     choosing_arrays: ClassVar[int] = 0
+    #: What its tables take for each place along each axis. For a signal that rivals the pixels.
+    table_bytes: ClassVar[int] = 0
     can_tile: ClassVar[bool] = False
     #: Whether its work is all in the one step that is compiled for four spatial axes.
     has_four_axes: ClassVar[bool] = False
@@ -43,10 +45,6 @@ class Method(ABC):
     def variants(self, problem: Problem) -> list[tuple[Flags, Method]]:
         """Which images need which form of this method. An empty list leaves all to it."""
         return []
-
-    def plain_form(self, problem: Problem) -> tuple[Flags, Model, Method] | None:
-        """Which images pose a simpler problem, with the model and the method for that."""
-        return None
 
     def conclude(self, problem: Problem, outcome: Outcome) -> None:  # noqa: B027
         """Finish the outcome of a whole batch with a mask, whichever routes its images took."""

@@ -40,7 +40,7 @@ class Parameters:
         return Parameters(**picked)
 
     def compact(self) -> Parameters:
-        """Those of a single image, if all have the same."""
+        """Return the parameters of a single image, if all have the same."""
         is_even = all(x is None or (x == x[:1]).all() for x in vars(self).values())
         return self.take(np.zeros(1, np.intp)) if is_even else self
 
@@ -50,7 +50,7 @@ class Parameters:
         return self.repeated(images) if is_single else self
 
     def repeated(self, images: int) -> Parameters:
-        """Those of a single image, for each of a batch."""
+        """Repeat the parameters of a single image for each of a batch."""
         return self.take(np.zeros(images, np.intp))
 
 

@@ -1,8 +1,12 @@
-"""Solving a batch: each image takes a route to a closed form or to an iteration."""
+"""Solving a batch: each image takes a route to a closed form or to an iteration.
+
+The model sets an image's `Route`, and the method which of its `variants` iterates it. Only a stall
+in float32 cannot be known beforehand, and that image goes on in float64.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
@@ -11,7 +15,8 @@ from gpu_tvden.arrays.per_image import PerImage, any_of, first_true
 from gpu_tvden.arrays.sampling import thinned
 from gpu_tvden.arrays.types import FLOAT64, Array, Flags, Floats, HostArray
 from gpu_tvden.backends.helpers import copy, scale_each
-from gpu_tvden.backends.protocol import Backend, Grid
+from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.backends.tables import Extremes
 from gpu_tvden.models.base import Model
 from gpu_tvden.models.data_term import PLAIN, NotFiniteError, masked_image
@@ -136,32 +141,16 @@ def _mark_missing(problem: Problem, outcome: Outcome) -> None:
 
 def solve_problem(problem: Problem, method: Method) -> Outcome:
     """Solve every image as if it were alone."""
-    if problem.masked and (plain := method.plain_form(problem)):
-        outcome = _partly_plain(problem, method, *plain)
+    route, variants = _assign_routes(problem), method.variants(problem)
+    if any_of(route != Route.ORDINARY) or len(variants) > 1:
+        outcome = _by_routes(problem, method, np.atleast_1d(route), variants)
     else:
-        route, variants = _assign_routes(problem), method.variants(problem)
-        if any_of(route != Route.ORDINARY) or len(variants) > 1:
-            outcome = _by_routes(problem, method, np.atleast_1d(route), variants)
-        else:
-            form = variants[0][1] if variants else method
-            outcome = _continue_in_float64(problem, form, form.run(problem))
-        if problem.masked:
-            method.conclude(problem, outcome)
-            _mark_missing(problem, outcome)
+        form = variants[0][1] if variants else method
+        outcome = _continue_in_float64(problem, form, form.run(problem))
+    if problem.masked:
+        method.conclude(problem, outcome)
+        _mark_missing(problem, outcome)
     outcome.noise_sigma, outcome.doubts = problem.noise_sigma, problem.doubts
-    return outcome
-
-
-def _partly_plain(
-    problem: Problem, method: Method, is_plain: Flags, model: Model, plain_method: Method
-) -> Outcome:
-    plain = replace(problem, model=model, masked=None)
-    if is_plain.all():
-        return solve_problem(plain, plain_method)
-    outcome = Outcome.blank(problem.like_f(), problem.weight.copy())
-    for chosen, posed, form in (is_plain, plain, plain_method), (~is_plain, problem, method):
-        some = np.flatnonzero(chosen)
-        _gather(problem, outcome, some, solve_problem(posed.subset(some, problem.f.dtype), form))
     return outcome
 
 

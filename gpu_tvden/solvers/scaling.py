@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_tvden.arrays.types import Array, Floats
-from gpu_tvden.backends.protocol import Terms
+from gpu_tvden.backends.records import Terms
 from gpu_tvden.solvers.problem import Problem
 
 # A data term this strong holds its pixels as firmly as a constraint.

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from gpu_tvden.arrays.caching import cached_tables
 from gpu_tvden.arrays.types import HostArray, Native
 from gpu_tvden.backends.blocks import cosines
-from gpu_tvden.backends.protocol import Backend, FilterBank
+from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.records import FilterBank
 
 _FILTERS = 8
 # The two windows are powers of a sine that add up to 2, so overlapping blocks add up to 1. On real
@@ -34,15 +35,19 @@ def _in_groups(matrix: HostArray) -> HostArray:
     return padded.reshape(len(matrix), -1, _FILTERS).swapaxes(0, 1).copy()
 
 
-@lru_cache(maxsize=32)
+def _bank(starts: HostArray, places: HostArray, weights: HostArray, outputs: int) -> FilterBank:
+    return FilterBank(starts.astype(np.int32), places.astype(np.int32), weights, outputs)
+
+
+@cached_tables
 def _one_block(length: int) -> AxisTransform:
     basis = cosines(length)
-    places = np.tile(np.arange(length, dtype=np.int32), (math.ceil(length / _FILTERS), 1))
-    forward, inverse = (FilterBank(places, _in_groups(x), length) for x in (basis, basis.T))
+    starts, places = np.zeros(math.ceil(length / _FILTERS)), np.arange(length)
+    forward, inverse = (_bank(starts, places, _in_groups(x), length) for x in (basis, basis.T))
     return AxisTransform(forward, inverse, basis, np.array([length / 2]))
 
 
-@lru_cache(maxsize=8)
+@cached_tables
 def _bases(side: int) -> tuple[HostArray, HostArray]:
     """For analysis and for synthesis, as (pixel, coefficient)."""
     sine = np.sin(np.pi * (np.arange(side)[:, None] + 0.5) / side)
@@ -52,27 +57,33 @@ def _bases(side: int) -> tuple[HostArray, HostArray]:
     return window * basis, np.square(sine) / window * basis
 
 
-@lru_cache(maxsize=32)
+@cached_tables
 def _sliding(length: int, side: int, phase: int) -> AxisTransform:
     (analysis, synthesis), hop = _bases(side), side // 2
     lead = hop + phase
     starts = np.arange(-lead, length, hop)
-    folded = np.add.outer(starts, np.arange(side)) % (2 * length)
-    mirrored = np.minimum(folded, 2 * length - 1 - folded).astype(np.int32)
-    places = mirrored.repeat(side // _FILTERS, axis=0)
-    forward = FilterBank(places, _in_groups(analysis), len(starts) * side)
+    folded = np.arange(-lead, starts[-1] + side) % (2 * length)
+    mirrored = np.minimum(folded, 2 * length - 1 - folded)
+    of_groups = (starts + lead).repeat(side // _FILTERS)
+    forward = _bank(of_groups, mirrored, _in_groups(analysis), len(starts) * side)
 
     # Each group of pixels reads the coefficients of all the blocks that it lies in.
     pixels = np.arange(_FILTERS * math.ceil(length / _FILTERS)).reshape(-1, _FILTERS) + lead
     first = pixels[:, :1] // hop - 1
     blocks = first + np.arange((pixels[:, -1:] // hop - first).max() + 1)
-    places = np.add.outer(np.minimum(blocks, len(starts) - 1) * side, np.arange(side))
+    existing = np.minimum(np.arange(blocks.max() + 1), len(starts) - 1)
+    places = np.add.outer(existing * side, np.arange(side)).ravel()
     period = max(hop // _FILTERS, 1)
     within = pixels[:period, None] - hop * blocks[:period, :, None]
     weights = synthesis[within % side] * ((within >= 0) & (within < side))[..., None]
     weights = weights.swapaxes(2, 3).reshape(len(weights), -1, _FILTERS)
-    inverse = FilterBank(places.reshape(len(pixels), -1).astype(np.int32), weights, length)
+    inverse = _bank(first[:, 0] * side, places, weights, length)
     return AxisTransform(forward, inverse, analysis, starts + side / 2)
+
+
+def most_coefficients(length: int, side: int) -> int:
+    """Return how many an axis has at most, without making its tables."""
+    return length if length < 2 * side else side * (-(-length // (side // 2)) + 2)
 
 
 class SlidingDCT:

@@ -12,7 +12,7 @@ import numpy as np
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Array, Flags
 from gpu_tvden.backends.helpers import LiveImages, copy
-from gpu_tvden.backends.protocol import BLACK, RED, Grid, Move, Program
+from gpu_tvden.backends.records import BLACK, RED, Grid, Move, Program
 from gpu_tvden.models.base import Model
 from gpu_tvden.models.equation import Equation, EquationOptions, Evaluation
 from gpu_tvden.solvers.multigrid.red_black import Sweeps

@@ -14,7 +14,8 @@ import numpy as np
 
 from gpu_tvden.arrays.types import HostArray, Native
 from gpu_tvden.backends import bulk
-from gpu_tvden.backends.protocol import Backend, BlockNoise
+from gpu_tvden.backends.protocol import Backend
+from gpu_tvden.backends.records import BlockNoise
 from gpu_tvden.noise.level import field_at
 from gpu_tvden.noise.model import Curve
 from gpu_tvden.noise.spectrum import expected_energies

@@ -10,9 +10,12 @@ from torch import Tensor
 
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.layout import Axes, checked_axis
+from gpu_tvden.torch import general
 from gpu_tvden.torch.operators import Settings
 from gpu_tvden.torch.transforms import chosen, solved
 
+# The noise level that a layer's weight is for. Its default weight suits that.
+_USUAL_SIGMA = 0.1
 _WIDENED = {
     torch.float16: torch.float32,
     torch.bfloat16: torch.float32,
@@ -52,22 +55,47 @@ def _for_each_image(weight: Any, image: Tensor, batch_axes: list[int]) -> Tensor
     return weight.double().expand(shape)
 
 
+def _spacing(spacing: Any, axes: int) -> tuple[list[float] | None, Tensor | None]:
+    """Return its value for each axis, and the same as a tensor if it requires a gradient."""
+    if spacing is None:
+        return None, None
+    is_single = not isinstance(spacing, Iterable) or getattr(spacing, "ndim", 1) == 0
+    steps = [spacing] * axes if is_single else list(spacing)
+    if not any(isinstance(step, Tensor) and step.requires_grad for step in steps):
+        return [float(step) for step in steps], None
+    learnt = torch.stack(
+        [torch.as_tensor(step, dtype=torch.float64, device="cpu") for step in steps]
+    )
+    return learnt.tolist(), learnt
+
+
+def _as_map(weight_map: Any, image: Tensor, channel_axis: int | None) -> Tensor | None:
+    if weight_map is None:
+        return None
+    weights = torch.as_tensor(weight_map, device=image.device)
+    if channel_axis is not None and weights.ndim == image.ndim:
+        weights = weights.squeeze(channel_axis)
+    return weights.to(_WIDENED.get(weights.dtype, weights.dtype))
+
+
 def denoise(
     image: Tensor,
     weight: Any = "auto",
     *,
     isotropic: bool = True,
-    spacing: float | Sequence[float] | None = None,
+    spacing: float | Sequence[float] | Tensor | None = None,
     channel_axis: int | None = None,
     batch_axis: Axes = None,
     tol: float | None = None,
     max_iter: int | None = None,
     backend: str = "auto",
+    weight_map: Any = None,
+    bounds: tuple[float | None, float | None] | None = None,
 ) -> Tensor:
     """`gpu_tvden.denoise` for a tensor, on its own device and stream, and differentiable.
 
-    Minimises ``|u - image|**2 / 2 + weight * sum(|Du|)``. The backward pass differentiates that
-    minimiser and not the solver's steps, so it stores one array for each spatial axis.
+    Minimises ``|u - image|**2 / 2 + weight * sum(weight_map |Du|)``. The backward pass
+    differentiates that minimiser and not the solver's steps, so it stores one array for each axis.
 
     Parameters
     ----------
@@ -87,7 +115,12 @@ def denoise(
         required the default is 0.0015. Passing the usual 0.01 trains about three times faster.
     backend : "auto", "cuda", "cpu" or "numpy"
         "auto" is the tensor's device. "cpu" uses `torch.get_num_threads` threads.
-    isotropic, spacing, max_iter
+    weight_map : Tensor, optional
+        Multiplies the weight at each pixel, and may require a gradient. It broadcasts to the image
+        without its channel axis. With that axis, of length 1, it is taken too.
+    spacing : float, sequence or Tensor, optional
+        The distance between pixels along each spatial axis. It may require a gradient.
+    isotropic, bounds, max_iter
         As in `gpu_tvden.denoise`.
 
     Returns
@@ -110,11 +143,12 @@ def denoise(
     if image.device.type not in ("cpu", "cuda", "meta"):
         raise ValueError(f"image is on {image.device}; move it to the CPU or to a CUDA device")
     channel_axis, batch_axes = _roles(image.ndim, channel_axis, batch_axis)
-    if spacing is not None and not isinstance(spacing, Iterable):
-        spacing = [spacing] * (image.ndim - len(batch_axes) - (channel_axis is not None))
+    spacing, learnt_spacing = _spacing(
+        spacing, image.ndim - len(batch_axes) - (channel_axis is not None)
+    )
     settings = Settings(
         isotropic=checks.flag("isotropic", isotropic),
-        spacing=None if spacing is None else [float(step) for step in spacing],
+        spacing=spacing,
         channel_axis=channel_axis,
         batch_axes=batch_axes,
         tol=tol,
@@ -122,10 +156,17 @@ def denoise(
         backend=backend,
     )
     widened = image.to(_WIDENED.get(image.dtype, image.dtype))
-    if isinstance(weight, str):
+    weight_map = _as_map(weight_map, image, channel_axis)
+    is_plain = weight_map is None and bounds is None and learnt_spacing is None
+    if isinstance(weight, str) and is_plain:
         weight = chosen(widened, weight, settings)
+    elif isinstance(weight, str):
+        weight = general.chosen(widened, weight, weight_map, bounds, settings)
     weight = _for_each_image(weight, image, batch_axes)
-    result = solved(widened, weight, settings)[0]
+    if is_plain:
+        result = solved(widened, weight, settings)[0]
+    else:
+        result = general.solved(widened, weight, weight_map, learnt_spacing, bounds, settings)
     return result.to(image.dtype) if image.dtype in _WIDENED else result
 
 
@@ -135,7 +176,8 @@ class TVDenoise(torch.nn.Module):
     Parameters
     ----------
     weight : float or sequence of float
-        The first value. With one for each channel, pass ``batch_axis=(0, 1)``.
+        The first value. With one for each channel, pass ``batch_axis=(0, 1)``. Called as
+        ``layer(image, sigma)``, as in plug-and-play, it is the weight for a `sigma` of 0.1.
     **options
         Those of `denoise`.
 
@@ -167,8 +209,19 @@ class TVDenoise(torch.nn.Module):
     def weight(self) -> Tensor:
         return self.log_weight.exp()
 
-    def forward(self, image: Tensor) -> Tensor:
-        return denoise(image, self.weight, **self.options)
+    def forward(self, image: Tensor, sigma: Any = None) -> Tensor:
+        """Denoise. With a noise level, the weight is ``self.weight * sigma / 0.1``.
+
+        `sigma` is a number, or a tensor with one for each entry of the image's first axis.
+        """
+        if sigma is None:
+            return denoise(image, self.weight, **self.options)
+        if not isinstance(sigma, Tensor):
+            sigma = torch.tensor(checks.numbers("sigma", sigma))
+        roles = (self.options.get(name) for name in ("channel_axis", "batch_axis"))
+        later = [1] * (len(_roles(image.ndim, *roles)[1]) - 1)
+        sigma = sigma.to(self.weight).reshape(-1, *later)
+        return denoise(image, self.weight * sigma / _USUAL_SIGMA, **self.options)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.options.items())

@@ -18,7 +18,7 @@ from gpu_tvden.api.differentiable import Pass
 from gpu_tvden.models.tv import TV
 from gpu_tvden.torch.bridge import as_array, as_tensor, backend_for, on_stream_of
 
-_ROUGH_TOL = 0.5
+ROUGH_TOL = 0.5
 _SETTINGS = (
     "bool isotropic, float[]? spacing, int? channel_axis, int[] batch_axes, float? tol, "
     "int? max_iter, str backend"
@@ -55,7 +55,7 @@ class Settings(NamedTuple):
         )
 
 
-def _on_host(weight: Tensor) -> Any:
+def on_host(weight: Tensor) -> Any:
     values = weight.detach().cpu().numpy()
     # One number gets the checks of one, such as the warning for a small weight on integers.
     return float(values.flat[0]) if values.size and not any(values.strides) else values
@@ -86,7 +86,7 @@ def _like_edges(image: Tensor, settings: Settings) -> Tensor:
 def forward(image: Tensor, weight: Tensor, keeps_edges: bool, *rest: Any) -> tuple[Tensor, Tensor]:
     """`weight` has the batch's shape. Returns the result, and what the backward pass needs."""
     settings = Settings(*rest)
-    model, options = settings.model(_on_host(weight)), settings.options(image)
+    model, options = settings.model(on_host(weight)), settings.options(image)
     with on_stream_of(image):
         if keeps_edges and image.numel():
             solution = Pass(as_array(image), model, options).forward()
@@ -112,9 +112,7 @@ def backward(gradient: Tensor, weight: Tensor, edges: Tensor, *rest: Any) -> tup
         return gradient.new_zeros(gradient.shape), weight.new_zeros(weight.shape)
     settings = Settings(*rest)
     with on_stream_of(gradient):
-        each = Pass(
-            as_array(gradient), settings.model(_on_host(weight)), settings.options(gradient)
-        )
+        each = Pass(as_array(gradient), settings.model(on_host(weight)), settings.options(gradient))
         for_image, for_weight = each.backward(as_array(edges))
         return as_tensor(for_image), torch.from_numpy(np.array(for_weight)).to(weight)
 
@@ -131,14 +129,14 @@ def tangent(
     if not d_image.numel():
         return d_image.new_zeros(d_image.shape)
     with on_stream_of(d_image):
-        each = Pass(as_array(d_image), settings.model(_on_host(weight)), settings.options(d_image))
+        each = Pass(as_array(d_image), settings.model(on_host(weight)), settings.options(d_image))
         return as_tensor(each.backward(as_array(edges), d_weight.detach().cpu().numpy())[0])
 
 
 def chosen_weights(image: Tensor, rule: str, settings: Settings) -> Tensor:
     """Only the weight is wanted, so the solve may be rough."""
     with on_stream_of(image):
-        options = settings.options(image)._replace(tol=_ROUGH_TOL)
+        options = settings.options(image)._replace(tol=ROUGH_TOL)
         found = full_result(as_array(image), settings.model(rule), None, options)
     return torch.tensor(found.weight, dtype=torch.float64, device="cpu")
 

@@ -15,7 +15,7 @@ from gpu_tvden.torch import operators
 from gpu_tvden.torch.operators import Settings
 
 # A gradient needs to know which faint edges are there. float32 can just reach this tolerance.
-_TOL_FOR_GRADIENTS = 0.0015
+TOL_FOR_GRADIENTS = 0.0015
 
 
 def _is_transformed() -> bool:
@@ -48,7 +48,7 @@ def _with_edges_if(
     """The operator's arguments."""
     is_wanted |= (image.requires_grad or weight.requires_grad) and torch.is_grad_enabled()
     if is_wanted and settings.tol is None:
-        settings = settings._replace(tol=_TOL_FOR_GRADIENTS)
+        settings = settings._replace(tol=TOL_FOR_GRADIENTS)
     return image, weight, is_wanted, *settings
 
 

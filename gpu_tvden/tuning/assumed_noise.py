@@ -133,7 +133,7 @@ class MeasuredNoise(AssumedNoise):
         return np.asarray(white * (has_none & (white < _FAINT * self._slopes)))
 
     def _scales(self) -> tuple[Floats, Floats, Floats]:
-        """Those of the distinct pixels and channels, so that padding and copies change none."""
+        """Measure the distinct pixels and channels, so that padding and copies change nothing."""
         sigma = self._joined(reading.prediction.sigma for reading in self._readings)
         return sigma * (self.sigma > 0) + self.faint_sigma, self._slopes, self.extent.spread
 

@@ -156,7 +156,7 @@ class _Scorer:
         return np.log2(np.fmax(power.shape[-1] * squares / totals, 1))
 
     def scores(self) -> tuple[Floats, Floats, Floats]:
-        """Those of `_Curves` at the latest level, for each image."""
+        """Return the values of `_Curves` at the latest level, for each image."""
         backend, grid, iteration = self._problem.backend, self._problem.grid, self._iteration
         image, misfit = (
             iteration.scaled_image() * self._known,

@@ -137,7 +137,7 @@ class Accessor:
         return self._labelled(self._around_fill_values(restore))
 
     def _around_fill_values(self, restore: Callable[[Any], Any]) -> Any:
-        """They are NaN to `restore`. Those that it does not fill come out as they went in."""
+        """Pass holes to `restore` as NaN. Any that it does not fill come out as they went in."""
         data, holes = self._array.data, declared_holes(self._array)
         if holes is None:
             return restore(data)
@@ -145,7 +145,7 @@ class Accessor:
         return np.where(holes & np.isnan(result), magnitude(data).astype(result.dtype), result)
 
     def _labelled(self, data: Any) -> xr.DataArray:
-        """It drops how the values were stored, since a file's integers would round the result."""
+        """Drop how the values were stored, since a file's integers would round the result."""
         array = self._array
         if (unit := unit_of(array.data)) is not None:
             data = data * unit

@@ -5,16 +5,16 @@
 constexpr int kFilters = 8, kWienerGains = 3;
 
 // From (image, sample, x) to (image, x, output), so that the next axis comes first. Each y makes
-// kFilters outputs from its own row of `places`, by the weights of row y % period.
+// kFilters outputs from the `places` from its start on, by the weights of row y % period.
 template <class T> struct FilterBank : Operation {
   template <class S>
-  static TV_INLINE void apply(S& at, const int* places, const T* weights, int period, int samples,
-                              int outputs, const T* in, T* out) {
+  static TV_INLINE void apply(S& at, const int* starts, const int* places, const T* weights,
+                              int period, int samples, int outputs, const T* in, T* out) {
     typedef typename S::Value V;
     constexpr int kLanes = Lanes<V>::kCount;
     const Index taps = at.channels(), width = at.size[2], x = at.position[2];
     const int group = int(at.position[1]);
-    places += group * taps, weights += group % period * taps * kFilters;
+    places += starts[group], weights += group % period * taps * kFilters;
     in += at.image * samples * width + x;
     V sums[kFilters];
     TV_UNROLL for (int k = 0; k < kFilters; ++k) sums[k] = T(0);

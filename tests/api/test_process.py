@@ -10,7 +10,7 @@ from support import noisy, run_python
 
 import gpu_tvden as tv
 from gpu_tvden.backends import open_backend
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.records import Grid
 
 SETUP = """
 import numpy as np, gpu_tvden as tv

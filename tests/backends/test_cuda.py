@@ -12,7 +12,7 @@ import gpu_tvden as tv
 from gpu_tvden.backends import cuda, has_gpu
 from gpu_tvden.backends.cuda import kernels, launch, libraries
 from gpu_tvden.backends.launching import pack_grid
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.records import Grid
 
 
 @pytest.mark.parametrize("backend", ["cuda", "cpu"])

@@ -11,7 +11,7 @@ from support import noisy, rms
 import gpu_tvden as tv
 from gpu_tvden.backends import bulk, cuda
 from gpu_tvden.backends.cuda import launch, libraries
-from gpu_tvden.backends.protocol import LONGEST_SIGNAL_ON_GPU
+from gpu_tvden.backends.records import LONGEST_SIGNAL_ON_GPU
 
 
 @pytest.fixture(autouse=True)

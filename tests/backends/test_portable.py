@@ -8,7 +8,7 @@ import pytest
 from support import ROOT
 
 from gpu_tvden.backends import open_backend
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.records import Grid
 
 BUILDS = {
     "registers as wide as AVX-512's": (["g++", "-DTV_PACK_BYTES=64"], []),

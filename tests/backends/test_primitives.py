@@ -77,7 +77,7 @@ def test_the_baseline_instruction_set_agrees_too():
 
 
 def test_cpu_bindings_refuse_a_wrong_type():
-    from gpu_tvden.backends.protocol import Grid
+    from gpu_tvden.backends.records import Grid
 
     single, double = np.zeros((1, 1, 4), np.float32), np.zeros((1, 1, 4))
     with pytest.raises(TypeError):

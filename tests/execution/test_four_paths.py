@@ -40,6 +40,11 @@ def counts(peak):
     return np.random.default_rng(1).poisson(peak * (cells + 0.05))
 
 
+def dark_half():
+    """On its own, the dark half would be warned of."""
+    return np.where(np.arange(SHAPE[0])[:, None] < 130, counts(1), counts(300))
+
+
 def shaken():
     return with_noise(ndimage.convolve(camera(), SHAKE)[60:320, 130:270], 0.003)
 
@@ -69,6 +74,8 @@ CASES = {
     "absolute": Case(plain, tv.TV(0.7, loss="absolute"), tolerance=0.05),
     "many photons": Case(lambda: counts(300), tv.TV(0.05, loss="poisson")),
     "few photons": Case(lambda: counts(2), tv.TV(1.0, loss="poisson"), "of the photons"),
+    "a dark half": Case(dark_half, tv.TV(0.1, loss="poisson"), tolerance=0.05),
+    "units": Case(lambda: np.uint8(100 + 50 * plain()), tv.TV(0.5), "less than one level"),
     "deblur": Case(softened, tv.TV(0.003, psf=tv.gaussian_psf(1)), tolerance=0.06, room=20),
     "ringing": Case(shaken, tv.TV(1e-3, psf=SHAKE), "boundary='free'", tolerance=0.1, room=25),
     "blend": Case(plain, Blend(), room=30),
@@ -96,14 +103,15 @@ def observed(call):
         except ValueError as error:
             raised = [error]
     told = [*(warning.message for warning in caught), *raised]
-    words = r"NaN or infinite|no known value|max_iter|photons|borders|overlap"
+    words = r"NaN or infinite|no known value|max_iter|photons|borders|overlap|one level"
     kinds = {(type(x), *re.findall(words, str(x))[:1]) for x in told}
     return Run(image, result, kinds, " ".join(map(str, told)))
 
 
 def inputs(name, is_batch):
     """In a batch, an image with nothing missing goes before the case's."""
-    f = np.float32(CASES[name].make())
+    f = CASES[name].make()
+    f = f if f.dtype == np.uint8 else np.float32(f)
     first = f[::-1, ::-1] if np.isfinite(f).all() else np.float32(plain())
     return np.stack([first, f]) if is_batch else f
 
@@ -225,3 +233,21 @@ def test_a_container_has_its_limit_less_what_is_in_use(tmp_path, monkeypatch, pr
     assert host.free_host_bytes() == 300_000
     (tmp_path / "limit").write_text("max\n")
     assert host.free_host_bytes() > 1e7
+
+
+@pytest.mark.parametrize("name", ["few photons", "ringing", "units"])
+def test_dask_warns_of_a_whole_image_once(name):
+    assert by_dask(name, False, SHAPE[0] // 2).text.count(CASES[name].says) == 1
+
+
+@pytest.mark.parametrize("path", ["tiles", "dask"])
+@pytest.mark.parametrize("width", [6, 170])
+def test_tiles_beside_a_hole_are_within_tol_or_say_so(path, width):
+    f = noisy(320, 320)
+    f[: max(width, 170), 170 - width : 170] = np.nan
+    exact = tv.denoise(f, 0.05, missing="keep", tol=0.002)
+    image, memory = (f, 1.6e6) if path == "tiles" else (da.from_array(f, 160), None)
+    run = observed(lambda: (np.asarray(tv.denoise(image, 0.05, missing="keep", memory=memory)), 0))
+    apart, change = (rms(np.nan_to_num(u - exact)) for u in (run.image, f))
+    assert ("wide hole" in run.text) == (width > 100)
+    assert apart < (0.04 if run.text else 0.01) * change

@@ -152,7 +152,7 @@ def test_the_tiles_gap_is_that_of_one_stitched_pair(shape, monkeypatch):
         inner = (..., *certified_tiles.within(core, rim))
         e[(..., *core)], t[(..., *core)] = tile_e[inner], tile_t[inner]
     from gpu_tvden.backends import open_backend
-    from gpu_tvden.backends.protocol import Grid
+    from gpu_tvden.backends.records import Grid
 
     grid = Grid(1, shape, (1.0,) * len(shape))
     gap, mismatch, *_ = open_backend("numpy").duality_gap(

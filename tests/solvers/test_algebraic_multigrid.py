@@ -7,7 +7,7 @@ from support import convex_tv, differences, noisy, placed, problem_of, random_co
 
 import gpu_tvden as tv
 from gpu_tvden.backends import open_backend
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.solvers.multigrid import amg_setup
 from gpu_tvden.solvers.multigrid.amg import VCycle
 

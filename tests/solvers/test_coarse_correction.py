@@ -6,7 +6,7 @@ from support import camera, convex_tv, differences, noisy, rms, with_noise
 
 import gpu_tvden as tv
 from gpu_tvden.backends import open_backend
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.backends.reference import coarse
 from gpu_tvden.backends.tables import MOST_CORRECTED_RHO, Plan
 from gpu_tvden.execution import certified_tiles

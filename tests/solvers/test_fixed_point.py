@@ -15,7 +15,7 @@ from support import (
 )
 
 import gpu_tvden as tv
-from gpu_tvden.backends.protocol import System
+from gpu_tvden.backends.records import System
 from gpu_tvden.solvers.multigrid import amg_setup
 from gpu_tvden.solvers.multigrid.amg import VCycle
 

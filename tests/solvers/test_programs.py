@@ -7,7 +7,7 @@ from support import noisy, problem_of
 import gpu_tvden as tv
 from gpu_tvden.backends import open_backend, selftest
 from gpu_tvden.backends.helpers import norms
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.solvers.multigrid import fas
 
 ON_TILES = [name for name in selftest.cases(2) if name.startswith(("linearise", "residual"))]

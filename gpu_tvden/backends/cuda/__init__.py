@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 from gpu_tvden.backends.cuda import libraries
 from gpu_tvden.backends.cuda.tiling import stand_in
-from gpu_tvden.backends.protocol import BackendBrokenError, BackendUnavailableError, Trial
+from gpu_tvden.backends.errors import BackendBrokenError, BackendUnavailableError
+from gpu_tvden.backends.records import Trial
 
 if TYPE_CHECKING:
     from gpu_tvden.backends.cuda.backend import CudaBackend

@@ -5,7 +5,8 @@ from __future__ import annotations
 from gpu_tvden.arrays.types import Floats, Native
 from gpu_tvden.backends.cuda.bregman import new_state
 from gpu_tvden.backends.cuda.primitives import CudaPrimitives
-from gpu_tvden.backends.protocol import BregmanState, Grid, Terms
+from gpu_tvden.backends.protocol import BregmanState
+from gpu_tvden.backends.records import Grid, Terms
 
 
 class CudaBackend(CudaPrimitives):

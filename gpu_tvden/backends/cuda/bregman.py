@@ -17,7 +17,7 @@ from gpu_tvden.backends.cuda.primitives import CudaPrimitives, Operation
 from gpu_tvden.backends.cuda.tiling import MOST_MEMBERS, is_aligned, is_resident, tiling_for
 from gpu_tvden.backends.helpers import scale_each
 from gpu_tvden.backends.launching import pack_grid
-from gpu_tvden.backends.protocol import Grid, Terms
+from gpu_tvden.backends.records import Grid, Terms
 from gpu_tvden.backends.tables import COARSENING, GapSums, Plan
 
 _GAP_TOTALS = len(GapSums._fields)
@@ -69,7 +69,7 @@ class _State(ABC):
         (self._t[:, component - 1] if component else self._e)[...] = values
 
     def _common_arguments(self) -> tuple[Any, ...]:
-        """Those with which both kernels of the step start."""
+        """Return the arguments with which both kernels of the step start."""
         return self._geometry, self._live, self._plans, self._weight, self._f
 
     @abstractmethod

@@ -61,7 +61,7 @@ def _of_value(name: str) -> float:
 
 
 def _work_of_program(launch: Any, images: int) -> tuple[float, float, float]:
-    """Its arrays stay in the cache. Operations that a mask skips are priced as if they ran."""
+    """Take the arrays to stay in the cache, and price masked operations as if they ran."""
     instructions = of_thread = 0.0
     for call in launch.calls:
         pixels = math.prod(call.grid.shape)

@@ -16,8 +16,9 @@ import numpy as np
 
 from gpu_tvden.arrays.types import HostArray, Native
 from gpu_tvden.backends.cuda import libraries
+from gpu_tvden.backends.errors import BackendUnavailableError
 from gpu_tvden.backends.host import usable_cores
-from gpu_tvden.backends.protocol import BackendUnavailableError, OnBoth, one_after_the_other
+from gpu_tvden.backends.records import LONGEST_SIGNAL_ON_GPU, OnBoth, one_after_the_other
 
 _OUT_OF_MEMORY = 2  # the status of the runtime and of the driver, and cuFFT's result
 _ALIGNMENT = 16
@@ -109,6 +110,7 @@ class DeviceMemory:
     # One chunk is read or written, while another crosses the bus.
     lanes = 2
     is_slow_in_float64 = True
+    longest_signal: float = LONGEST_SIGNAL_ON_GPU
 
     def __init__(self, device: int) -> None:
         self.device, self._has_plans = device, False

@@ -16,8 +16,9 @@ from gpu_tvden.backends.cuda.kernels import THREADS, WARP
 from gpu_tvden.backends.cuda.launch import Launch, whole_warps
 from gpu_tvden.backends.cuda.memory import DeviceMemory
 from gpu_tvden.backends.cuda.program import bound_program
+from gpu_tvden.backends.errors import BackendUnavailableError
 from gpu_tvden.backends.launching import Call
-from gpu_tvden.backends.protocol import BackendUnavailableError, Grid, Program
+from gpu_tvden.backends.records import Grid, Program
 from gpu_tvden.backends.sparse import SetUp
 
 _PIXELS_PER_THREAD, _MOST_BLOCKS_PER_IMAGE = 8, 4096
@@ -26,7 +27,7 @@ _PIXELS_PER_TILE = 640
 
 
 def _blocks_and_threads(grid: Grid) -> tuple[int, int]:
-    """These depend on the image's shape alone, so its totals do not depend on its batch."""
+    """Go by the image's shape alone, so that its totals do not depend on its batch."""
     pixels = math.prod([s.stop - s.start for s in grid.box] if grid.box else grid.shape)
     blocks = min(-(-pixels // (THREADS * _PIXELS_PER_THREAD)), _MOST_BLOCKS_PER_IMAGE)
     return blocks, whole_warps(pixels)

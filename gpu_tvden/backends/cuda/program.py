@@ -14,7 +14,7 @@ from gpu_tvden.backends.cuda import kernels
 from gpu_tvden.backends.cuda.kernels import Kernel
 from gpu_tvden.backends.cuda.launch import Launch, as_word, whole_warps
 from gpu_tvden.backends.launching import Call
-from gpu_tvden.backends.protocol import Program
+from gpu_tvden.backends.records import Program
 
 #: One block takes about as long over a grid of this many pixels as the host takes over a launch.
 MOST_RESIDENT_PIXELS = 64 * 64

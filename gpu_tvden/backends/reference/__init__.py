@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_tvden.arrays.types import Floats, Native
 from gpu_tvden.backends.host import HostMemory
-from gpu_tvden.backends.protocol import Grid, Program, Terms
+from gpu_tvden.backends.records import Grid, Program, Terms
 from gpu_tvden.backends.reference import stencils
 from gpu_tvden.backends.reference.bregman import Bregman
 from gpu_tvden.backends.reference.coefficients import CoefficientOperations

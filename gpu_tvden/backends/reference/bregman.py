@@ -6,7 +6,7 @@ import numpy as np
 
 from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import Box, Flags, Floats, Native, inside
-from gpu_tvden.backends.protocol import BLACK, OVER_RELAXATION, RED, Grid, Terms
+from gpu_tvden.backends.records import BLACK, OVER_RELAXATION, RED, Grid, Terms
 from gpu_tvden.backends.reference import stencils
 from gpu_tvden.backends.reference.coarse import correction
 from gpu_tvden.backends.reference.dual import DualOperations, mapped
@@ -107,7 +107,7 @@ class Bregman(DualOperations):
         has_prox: bool,
         spare: list[Native],
     ) -> None:
-        """It works in place and in `spare`, since fresh arrays would double its time."""
+        """Work in place and in `spare`, since fresh arrays would double its time."""
         grid, e, t, slope = self._grid, self._e[live], self._t[live], self._slope[live]
         p, flux, rhs, *spare = (array[: len(e)] for array in spare)
         rho, of_faces = per_image(rhos[1], e), per_image(rhos[1], t)

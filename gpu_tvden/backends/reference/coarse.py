@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpu_tvden.arrays.types import Native
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.backends.reference.stencils import axes_of, divergence, gradient
 from gpu_tvden.backends.tables import COARSENING
 

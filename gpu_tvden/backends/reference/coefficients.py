@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_tvden.arrays.types import Floats, Native
-from gpu_tvden.backends.protocol import Grid, Linearised, System
+from gpu_tvden.backends.records import Grid, Linearised, System
 from gpu_tvden.backends.reference import stencils
 from gpu_tvden.backends.reference.linear import residual_of
 from gpu_tvden.backends.reference.stencils import (

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpu_tvden.arrays.types import Floats, Native
-from gpu_tvden.backends.protocol import Grid, LossCode, Terms
+from gpu_tvden.backends.records import Grid, LossCode, Terms
 from gpu_tvden.backends.reference import stencils
 from gpu_tvden.backends.reference.stencils import divergence, gradient, per_image, store
 from gpu_tvden.backends.reference.terms import DataTerm

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpu_tvden.arrays.types import Floats, Native, inside
-from gpu_tvden.backends.protocol import Grid, LossCode, Terms
+from gpu_tvden.backends.records import Grid, LossCode, Terms
 from gpu_tvden.backends.reference import stencils
 from gpu_tvden.backends.reference.stencils import (
     divergence,

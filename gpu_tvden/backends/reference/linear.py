@@ -7,7 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpu_tvden.arrays.types import Native, inside
-from gpu_tvden.backends.protocol import AxisMap, Filter, Grid, Move, System, Taps
+from gpu_tvden.backends.protocol import Filter
+from gpu_tvden.backends.records import AxisMap, Grid, Move, System, Taps
 from gpu_tvden.backends.reference import stencils
 from gpu_tvden.backends.reference.stencils import axes_of, back, front, store
 from gpu_tvden.backends.sparse import SparseRows

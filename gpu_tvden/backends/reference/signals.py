@@ -11,7 +11,7 @@ from collections import deque
 import numpy as np
 
 from gpu_tvden.arrays.types import Floats, Native
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.records import Grid
 
 _Point = tuple[int, float]
 

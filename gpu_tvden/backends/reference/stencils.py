@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpu_tvden.arrays.types import Native
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.records import Grid
 
 
 def axes_of(grid: Grid) -> list[tuple[int, int, float]]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpu_tvden.arrays.types import Native
-from gpu_tvden.backends.protocol import LossCode, Terms
+from gpu_tvden.backends.records import LossCode, Terms
 from gpu_tvden.backends.reference.stencils import per_image
 
 

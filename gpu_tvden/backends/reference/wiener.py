@@ -5,18 +5,22 @@ from __future__ import annotations
 import numpy as np
 
 from gpu_tvden.arrays.types import Native
-from gpu_tvden.backends.protocol import BlockNoise, FilterBank
+from gpu_tvden.backends.records import BlockNoise, FilterBank
 
 
 class WienerOperations:
     def filter_bank(self, bank: FilterBank, x: Native) -> Native:
-        (images, _, others), (period, _, filters) = x.shape, bank.weights.shape
-        out = np.empty((images, others, len(bank.places), filters), x.dtype)
+        (images, samples, others), (period, taps, filters) = x.shape, bank.weights.shape
+        out = np.empty((images, others, len(bank.starts), filters), x.dtype)
+        # Overlapping inputs are gathered for a few groups at a time, to no more than the size of x.
+        stride = period * max(samples // taps, 1)
         for first, weights in enumerate(bank.weights.astype(x.dtype)):
-            inputs = x[:, bank.places[first::period]]
-            out[:, :, first::period] = np.einsum("igto,tk->igko", inputs, weights).transpose(
-                0, 3, 1, 2
-            )
+            for start in range(first, len(bank.starts), stride):
+                groups = slice(start, start + stride, period)
+                inputs = x[:, bank.places[bank.starts[groups, None] + np.arange(taps)]]
+                out[:, :, groups] = np.einsum("igto,tk->igko", inputs, weights).transpose(
+                    0, 3, 1, 2
+                )
         return out.reshape(images, others, -1)[..., : bank.outputs].copy()
 
     def wiener_residual(

@@ -53,7 +53,7 @@ def expanded(stored: HostArray, page: Any) -> HostArray:
 
 
 def flip_lab(pixels: HostArray, channel_axis: int) -> HostArray:
-    """Its a and b are signed. Flipping their top bits puts them in order, and back again."""
+    """Flip the top bits of Lab's signed a and b, which puts them in order, and back again."""
     flipped = np.array(pixels)
     np.moveaxis(flipped, channel_axis, 0)[1:3] ^= 1 << (8 * pixels.itemsize - 1)
     return flipped

@@ -13,6 +13,7 @@ from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.io.axes import axis_names
 from gpu_tvden.io.limits import FileError, slabs
 from gpu_tvden.io.picture import CMYK, MIN_IS_WHITE, PLAIN, Picture
+from gpu_tvden.io.raw import refuse_if_short
 
 _XMP, _ORIENTATION, _USER_COMMENT, _NO_DATA = 700, 274, 37510, 42113
 _PHOTOMETRIC = {CMYK: "separated", MIN_IS_WHITE: "miniswhite"}
@@ -83,11 +84,13 @@ def export(picture: Picture, partial: Path, target: Path) -> None:
         across, down = (25400 / picture.microns / picture.voxel[axes.index(a)] for a in "XY")
         dots = (across, down) if max(across, down) < 2**32 else None
     with partial.open("wb") as file:
-        tifffile.imwrite(
+        block = tifffile.imwrite(
             file,
             pixels,
             iccprofile=picture.appearance.icc_profile,
             resolution=dots,
             extratags=_tags(picture),
+            returnoffset=True,
             **options,
         )
+    refuse_if_short(partial, sum(block or ()))

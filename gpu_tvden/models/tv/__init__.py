@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.layout import Layout
@@ -17,9 +18,6 @@ from gpu_tvden.models.losses import LOSSES
 from gpu_tvden.models.tv.deblurring import BlurredSmoothedTV, BlurredTV
 from gpu_tvden.models.tv.denoising import ROF, GeneralTV, SmoothedTV
 from gpu_tvden.operators.psf_checks import channel_psfs, checked_psf
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from gpu_tvden.arrays.messages import setting
 from gpu_tvden.arrays.sampling import SampleSize, sample_pixels
 from gpu_tvden.arrays.types import Array, Box, Floats, HostArray, Sides, cut_sides
 from gpu_tvden.backends.helpers import norms
-from gpu_tvden.backends.protocol import Grid, System
+from gpu_tvden.backends.records import Grid, System
 from gpu_tvden.models.base import (
     Guess,
     ImageStatistics,
@@ -166,7 +166,7 @@ class BlurredTvEquation(TvEquation):
         self.system = System(self.system.coefficients, stabilizer.shift)
 
     def linearise(self, grid: Grid, u: Array, rhs: Array, sums: Array | None = None) -> None:
-        """Its `sums` lack the data term of the energy, which `evaluate` adds."""
+        """Leave the energy's data term out of `sums`. `evaluate` adds it."""
         self._blur.descent(grid, u, rhs, self._misfit, self._descent)
         parameters = self.weight, self._beta, self._isotropic
         self.backend.linearise_tv(grid, u, self._descent, *parameters, 0.0, self._outputs(sums))

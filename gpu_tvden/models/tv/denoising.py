@@ -12,7 +12,7 @@ from gpu_tvden.arrays.access import Source
 from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import Array, Flags, Floats, HostArray, Native
 from gpu_tvden.arrays.unwrapping import is_dask
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.models.base import (
     NEGLIGIBLE,
     Guess,
@@ -108,11 +108,6 @@ class GeneralTV(ROF):
     def check_weight(self, weight: Weight, source: Source) -> None:
         if self.term.loss.is_quadratic and not self.term.has_map:
             super().check_weight(weight, source)
-
-    def is_proven(self, batch: Batch) -> Flags:
-        """Where the data term is strongly convex at every pixel."""
-        assert batch.masked
-        return ~batch.masked.has_holes & self.term.loss.is_quadratic
 
     def is_faint(self, scales: Scales) -> PerImage:
         return False

@@ -11,7 +11,7 @@ import numpy as np
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.types import Array, Flags, Floats
 from gpu_tvden.backends.helpers import LiveImages, only, sums_for
-from gpu_tvden.backends.protocol import BLACK, RED, Grid, Program, System
+from gpu_tvden.backends.records import BLACK, RED, Grid, Program, System
 from gpu_tvden.backends.sparse import SetUp
 from gpu_tvden.solvers.multigrid import fixed_aggregates
 from gpu_tvden.solvers.multigrid.amg_levels import AlgebraicLevels

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_tvden.arrays.types import Array, HostArray, Native
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.backends.sparse import Hierarchy, SparseMatrices, SparseRows
 from gpu_tvden.models.batch import Batch
 

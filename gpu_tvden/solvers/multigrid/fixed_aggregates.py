@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from gpu_tvden.arrays.types import Array
-from gpu_tvden.backends.protocol import BLACK, RED, Grid, System
+from gpu_tvden.backends.records import BLACK, RED, Grid, System
 from gpu_tvden.models.batch import Batch
 from gpu_tvden.solvers.multigrid.red_black import Sweeps
 from gpu_tvden.solvers.multigrid.transfer import Transfer

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from gpu_tvden.arrays.types import Array, Flags, Floats
-from gpu_tvden.backends.protocol import BLACK, RED, Grid, Move, System, most_colours
+from gpu_tvden.backends.records import BLACK, RED, Grid, Move, System, most_colours
 from gpu_tvden.models.batch import Batch
 
 

@@ -7,7 +7,8 @@ from functools import cached_property
 
 from gpu_tvden.arrays.types import Array, Native
 from gpu_tvden.backends import maps
-from gpu_tvden.backends.protocol import AxisMap, Backend, Filter, Grid
+from gpu_tvden.backends.protocol import Backend, Filter
+from gpu_tvden.backends.records import AxisMap, Grid
 
 # Halving or doubling this changes no count of cycles.
 _COARSEST_SIDE = 8

@@ -16,7 +16,7 @@ from gpu_tvden.arrays.per_image import PerImage, any_of, per_image, where
 from gpu_tvden.arrays.types import Array, Flags, Floats, HostArray, Native, inside
 from gpu_tvden.backends import bulk
 from gpu_tvden.backends.helpers import scale_each
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.solvers.multigrid.transfer import Transfer
 from gpu_tvden.solvers.problem import Problem
 from gpu_tvden.solvers.scaling import Scaled

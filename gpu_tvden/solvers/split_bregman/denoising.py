@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpu_tvden.arrays.types import Flags, Native
-from gpu_tvden.backends.protocol import LONGEST_SIGNAL_ON_GPU
-from gpu_tvden.models.base import Model
+from gpu_tvden.backends.records import LONGEST_SIGNAL_ON_GPU
 from gpu_tvden.models.data_term import PLAIN
 from gpu_tvden.models.tv.denoising import ROF, GeneralTV
 from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.problem import Problem
+from gpu_tvden.solvers.routing import solve_problem
 from gpu_tvden.solvers.scaling import Scaled
 from gpu_tvden.solvers.split_bregman import SplitBregman, coarse_start
 from gpu_tvden.solvers.split_bregman.fused import STEPS_WORTH_KEEPING, FusedBregman
@@ -61,8 +61,8 @@ class FusedDenoising(Method):
 
     def variants(self, problem: Problem) -> list[tuple[Flags, Method]]:
         channels, *space = problem.f.shape[1:]
-        must_iterate = problem.backend.name == "cuda" and self.is_serial(tuple(space), channels)
-        if self.is_default and (channels, len(space)) == (1, 1) and not must_iterate:
+        is_signal = (channels, len(space)) == (1, 1)
+        if self.is_default and is_signal and space[0] <= problem.backend.longest_signal:
             return [(np.ones(problem.grid.images, bool), TautString())]
         variants: list[tuple[Flags, Method]] = []
         is_small = math.prod(space) < coarse_start.FEWEST_SMALL_PIXELS
@@ -107,6 +107,26 @@ class FusedDenoising(Method):
 
 
 @dataclass
+class WithoutHoles(Method):
+    """Allowing for missing values changes nothing for an image that has none."""
+
+    method: FusedDenoising
+
+    def working_arrays(self, axes: int, overhead: float) -> float:
+        return self.method.working_arrays(axes, overhead)
+
+    def run(self, problem: Problem) -> Outcome:
+        model = ROF(spacing=problem.model.spacing, isotropic=self.method.isotropic)
+        return solve_problem(replace(problem, model=model, masked=None), self.method)
+
+
+def _is_proven(problem: Problem) -> Flags:
+    """Return where the data term is strongly convex at every pixel."""
+    assert problem.masked
+    return ~problem.masked.has_holes & problem.model.term.loss.is_quadratic
+
+
+@dataclass
 class GeneralDenoising(FusedDenoising):
     loss_name: str = "squared"
     #: Whether these images stop on the proven bound, or when they come to rest.
@@ -120,28 +140,24 @@ class GeneralDenoising(FusedDenoising):
         # A filled copy with its marks and map, and two states to compare.
         return (5.5 + axes) * overhead + 5 + axes
 
-    def plain_form(self, problem: Problem) -> tuple[Flags, Model, Method] | None:
-        """Allowing for missing values changes nothing for an image that has none."""
-        model = problem.model
-        assert isinstance(model, GeneralTV) and problem.masked
-        if model.term._replace(missing="raise") != PLAIN or problem.masked.has_holes.all():
-            return None
-        plain = ROF(spacing=model.spacing, isotropic=self.isotropic, in_pixels=model.in_pixels)
-        method = FusedDenoising(self.isotropic, is_default=self.is_default)
-        return ~problem.masked.has_holes, plain, method
-
     def variants(self, problem: Problem) -> list[tuple[Flags, Method]]:
-        assert isinstance(problem.model, GeneralTV)
-        proven, depths = problem.model.is_proven(problem), coarse_start.wanted(problem)
+        assert problem.masked
+        only_allows_holes = problem.model.term._replace(missing="raise") == PLAIN
+        is_plain = ~problem.masked.has_holes & only_allows_holes
+        plain = WithoutHoles(FusedDenoising(self.isotropic, is_default=self.is_default))
+        if is_plain.all():
+            return [(is_plain, plain)]
+        proven, depths = _is_proven(problem), coarse_start.wanted(problem)
         if depths is None:
             depths = np.zeros(len(proven), int)
         variants: list[tuple[Flags, Method]] = [
             (chosen, replace(self, is_proven=is_proven, coarse_grids=int(depth)))
             for is_proven in (True, False)
             for depth in np.unique(depths)
-            if (chosen := (proven == is_proven) & (depths == depth)).any()
+            if (chosen := (proven == is_proven) & (depths == depth) & ~is_plain).any()
         ]
-        return in_quickest_order(problem, self, variants)
+        variants = in_quickest_order(problem, self, variants)
+        return [*variants, (is_plain, plain)] if is_plain.any() else variants
 
     def run(self, problem: Problem) -> Outcome:
         if self.is_proven:
@@ -153,9 +169,8 @@ class GeneralDenoising(FusedDenoising):
         return outcome
 
     def conclude(self, problem: Problem, outcome: Outcome) -> None:
-        assert isinstance(problem.model, GeneralTV)
         if outcome.error_bound is not None:
-            outcome.error_bound[~problem.model.is_proven(problem)] = np.nan
+            outcome.error_bound[~_is_proven(problem)] = np.nan
         if problem.model.term.loss.is_for_counts:
             outcome.photons_lost = problem.photons_lost(outcome.image - problem.f)
 

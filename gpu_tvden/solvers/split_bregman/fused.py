@@ -15,7 +15,7 @@ import numpy as np
 
 from gpu_tvden.arrays.per_image import PerImage, greater, lesser, per_image, where
 from gpu_tvden.arrays.types import Array, Floats, HostArray
-from gpu_tvden.backends.protocol import ROUGH_PROJECTION
+from gpu_tvden.backends.records import ROUGH_PROJECTION
 from gpu_tvden.backends.tables import COARSENING, MOST_CORRECTED_RHO, NEVER, GapSums
 from gpu_tvden.solvers.problem import Checkpoint, Problem
 from gpu_tvden.solvers.scaling import Scaled
@@ -95,7 +95,7 @@ class Penalty:
         return Penalty(*(per_image(np.atleast_1d(each)[index]) for each in vars(self).values()))
 
     def for_float64_restart(self, can_correct: PerImage) -> Penalty:
-        """It may have been rounding that put an end to the correction."""
+        """Allow the correction again, since rounding may have been what ended it."""
         age = np.sqrt(np.minimum(self.previous, MOST_CORRECTED_RHO) / _BEND)
         return replace(self, corrects=0 * age < can_correct, age=age)
 

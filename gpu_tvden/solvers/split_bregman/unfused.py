@@ -15,7 +15,7 @@ import numpy as np
 from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import Array, Flags, Floats
 from gpu_tvden.backends.helpers import copy, norms, only, products
-from gpu_tvden.backends.protocol import OVER_RELAXATION, Grid, System
+from gpu_tvden.backends.records import OVER_RELAXATION, Grid, System
 from gpu_tvden.models import stabilizer as stabilizers
 from gpu_tvden.models.equation import Evaluation
 from gpu_tvden.models.stabilizer import Stabilizer
@@ -174,7 +174,7 @@ class FixedRhoDenoising(UnfusedIteration):
 
 
 class _Deblurring(ResidualIteration):
-    """Its residual is that of ``K'(f - K u) + div p = 0`` and ``p = project(p + rho Du)``."""
+    """The residual is that of ``K'(f - K u) + div p = 0`` and ``p = project(p + rho Du)``."""
 
     most_steps, patience, steps_per_check = 20_000, 200, 8
 

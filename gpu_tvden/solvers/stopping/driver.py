@@ -25,7 +25,7 @@ _PER_IMAGE = [
 
 
 class Column(IntEnum):
-    """Those of `Outcome.history`."""
+    """The columns of `Outcome.history`."""
 
     ITERATION = 0
     ENERGY = 1

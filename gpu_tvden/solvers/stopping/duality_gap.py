@@ -233,7 +233,7 @@ class UnfusedIteration:
         return self.problem.backend.duality_gap(self.problem.grid, *state)
 
     def adapt(self, sums: GapSums, has_risen: PerImage) -> PerImage:
-        """Its settings are fixed."""
+        """Do nothing, as this iteration has fixed settings."""
         return False
 
     def finish(self) -> Array:

@@ -27,6 +27,8 @@ _GROWTH = 1.3
 # Rounding in float32 would pass for rest.
 _LEAST_TOL_IN_FLOAT32 = 1e-4
 _GAP_PER_TOL = 10.0
+# The gap that ends a solve whose image still drifts, over tol**2. Absolute minima are the flattest.
+_SUFFICIENT_GAP = {"squared": 1.0, "absolute": 10.0, "poisson": 1.0}
 _ROUNDING_PER_TOL = 0.05
 # For an image that is largely holes: 5000 steps at the usual tol. Their level can creep for ever.
 _MOST_STEPS_TIMES_TOL = 50
@@ -120,7 +122,7 @@ class IterateChange:
         speed = np.maximum(moved / (change + 1e-300), drifted / self._hole_unit)
         left = speed * np.maximum(at_last / (self._taken - at_last), 1)
         residual = np.maximum(left, gap / self._gap_per_tol)
-        by_gap = np.sqrt(np.abs(gap) / problem.model.term.loss.sufficient_gap)
+        by_gap = np.sqrt(np.abs(gap) / _SUFFICIENT_GAP[problem.model.term.loss.name])
         residual = np.minimum(residual, by_gap)
         status = np.where(residual <= problem.tol, Status.CONVERGED, Status.OUT_OF_STEPS)
         energy = sums.energy * self._scaled.energy_unit

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpu_tvden.arrays.types import Array, Flags, Floats
 from gpu_tvden.backends.helpers import copy, only, products
-from gpu_tvden.backends.protocol import Grid
+from gpu_tvden.backends.records import Grid
 from gpu_tvden.models.equation import Evaluation
 from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.problem import Problem
