@@ -13,7 +13,7 @@ BUILD = $(INSTALL) --editable . --config-settings=build-dir=build/$(notdir $(VEN
 # Many tests start a Python, which needs the bytecode that the installation left out.
 PYTEST := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
-.PHONY: demo docs test test-slow test-cupy13 lint bench papers parameters notebooks install-test sanitize
+.PHONY: demo docs test test-slow test-release test-cupy13 lint bench papers parameters notebooks install-test sanitize
 
 demo: $(VENV)/.package
 	$(BIN)/python benchmarks/demo.py build
@@ -22,15 +22,19 @@ docs: $(VENV)/.tools
 	$(BIN)/sphinx-build -q -W --keep-going -c docs -d build/doctrees . build/site
 
 test: $(VENV)/.tools
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not release"
 
 test-slow: $(VENV)/.tools $(VENV)/.baseline
 	$(PYTEST) -m slow
 
+# Too long for every change: the notebooks, NVRTC on every kernel and GPU, and a short training.
+test-release: $(VENV)/.tools
+	$(PYTEST) -m release
+
 # The cuda tests again, with the oldest supported series of CuPy ahead of the installed one.
 test-cupy13: $(VENV)/.tools
 	$(INSTALL) --no-deps --upgrade --target build/cupy13 "cupy-cuda13x<14" fastrlock
-	PYTHONPATH=$(abspath build/cupy13) $(PYTEST) -m "not slow" -k "cuda or emulator"
+	PYTHONPATH=$(abspath build/cupy13) $(PYTEST) -m "not slow and not release" -k "cuda or emulator"
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -62,7 +66,7 @@ sanitize:
 	VENV=.venv-sanitize
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 .venv-sanitize/bin/pytest -q -n auto \
-	-k "not cuda and not [numpy and not -numpy and not emulator and not docs and not portable"
+	-m "not release" -k "not cuda and not [numpy and not -numpy and not emulator and not docs and not portable"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -73,7 +73,7 @@ def test_page_examples_and_links(page, tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-@pytest.mark.slow
+@pytest.mark.release
 def test_notebooks_run(path, tmp_path):
     import nbclient
     import nbformat

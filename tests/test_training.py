@@ -191,7 +191,7 @@ def test_a_photomultipliers_clean_image_is_its_mean(seed):
     assert abs(np.mean(f - clean)) < 0.06 * rms(f - clean)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore:1 image.s. have")
 def test_a_tiny_model_is_trained_end_to_end(parameters_from):
     flags = "--examples 600 --searched 40 --passes 12 --workers 1 --seed 3"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -13,11 +14,10 @@ from gpu_tvden.api.call import Options, make_task, run_task, source_for
 from gpu_tvden.api.result import Result
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.access import Destination, Source
-from gpu_tvden.arrays.device import refuse_gradient
 from gpu_tvden.arrays.layout import Axes
 from gpu_tvden.arrays.overlap import overlaps
 from gpu_tvden.arrays.types import Floats
-from gpu_tvden.arrays.unwrapping import is_tensor
+from gpu_tvden.arrays.unwrapping import is_tensor, tensor_as_array
 from gpu_tvden.backends import requested_name
 from gpu_tvden.backends.helpers import scale_each
 from gpu_tvden.backends.records import LossCode, Terms
@@ -157,14 +157,9 @@ class Proximal:
         return self.result.image
 
     def _on_tensors(self, image: Any, weight: ArrayLike, out: Any, tol: float | None) -> Any:
-        from gpu_tvden.torch.bridge import as_array, as_tensor, on_stream_of
-
-        refuse_gradient(image, "image")
-        refuse_gradient(out, "out")
-        with on_stream_of(image if is_tensor(image) else out):
-            pixels, target = (as_array(x) if is_tensor(x) else x for x in (image, out))
-            result = self(pixels, weight, out=target, tol=tol)
-            result = as_tensor(result) if out is None else out
+        pixels, target = tensor_as_array(image, "image"), tensor_as_array(out, "out")
+        result = self(pixels, weight, out=target, tol=tol)
+        result = sys.modules["torch"].from_dlpack(result) if out is None else out
         assert self.result
         self.result = replace(self.result, image=result)
         return result

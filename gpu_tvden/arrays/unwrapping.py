@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_tvden.arrays.checks import magnitude
-from gpu_tvden.arrays.device import as_cupy, is_on_gpu, to_host
+from gpu_tvden.arrays.device import as_cupy, is_on_gpu, refuse_gradient, to_host
 from gpu_tvden.arrays.types import HostArray, Native
 
 # Objects with one of these are in memory already, or are not sliced as arrays are.
@@ -23,6 +23,14 @@ def is_dask(array: Any) -> bool:
 def is_tensor(array: Any) -> bool:
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(array, torch.Tensor)
+
+
+def tensor_as_array(array: Any, name: str) -> Any:
+    """Return a view of a PyTorch tensor for NumPy or CuPy, and anything else as it is."""
+    if not is_tensor(array):
+        return array
+    refuse_gradient(array, name)
+    return as_cupy(array, name) if is_on_gpu(array) else array.numpy()
 
 
 def is_xarray(array: Any) -> bool:

@@ -106,7 +106,7 @@ def _keep_range_and_mean(problem: Problem, change: Native) -> Native:
 @dataclass
 class Blending(Method):
     model: BlendModel
-    can_tile, table_bytes = True, 50
+    can_tile = True
     choosing_arrays = 16  # each filter's result on the samples
 
     @property

@@ -40,7 +40,7 @@ def _step_of(array: xr.DataArray, dim: Hashable) -> float:
             f"spacing='coords' needs even steps, but those of {dim!r} go from "
             f"{steps.min():.6g} to {steps.max():.6g}"
         )
-    return abs(step)
+    return float(f"{abs(step):.12g}")  # coordinates in tenths give exactly 0.1
 
 
 class Roles:

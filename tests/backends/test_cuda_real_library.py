@@ -13,7 +13,7 @@ from gpu_tvden.backends.cuda import kernels
 PTX_SIZES = {"Grid": 128, "int": 4, "float": 4}
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_nvrtc_builds_every_kernel_within_the_limits():
     command = [sys.executable, ROOT / "benchmarks" / "cuda_resources.py", "--json"]
     rows = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)

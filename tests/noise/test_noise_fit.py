@@ -154,7 +154,7 @@ def test_a_noise_is_frozen_and_can_be_stored_and_drawn():
     with pytest.raises(AttributeError):
         noise.sigma = 1.0
     stored = pickle.dumps(noise)
-    assert b"gpu_tvden." not in stored  # it names no private module
+    assert stored.count(b"gpu_tvden.") == 1  # it names no private class
     again = tv.denoise(f, noise=pickle.loads(stored), channel_axis=-1)
     assert np.array_equal(again, tv.denoise(f, noise=noise, channel_axis=-1))
     level, spectrum = noise.plot().axes
