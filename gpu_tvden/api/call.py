@@ -11,7 +11,8 @@ from gpu_tvden.api.result import Result, result_of
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.access import Destination, Source
 from gpu_tvden.arrays.checks import in_unit, unit_of
-from gpu_tvden.arrays.layout import Axes, Layout
+from gpu_tvden.arrays.layout import Axes, Layout, checked_axis
+from gpu_tvden.arrays.messages import named
 from gpu_tvden.arrays.sampling import Samples
 from gpu_tvden.arrays.unwrapping import is_dask
 from gpu_tvden.backends import best_on_host, has_gpu, requested_name
@@ -19,7 +20,7 @@ from gpu_tvden.backends.records import Trial
 from gpu_tvden.execution.execute import execute
 from gpu_tvden.execution.reporting import Progress, finish, watching
 from gpu_tvden.execution.task import Task
-from gpu_tvden.models.base import ModelSettings
+from gpu_tvden.models.base import Model, ModelSettings
 from gpu_tvden.solvers.catalogue import Solver, method_for
 from gpu_tvden.solvers.problem import Parameters
 from gpu_tvden.solvers.routing import Setup
@@ -40,6 +41,7 @@ class Options(NamedTuple):
     out: Any = None
     memory: float | None = None
     devices: int | Sequence[int] | None = None
+    time_axis: int | None = None
 
 
 def open_source(image: Any, channel_axis: int | None, batch_axis: Axes, **reading: Any) -> Source:
@@ -93,12 +95,23 @@ def _devices(options: Options, backend: str, source: Source) -> tuple[int, ...] 
     return devices
 
 
-def _given(weight: Any, edge_scale: float | None, noise_sigma: Any, layout: Layout) -> Parameters:
+def resolved(settings: ModelSettings, layout: Layout, time_axis: int | None) -> Model:
+    if time_axis is None:
+        return settings._resolve(layout)
+    axis = checked_axis(named("time_axis"), time_axis, len(layout.shape))
+    if axis not in layout.space_axes:
+        raise ValueError(
+            f"{named('time_axis')} is also the {named('batch_axis')} or the {named('channel_axis')}"
+        )
+    return settings._resolve_movie(layout, axis)
+
+
+def _given(weight: Any, edge_scale: Any, noise_sigma: Any, layout: Layout) -> Parameters:
     if noise_sigma is not None:
         noise_sigma = layout.per_image("noise_sigma", checks.numbers("noise_sigma", noise_sigma))
     return Parameters(
         weight=None if isinstance(weight, str) else layout.per_image("weight", weight),
-        edge_scale=None if edge_scale is None else layout.per_image("beta", edge_scale),
+        edge_scale=None if edge_scale is None else layout.per_image("beta or contrast", edge_scale),
         noise_sigma=noise_sigma,
     )
 
@@ -111,7 +124,7 @@ def make_task(
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise TypeError(f"progress must be True or a function, not {progress!r}")
     layout, weight = source.layout, settings.weight
-    model = settings._resolve(layout)
+    model = resolved(settings, layout, options.time_axis)
     if settings._quantity is not None:
         quantity = _in_units_of(source, "weight", settings._quantity, model.weight_power)
         weight = checks.weight(quantity)
@@ -130,9 +143,12 @@ def make_task(
         max_iter=setup.max_iter,
         gives_noise=noise is not None or noise_sigma is not None,
     )
+    given = _given(weight, model.edge_scale, noise_sigma, layout)
+    if (spacings := settings._spacings(layout)) is not None:
+        given = replace(given, spacing=spacings)
     task = Task(
         setup=setup,
-        given=_given(weight, model.edge_scale, noise_sigma, layout),
+        given=given,
         chooser=Chooser(model=model, request=request, noise=noise),
         channel_axis=options.channel_axis,
         batch_axis=options.batch_axis,
@@ -164,14 +180,14 @@ def restore(image: Any, model: ModelSettings, options: Options) -> Any:
     return out.array
 
 
-def run_task(task: Task, source: Source, options: Options) -> Result:
+def run_task(task: Task, source: Source, settings: ModelSettings, options: Options) -> Result:
     out = Destination(source, options.out)
     with watching(options.progress) as progress:
         outcome = execute(task, source, out, progress, history=True)
     finish(task.setup, source.layout, out, outcome)
     if not task.chooser.request.name:
         outcome.noise_sigma = None
-    return result_of(out.array, outcome, source.layout)
+    return result_of(out.array, outcome, source.layout, settings)
 
 
 def full_result(
@@ -181,12 +197,12 @@ def full_result(
     options: Options,
     shared: Parameters | None = None,
 ) -> Result:
-    """`shared` holds parameters that were chosen on more data than this."""
+    """`shared` holds each image's parameters, which were chosen on more data than this."""
     source = source_for(image, model, options)
     task = make_task(model, solver, source, options, requested_name(options.backend))
     if shared:
-        task = replace(task, given=shared.repeated(source.layout.images))
-    return run_task(task, source, options)
+        task = replace(task, given=shared)
+    return run_task(task, source, model, options)
 
 
 def choose_shared(

@@ -141,7 +141,8 @@ class Proximal:
         if is_tensor(image) or is_tensor(out):
             return self._on_tensors(image, weight, out, tol)
         options = self._options if tol is None else self._options._replace(tol=tol)
-        task, source = self._prepared(image, replace(self._model, weight=weight), options)
+        model = replace(self._model, weight=weight)
+        task, source = self._prepared(image, model, options)
         in_place = None
         if out is not None and overlaps(out, source.array):
             in_place, out = Destination(source, out, may_overlap=True), None
@@ -150,7 +151,7 @@ class Proximal:
             self._warm_starts, self._kind = WarmStarts(), kind
         # Each thread that shares this takes states out of the warm_starts, so no two work on one.
         task.warm_starts = self._warm_starts = self._warm_starts.for_next_call()
-        result = run_task(task, source, options._replace(out=out))
+        result = run_task(task, source, model, options._replace(out=out))
         self.result = (
             replace(result, image=in_place.copy_from(result.image)) if in_place else result
         )

@@ -10,6 +10,7 @@ import numpy as np
 from gpu_tvden.arrays.access import Source
 from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.types import Floats, HostArray
+from gpu_tvden.models.base import ModelSettings
 from gpu_tvden.solvers.stopping.driver import Column, Outcome, Status
 
 
@@ -63,6 +64,8 @@ class Result:
         some images have those, theirs is NaN.
     weight : float
         The weight that was given, or chosen.
+    model : TV, Curvature or Diffusion
+        With the weight, `beta`, `contrast` and `spacing` that were used.
     history : History
     backend : str
         "cuda", "cpu" or "numpy".
@@ -87,6 +90,39 @@ class Result:
     _layout: Layout
     noise_sigma: Any = None
     _is_empty: Any = False
+    #: The model as it was given, and the `edge_scale` and `spacing` that were chosen.
+    _posed: tuple[ModelSettings, Any, Any] | None = None
+
+    @property
+    def model(self) -> Any:
+        """The model as it was solved, with every automatic value filled in.
+
+        Solving it again gives the same image. A result from an earlier release has None.
+        """
+        if self._posed is None:
+            return None
+        settings, edge_scale, _ = self._posed
+        if edge_scale is not None:
+            # A constant image has no slopes to set it by, and any value leaves it as it is.
+            edge_scale = _once_if_even(np.where(edge_scale > 0, edge_scale, 1.0), self._layout)
+        if (spacing := self._chosen_spacing) is not None:
+            spacing = _once_if_even(spacing.reshape(-1, spacing.shape[-1]), self._layout)
+        return settings._as_solved(self.weight, edge_scale, spacing)
+
+    @property
+    def _chosen_spacing(self) -> HostArray | None:
+        """(*batch, spatial axis), if the images were not all given one spacing."""
+        if self._posed is None or self._posed[2] is None:
+            return None
+        layout, every = self._layout, np.ones((self._layout.images, len(self._layout.shape)))
+        every[:, layout.kept_axes] = self._posed[2]
+        return every[:, layout.space_axes].reshape(*layout.batch_shape, -1)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A weight map that lies in an open file cannot be pickled, so its model is left out."""
+        weights = self._posed[0].weight_map if self._posed else None
+        is_in_a_file = hasattr(weights, "chunks") or isinstance(weights, np.memmap)
+        return vars(self) | {"_posed": None} if is_in_a_file else vars(self)
 
     def __repr__(self) -> str:
         def span(values: Any, style: str) -> str:
@@ -137,7 +173,14 @@ class Result:
         return draw(shown, steps, residuals, repr(self), self.error_bound is not None)
 
 
-def result_of(image: Any, outcome: Outcome, layout: Layout) -> Result:
+def _once_if_even(values: HostArray, layout: Layout) -> Any:
+    """Return the first image's values if all have the same, and else all in the batch's shape."""
+    if (values == values[0]).all():
+        return values[0].tolist()
+    return values.reshape(*layout.batch_shape, *values.shape[1:])
+
+
+def result_of(image: Any, outcome: Outcome, layout: Layout, settings: ModelSettings) -> Result:
     def per_image(values: HostArray | None) -> Any:
         if values is None:
             return None
@@ -165,4 +208,5 @@ def result_of(image: Any, outcome: Outcome, layout: Layout) -> Result:
         backend=outcome.backend,
         _layout=layout,
         _is_empty=per_image(outcome.status == Status.EMPTY),
+        _posed=(settings, outcome.edge_scale, outcome.spacing),
     )

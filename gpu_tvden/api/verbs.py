@@ -22,7 +22,7 @@ from gpu_tvden.solvers.catalogue import Solver
 
 def _options(arguments: dict[str, Any]) -> Options:
     """The keywords that all these functions share."""
-    return Options._make(map(arguments.__getitem__, Options._fields))
+    return Options._make(map(arguments.get, Options._fields))
 
 
 def denoise(
@@ -37,6 +37,7 @@ def denoise(
     weight_map: Any = None,
     channel_axis: int | None = None,
     batch_axis: Axes = None,
+    time_axis: int | None = None,
     noise: Noise | None = None,
     noise_sigma: ArrayLike | None = None,
     tol: float | None = None,
@@ -81,7 +82,9 @@ def denoise(
         squared loss is better for denoising counts. With these two the weight is a pure number.
     weight_map : array, optional
         It multiplies the weight at each pixel, and broadcasts to the image without its channels.
-    channel_axis, batch_axis, noise, noise_sigma, tol, max_iter, backend, threads, progress, \
+    channel_axis, batch_axis, time_axis
+        As in `solve`.
+    noise, noise_sigma, tol, max_iter, backend, threads, progress, \
 out, memory, devices
         As in `solve`.
 
@@ -334,6 +337,7 @@ def denoise_blend(
     missing: Literal["raise", "keep", "fill"] = "raise",
     channel_axis: int | None = None,
     batch_axis: Axes = None,
+    time_axis: int | None = None,
     noise: Noise | None = None,
     noise_sigma: ArrayLike | None = None,
     tol: float | None = None,
@@ -361,7 +365,9 @@ def denoise_blend(
         Choose the blend for each image, or once for a whole batch.
     spacing, missing
         As in `denoise`.
-    channel_axis, batch_axis, noise, noise_sigma, backend, threads, progress, out, memory, devices
+    channel_axis, batch_axis, time_axis
+        As in `solve`.
+    noise, noise_sigma, backend, threads, progress, out, memory, devices
         As in `solve`.
     tol, max_iter
         For the pilot, as in `denoise`. The default `tol` is 0.04.
@@ -392,6 +398,7 @@ def solve(
     *,
     channel_axis: int | None = None,
     batch_axis: Axes = None,
+    time_axis: int | None = None,
     noise: Noise | None = None,
     noise_sigma: ArrayLike | None = None,
     tol: float | None = None,
@@ -418,6 +425,9 @@ def solve(
         A colour or spectral axis. Channels share their edges.
     batch_axis : int or tuple of int, optional
         Axes of independent images, each with its own weight, stop and result.
+    time_axis : int, optional
+        For TV denoising: an axis whose spacing, and so its strength, is chosen for each image, even
+        at a given weight. `spacing` needs no entry for it, and one that it has is replaced.
     noise : Noise, optional
         An earlier `fit_noise`. Automatic parameters then use it, and fit nothing.
     noise_sigma : float or array, optional

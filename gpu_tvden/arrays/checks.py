@@ -76,6 +76,15 @@ def numbers(name: str, value: Any, *, positive: bool = False) -> Floats:
     return array.astype(np.float64)
 
 
+def one_or_each(name: str, value: Any) -> Any:
+    """A number above 0, or a read-only array with one for each image."""
+    if not np.ndim(host_argument(magnitude(value), name)):
+        return number(name, value, positive=True)
+    array = numbers(name, value, positive=True)
+    array.flags.writeable = False
+    return array
+
+
 def count(name: str, value: Any, least: int = 1) -> int:
     if type(value) is not int:
         value = _unwrapped(value, name)

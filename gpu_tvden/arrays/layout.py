@@ -90,7 +90,7 @@ class Layout:
                 "give one number, or one per image along batch_axis"
             ) from None
 
-    def per_axis(self, name: str, values: Sequence[float]) -> tuple[float, ...]:
+    def per_axis(self, name: str, values: Any) -> tuple[Any, ...]:
         """The entries for the kept axes, from one per spatial axis."""
         if len(values) != len(self.space_axes):
             raise ValueError(

@@ -23,6 +23,10 @@ def integers(text: str) -> tuple[int, ...]:
     return () if text == "none" else tuple(map(int, text.split(",")))
 
 
+def axis_or_auto(text: str) -> int | str:
+    return text if text == "auto" else int(text)
+
+
 def numbers(text: str) -> tuple[float, ...]:
     return tuple(map(float, text.split(",")))
 
@@ -82,7 +86,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         type=weight,
         default="auto",
         help="larger is smoother; for TV it is in the file's units, such as 25 for 8 bits. "
-        "'auto' (the default) and 'ncp' choose it for each image, and 'shared' once for all files",
+        "'auto' (the default) and 'ncp' choose it for each image, and 'shared' once for each stain",
     )
     add("--noise-sigma", type=float, help="the level of white noise, if it is known")
     add("--anisotropic", action="store_true", help="TV with one norm per axis")
@@ -163,7 +167,13 @@ def make_parser() -> argparse.ArgumentParser:
     add("--beta", type=float, help="for tv and curvature: the squared slope that counts as an edge")
     add("--contrast", type=float, help="for diffusion: the slope that counts as an edge")
     add("--smoothing", type=float, help="for diffusion: the Gaussian's sigma (default: 1.5)")
-
+    add(
+        "--time-axis",
+        type=axis_or_auto,
+        metavar="AXIS",
+        help="for tv and blend: smooth along this axis too, with a strength that is chosen for it. "
+        "'auto' is the file's own time axis, its plain pages, or the files of --stack",
+    )
     denoise.set_defaults(boundary="reflect")
 
     deblur = commands.add_parser("deblur", help="undo a known blur", allow_abbrev=False)
@@ -180,7 +190,7 @@ def make_parser() -> argparse.ArgumentParser:
         default="reflect",
         help="free lets the scene go on beyond the frame, as a real one does (default: reflect)",
     )
-    deblur.set_defaults(model="tv", beta=None, contrast=None, smoothing=None)
+    deblur.set_defaults(model="tv", beta=None, contrast=None, smoothing=None, time_axis=None)
 
     commands.add_parser("info", help="list the back ends, instruction set and threads")
     selftest = commands.add_parser("selftest", help="compare every kernel with NumPy, time a GPU")

@@ -23,6 +23,8 @@ _FIGURES = {
     "bound": "error_bound",
     "noise_sigma": "noise_sigma",
 }
+#: The same for those that most lines lack.
+_RARE_FIGURES = {"spacing": "_chosen_spacing"}
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
@@ -73,11 +75,11 @@ def _for_json(figures: HostArray) -> Any:
 def figures_of(results: list[tuple[tv.Result, int]]) -> dict[str, Any]:
     """From each picture's result, and its place in that batch."""
     figures = {}
-    for key, name in _FIGURES.items():
+    for key, name in (_FIGURES | _RARE_FIGURES).items():
         columns = [(getattr(result, name), i) for result, i in results]
         values = [None if column is None else _for_json(column[i]) for column, i in columns]
         figures[key] = values[0] if len(values) == 1 else None if None in values else values
-    return figures
+    return {key: x for key, x in figures.items() if key in _FIGURES or x is not None}
 
 
 class FlagSpelling(Spelling):

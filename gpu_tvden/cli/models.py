@@ -96,12 +96,12 @@ class _Offer(NamedTuple):
 
 _MODELS = {
     "tv": _Offer(
-        ("anisotropic", "spacing", "beta", "missing", "bounds", "loss", "weight_map"),
+        ("anisotropic", "spacing", "beta", "missing", "bounds", "loss", "weight_map", "time_axis"),
         _total_variation,
     ),
     "curvature": _Offer(("beta",), lambda flags, _: tv.Curvature(flags.weight, beta=flags.beta)),
     "diffusion": _Offer(("contrast", "smoothing"), _diffusion),
-    "blend": _Offer(("spacing", "missing"), _blend),
+    "blend": _Offer(("spacing", "missing", "time_axis"), _blend),
 }
 
 

@@ -20,7 +20,8 @@ from gpu_tvden.cli.journal import Journal
 from gpu_tvden.cli.log import FlagSpelling, Log, figures_of
 from gpu_tvden.cli.opening import Opened, Output
 from gpu_tvden.cli.planning import Job, Work
-from gpu_tvden.cli.recipe import Recipe, Roles
+from gpu_tvden.cli.recipe import Recipe
+from gpu_tvden.cli.roles import Roles
 from gpu_tvden.execution.transfers import Stage
 from gpu_tvden.io import staging
 from gpu_tvden.io.limits import FileError, Limits, UnsupportedError
@@ -99,8 +100,8 @@ class Pipeline:
         source, warned = file.work.jobs[0].source, file.notes + self._recipe.doubts(file)
         for note in warned:
             self._log.say(f"warning: {note}", about=source)
-        if file.account:
-            self._log.say(file.account, about=source)
+        for remark in filter(None, (file.account, self._recipe.hint(file))):
+            self._log.say(remark, about=source)
         for doubt in filter(None, (picture.doubt for picture in file.pictures)):
             warned.append(f"{source} is smoothed, though it may be no picture: {doubt}")
             self._log.say(f"warning: {warned[-1]}")

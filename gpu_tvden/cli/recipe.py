@@ -5,12 +5,12 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 import gpu_tvden as tv
-from gpu_tvden.api.call import Options, choose_shared, full_result
+from gpu_tvden.api.call import Options, choose_shared, full_result, resolved
 from gpu_tvden.arrays.access import Source
 from gpu_tvden.arrays.nearest_fill import bridged
 from gpu_tvden.arrays.types import HostArray
@@ -19,32 +19,14 @@ from gpu_tvden.cli.journal import Journal
 from gpu_tvden.cli.models import model_from, takes_spacing
 from gpu_tvden.cli.opening import Holes, Opened, opened
 from gpu_tvden.cli.planning import Work
+from gpu_tvden.cli.roles import Roles, roles_of
 from gpu_tvden.cli.sharing import FilePool, as_text, from_text
-from gpu_tvden.io.limits import FileError, Limits
+from gpu_tvden.io.limits import Limits
 from gpu_tvden.io.mosaic import sites_of
 from gpu_tvden.io.picture import Picture
 from gpu_tvden.solvers.problem import Parameters
 
 _PASSED_ON = ("noise_sigma", "tol", "max_iter", "backend", "threads", "memory", "devices")
-
-
-class Roles(NamedTuple):
-    """Files that agree in all of these can be solved as one batch."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    channel_axis: int | None
-    batch_axes: tuple[int, ...]
-    spacing: tuple[float, ...] | float | None
-    has_missing: bool
-    stored_type: np.dtype[Any]
-    mosaic: tuple[int, int] | None
-
-    def kind(self, source: Source) -> Hashable:
-        """Files that agree in this can share a weight. Their sizes may differ."""
-        layout = source.layout
-        depth = self.stored_type.kind, self.stored_type.itemsize
-        return depth, layout.channels, len(layout.space_axes), len(layout.space), self.spacing
 
 
 class Recipe:
@@ -80,56 +62,8 @@ class Recipe:
         return opened(work, self._limits, Holes(self._flags.missing, self._flags.nodata))
 
     def roles(self, picture: Picture) -> Roles:
-        flags, pixels = self._flags, picture.pixels
-
-        def positive(axes: tuple[int, ...]) -> tuple[int, ...]:
-            if any(not -pixels.ndim <= axis < pixels.ndim for axis in axes):
-                raise FileError(f"it has {pixels.ndim} axes, so {axes} is out of range")
-            return tuple(axis % pixels.ndim for axis in axes)
-
-        channel: tuple[int, ...] = () if picture.channel_axis is None else (picture.channel_axis,)
-        batch = picture.batch_axes
-        if flags.batch_axis is not None:
-            batch = positive(flags.batch_axis)
-            channel = tuple(axis for axis in channel if axis not in batch)
-        if flags.channel_axis is not None:
-            channel = positive(flags.channel_axis)
-            if flags.batch_axis is None:
-                batch = tuple(axis for axis in batch if axis not in channel)
-            if picture.channel_axis is None and channel:
-                picture.channel_axis = channel[0]
-
-        if (
-            flags.batch_axis is None
-            and picture.has_plain_pages
-            and self._needs_more_axes(pixels.ndim - len(batch))
-        ):
-            batch = ()
-        if picture.mosaic:
-            sites = {pixels.ndim - 4, pixels.ndim - 3}
-            batch = tuple(sorted(sites.union(batch) - set(channel)))
-
-        spacing = flags.spacing[0] if len(flags.spacing or ()) == 1 else flags.spacing
-        space = [axis for axis in range(pixels.ndim) if axis not in batch + channel]
-        if spacing is None and space and all(axis in picture.voxel for axis in space):
-            # Relative to the finest axis, so that the weight stays in the file's units.
-            finest = min(picture.voxel[axis] for axis in space)
-            spacing = tuple(picture.voxel[axis] / finest for axis in space)
-            spacing = spacing if max(spacing) > 1 else None
-        return Roles(
-            shape=pixels.shape,
-            dtype=pixels.dtype,
-            channel_axis=channel[0] if channel else None,
-            batch_axes=batch,
-            spacing=spacing,
-            has_missing=picture.has_missing,
-            stored_type=pixels.dtype if picture.stored_type is None else picture.stored_type,
-            mosaic=picture.mosaic,
-        )
-
-    def _needs_more_axes(self, axes: int) -> bool:
-        """A PSF with a depth shows that pages are slices."""
-        return self._flags.command == "deblur" and self._model.psf.ndim > axes
+        psf_axes = self._model.psf.ndim if self._flags.command == "deblur" else 0
+        return roles_of(picture, self._flags, psf_axes)
 
     def _map_for(self, roles: Roles) -> Any:
         """A weight map for a whole mosaic is split as that is."""
@@ -148,7 +82,7 @@ class Recipe:
         options = Options(
             channel_axis=None if roles.channel_axis is None else roles.channel_axis + 1,
             batch_axis=(0, *(axis + 1 for axis in roles.batch_axes)),
-            noise=None,
+            time_axis=None if roles.time_axis is None else roles.time_axis + 1,
             out=out,
             progress=progress,
             **self._options,
@@ -159,48 +93,87 @@ class Recipe:
             stack = bridged(stack, options.channel_axis, options.batch_axis)
         shared = None
         if self._flags.weight == "shared":
-            source = self._source(stack, options.channel_axis, options.batch_axis, roles)
-            kind = roles.kind(source)
-            if kind not in self._shared:
-                self._shared[kind] = self._choose_shared(kind, source, model, options)
-            shared = self._shared[kind]
+            shared = self._shared_by_stain(stack, roles, model, options)
         model = self._leaving_out(model) if roles.has_missing else model
         result = full_result(stack, model, None, options, shared)
         if holes is not None:
             out[holes] = np.nan
         return result
 
-    def _choose_shared(
-        self, kind: Hashable, source: Source, model: Any, options: Options
+    def _shared_by_stain(
+        self, stack: HostArray, roles: Roles, model: Any, options: Options
     ) -> Parameters | None:
-        if earlier := self._journal.choice(kind):
+        """Return each image's parameters, or None if no file of this kind is sound."""
+        source = self._source(stack, options.channel_axis, options.batch_axis, roles)
+        kind = roles.kind(source)
+        for stain in range(roles.stains):
+            if (kind, stain) not in self._shared:
+                self._shared[kind, stain] = self._choose_shared(kind, stain, source, model, options)
+        chosen = [own for stain in range(roles.stains) if (own := self._shared[kind, stain])]
+        if not chosen:
+            return None
+        if roles.stains == 1:
+            return chosen[0].repeated(source.layout.images)
+        # A stain with no sound pixels has nothing to solve, so any parameters will do.
+        every = [self._shared[kind, stain] or chosen[0] for stain in range(roles.stains)]
+        stains = np.indices(source.layout.batch_shape)[
+            1 + roles.batch_axes.index(roles.stain_axis or 0)
+        ]
+        return Parameters.joined(every).take(stains.ravel())
+
+    def _choose_shared(
+        self, kind: Hashable, stain: int, source: Source, model: Any, options: Options
+    ) -> Parameters | None:
+        if earlier := self._journal.choice((kind, stain)):
             return from_text(earlier)
-        size = model._resolve(source.layout).sample_size(source.layout.channels)
-        if not (pooled := self._pool.samples(kind, size)):
+        layout = source.layout
+        size = resolved(model, layout, options.time_axis).sample_size(layout.channels)
+        if not (pooled := self._pool.samples(kind, stain, size)):
             return None
         has_holes = not np.isfinite(pooled.values).all()
         shared = choose_shared(
             source, pooled, self._leaving_out(model) if has_holes else model, options
         )
-        self._journal.keep_choice(kind, as_text(shared))
+        self._journal.keep_choice((kind, stain), as_text(shared))
         return shared
 
     def _source(
-        self, pixels: HostArray, channel_axis: int | None, batch_axis: Any, roles: Roles
+        self,
+        pixels: HostArray,
+        channel_axis: int | None,
+        batch_axis: Any,
+        roles: Roles,
+        stain: int | None = None,
     ) -> Source:
-        reading = {
-            "allows_missing": self._flags.missing != "raise",
-            "weight_map": self._map_for(roles),
-        }
-        return Source(pixels, channel_axis, batch_axis, **reading)
+        weights = self._map_for(roles)
+        if stain is not None and (axis := roles.stain_axis) is not None:
+            if weights is not None:
+                axes = [each for each in range(pixels.ndim) if each != channel_axis]
+                weights = np.broadcast_to(weights, [pixels.shape[each] for each in axes])
+                weights = weights[*[slice(None)] * axes.index(axis), stain : stain + 1]
+            pixels = pixels[*[slice(None)] * axis, stain : stain + 1]
+        allows_missing = self._flags.missing != "raise"
+        return Source(
+            pixels, channel_axis, batch_axis, allows_missing=allows_missing, weight_map=weights
+        )
 
-    def _load(self, work: Work) -> tuple[Hashable, Source]:
+    def _load(self, work: Work, stain: int) -> tuple[Hashable, Source]:
         picture = self.open(work).pictures[0]
         roles, pixels = self.roles(picture), picture.pixels
         if roles.has_missing and self._bridges_holes:
             pixels = bridged(pixels, roles.channel_axis, roles.batch_axes)
-        source = self._source(pixels, roles.channel_axis, roles.batch_axes, roles)
+        source = self._source(pixels, roles.channel_axis, roles.batch_axes, roles, stain)
         return roles.kind(source), source
+
+    def hint(self, file: Opened) -> str:
+        """Return what the user may not know that the command can do for this file."""
+        picture, flags = file.pictures[0], self._flags
+        is_apart = picture.time_axis in self.roles(picture).batch_axes and flags.batch_axis is None
+        if flags.quiet or flags.command != "denoise" or not takes_spacing(flags) or not is_apart:
+            return ""
+        if picture.pixels.shape[picture.time_axis or 0] == 1:
+            return ""
+        return "its frames are denoised apart; --time-axis auto would use their neighbours too"
 
     def doubts(self, file: Opened) -> list[str]:
         """Where the flags are probably not what the user meant."""
@@ -211,6 +184,8 @@ class Recipe:
         if picture.mosaic and flags.command == "deblur":
             doubts.append("it is a colour mosaic, so the PSF counts the pixels of one site")
         roles = self.roles(picture)
+        if flags.time_axis == "auto" and roles.time_axis is None:
+            doubts.append("it declares no time axis; if it has one, give --time-axis its number")
         others = *roles.batch_axes, roles.channel_axis
         if all(n == 1 for axis, n in enumerate(roles.shape) if axis not in others):
             doubts.append("its images have one pixel each, so nothing changes; see --batch-axis")

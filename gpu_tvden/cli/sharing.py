@@ -1,4 +1,4 @@
-"""``--weight shared``: one choice for all files of a kind, from a sample of them.
+"""``--weight shared``: one choice for each stain in all files of a kind, from a sample of them.
 
 The sample depends only on the inputs, skipped ones included, so a resumed run chooses the same.
 """
@@ -35,18 +35,20 @@ def from_text(text: str) -> Parameters:
 
 
 class FilePool:
-    def __init__(self, files: list[Work], load: Callable[[Work], tuple[Hashable, Source]]) -> None:
-        """`load` gives a file's kind, and its pixels with the role of each axis."""
+    def __init__(
+        self, files: list[Work], load: Callable[[Work, int], tuple[Hashable, Source]]
+    ) -> None:
+        """`load` gives a file's kind, and one stain's pixels with the role of each axis."""
         # However many files are taken from the front of this order, they span the whole list.
         order = np.argsort(np.arange(len(files)) * _GOLDEN % 1)
         self._files = [files[place] for place in np.argsort(order)]
         self._load = load
-        self._seen: dict[Work, tuple[Hashable, tuple[int, ...]] | None] = {}
+        self._seen: dict[tuple[Work, int], tuple[Hashable, tuple[int, ...]] | None] = {}
 
-    def _look_at(self, file: Work) -> tuple[Hashable, tuple[int, ...]] | None:
+    def _look_at(self, file: Work, stain: int) -> tuple[Hashable, tuple[int, ...]] | None:
         """The kind and shape of a file. One that will fail is reported in its turn, not here."""
         try:
-            kind, source = self._load(file)
+            kind, source = self._load(file, stain)
             is_empty = source.layout.images * source.layout.values == 0
             if not is_empty and source.is_sound(source.read_pooled().values[0]):
                 return kind, source.layout.space
@@ -54,23 +56,25 @@ class FilePool:
             pass
         return None
 
-    def _of_kind(self, kind: Hashable) -> Iterator[tuple[Work, tuple[int, ...]]]:
+    def _of_kind(self, kind: Hashable, stain: int) -> Iterator[tuple[Work, tuple[int, ...]]]:
         for file in self._files:
-            if file not in self._seen:
-                self._seen[file] = self._look_at(file)
-            if (seen := self._seen[file]) and seen[0] == kind:
+            if (file, stain) not in self._seen:
+                self._seen[file, stain] = self._look_at(file, stain)
+            if (seen := self._seen[file, stain]) and seen[0] == kind:
                 yield file, seen[1]
 
-    def samples(self, kind: Hashable, size: SampleSize) -> Samples | None:
+    def samples(self, kind: Hashable, stain: int, size: SampleSize) -> Samples | None:
         """Tiles from several files, as those of one image. None if no file of the kind is sound."""
-        spaces = dict(islice(self._of_kind(kind), _MOST_FILES))
+        spaces = dict(islice(self._of_kind(kind, stain), _MOST_FILES))
         if len(spaces) <= 1:
-            return self._load(*spaces)[1].read_pooled(size=size) if spaces else None
+            return (
+                self._load(next(iter(spaces)), stain)[1].read_pooled(size=size) if spaces else None
+            )
         # Tiles suit a file of middling size. A stray thumbnail is left out, and shrinks nothing.
         typical = sorted(spaces.values(), key=math.prod)[len(spaces) // 2]
         parts: list[Samples] = []
         for file, space in spaces.items():
-            source = self._load(file)[1]
+            source = self._load(file, stain)[1]
             pixels = size.pixels // len(spaces)
             sides = tile_shape(typical, pixels, size.tile)
             if any(side > n for side, n in zip(sides, space, strict=True)):

@@ -17,7 +17,6 @@ from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.execution.reporting import ProgressTotal
 from gpu_tvden.execution.task import Task
 from gpu_tvden.execution.transfers import Stage, Transfers, new_locks
-from gpu_tvden.solvers.routing import solve_problem
 from gpu_tvden.solvers.stopping.driver import Outcome
 
 
@@ -32,7 +31,7 @@ class _Cancelled(Exception):
 def solve_chunk(
     task: Task, backend: Backend, f: Array, images: range, report: Callable[[float], None] | None
 ) -> Outcome:
-    return solve_problem(task.problem(backend, f, images, report), task.setup.method)
+    return task.solve(backend, f, images, report)
 
 
 class Stream:

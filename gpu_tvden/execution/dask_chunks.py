@@ -99,7 +99,7 @@ def lazy_result(task: Task, source: Source, weight: Weight) -> Any:
     chosen, described = None, described_chunks(task, blocks, layout)
     if task.waits_for_shared:
         chosen = shared_parameters(task, blocks, weights, layout)
-    elif cut and not task.given.is_complete:
+    elif cut and not task.is_complete:
         chosen = parameters_by_chunk(task, blocks, weights, layout)
     is_empty = _emptiness(blocks, layout) if cut and source.allows_missing else None
     if cut:

@@ -17,7 +17,6 @@ from gpu_tvden.execution.task import Task
 from gpu_tvden.execution.transfers import Transfers
 from gpu_tvden.models.data_term import NotFiniteError
 from gpu_tvden.noise.placement import FEWEST_BLOCKS
-from gpu_tvden.solvers.routing import solve_problem
 from gpu_tvden.solvers.stopping.driver import Outcome
 
 _SAFE_SHARE = 0.5
@@ -38,7 +37,7 @@ def _budget(task: Task, backend: Backend, wanted: float) -> float:
 
 def _values_of_work(task: Task, layout: Layout) -> int:
     """The noise network reads a few blocks of even the smallest image."""
-    least = 0 if task.given.is_complete else layout.channels * FEWEST_BLOCKS * blocks.VALUES
+    least = 0 if task.is_complete else layout.channels * FEWEST_BLOCKS * blocks.VALUES
     return max(layout.values, least)
 
 
@@ -47,7 +46,7 @@ def _bytes_per_image(task: Task, layout: Layout, backend: Backend) -> float:
         layout.values * layout.dtype.itemsize,
         task.bytes_for(layout.space, layout, backend),
     )
-    if task.given.weight is None and layout.values < 1 << 20:
+    if not task.is_complete and layout.values < 1 << 20:
         # A search solves each image beside a perturbed copy. The noise network needs less.
         needed = 2 * needed + size * (11 + task.setup.method.choosing_arrays)
         needed += _NETWORK_BYTES * (_values_of_work(task, layout) - layout.values)
@@ -169,9 +168,8 @@ def _solve_whole(
                 f = Transfers(source, out, backend).arrival(images)()()
             else:
                 f = source.read(images)
-            problem = task.problem(backend, f, images, progress.part(1.0) if progress else None)
-            outcome = solve_problem(problem, task.setup.method)
-            del f, problem
+            outcome = task.solve(backend, f, images, progress.part(1.0) if progress else None)
+            del f
             out.write(outcome.image, images)
             outcome.image = None
     except MemoryError as error:
@@ -197,6 +195,6 @@ def _solve_in_tiles(
             report = progress.part(1 / images) if progress else None
             tiled = tiled_image(task, source, out, backend, image, budget=budget, report=report)
             part = tiled.solve()
-            part.noise_sigma, part.doubts = tiled.parameters.noise_sigma, tiled.parameters.doubts
+            part.note(tiled.parameters)
             outcome.take(slice(image, image + 1), part)
     return outcome

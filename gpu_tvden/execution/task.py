@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from gpu_tvden.arrays.access import Source
 from gpu_tvden.arrays.layout import Axes, Layout
 from gpu_tvden.arrays.sampling import Samples, sample_boxes
@@ -20,8 +22,9 @@ from gpu_tvden.backends import (
 from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.backends.records import Trial
 from gpu_tvden.models.data_term import PLAIN
-from gpu_tvden.solvers.problem import Parameters, Problem, WarmStarts
-from gpu_tvden.solvers.routing import Setup
+from gpu_tvden.solvers.problem import Parameters, WarmStarts
+from gpu_tvden.solvers.routing import Setup, solve_problem
+from gpu_tvden.solvers.stopping.driver import Outcome
 from gpu_tvden.tuning.chooser import Chooser
 
 
@@ -44,6 +47,11 @@ class Task:
     @property
     def axes(self) -> int:
         return len(self.setup.model.spacing)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether nothing is left to choose."""
+        return self.given.is_complete(self.setup.model)
 
     @property
     def waits_for_shared(self) -> bool:
@@ -93,19 +101,35 @@ class Task:
         is_whole_batch = given.weight is not None and len(given.weight) == len(images)
         if not is_whole_batch:
             given = given.take(slice(images.start, images.stop))
-        if given.weight is not None and given.edge_scale is not None:
+        if given.is_complete(self.setup.model):
             return given
         channels, space = shape[0] - self.setup.model.term.has_map, shape[1:]
         boxes = sample_boxes(space, *self.setup.model.sample_size(channels))
         samples = Samples.of([read(box) for box in boxes], boxes, space)
         return self.chooser.choose(backend, samples, given)
 
-    def problem(
+    def solve(
         self, backend: Backend, f: Array, images: range, report: Callable[[float], None] | None
-    ) -> Problem:
-        """For these images of the batch, whose pixels are `f`."""
+    ) -> Outcome:
+        """Solve these images of the batch, whose pixels are `f`."""
         parameters = self.parameters(backend, f.shape[1:], lambda box: f[inside(box)], images)
-        problem = self.setup.problem(backend, f, parameters)
-        problem.report = report
-        problem.warm_starts = self.warm_starts and self.warm_starts.of_chunk(images)
-        return problem
+        warm_starts = self.warm_starts and self.warm_starts.of_chunk(images)
+
+        def solved(pixels: Array, own: Parameters, starts: WarmStarts | None) -> Outcome:
+            problem = self.setup.problem(backend, pixels, own)
+            problem.report, problem.warm_starts = report, starts
+            return solve_problem(problem, self.setup.method)
+
+        spacings = parameters.spacing
+        if spacings is None or (spacings == spacings[0]).all():
+            return solved(f, parameters, warm_starts).note(parameters)
+        # A kernel takes one spacing, so the images that share one are solved together.
+        shape = len(images), f.shape[1] - self.setup.model.term.has_map, *f.shape[2:]
+        outcome = Outcome.blank(backend.empty(shape, f.dtype), np.zeros(len(images)))
+        for spacing in np.unique(spacings, axis=0):
+            some = np.flatnonzero((spacings == spacing).all(axis=1))
+            starts = warm_starts and warm_starts.subset(some)
+            part = solved(f[backend.upload(some)], parameters.take(some), starts)
+            outcome.image[backend.upload(some)] = part.image
+            outcome.take(some, part)
+        return outcome.note(parameters)

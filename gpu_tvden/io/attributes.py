@@ -22,6 +22,8 @@ _BATCH = re.compile(
     r"t|c|(.*[\W_])?(time|date|day|month|year|frame|step|member|theta|angle|channel|band|energy"
     r"|wavelength)s?([\W_0-9].*)?"
 )
+_TIME = re.compile(r"t|(.*[\W_])?(time|date|day|month|year|frame)s?([\W_0-9].*)?")
+_STAIN = re.compile(r"c|(.*[\W_])?(channel|band)s?([\W_0-9].*)?")
 _COLOUR = re.compile("rgba?|colou?rs?")
 _NO_DATA = "_FillValue", "missing_value", "nodata"
 _SCALINGS = ("scale_factor", "add_offset"), ("scaling_factor", "offset"), ("Slope", "Intercept")
@@ -51,6 +53,10 @@ def _set_axes(picture: Picture, names: Sequence[str]) -> None:
     picture.channel_axis = next((i for i, x in enumerate(words) if _COLOUR.fullmatch(x)), None)
     space = [axis for axis in axes if axis not in (*batch, picture.channel_axis)]
     picture.batch_axes = tuple(sorted(batch + space[:-_MOST_SPATIAL_AXES])) if space else ()
+    picture.time_axis, picture.stain_axis = (
+        next((axis for axis in picture.batch_axes if pattern.fullmatch(words[axis])), None)
+        for pattern in (_TIME, _STAIN)
+    )
     if "rgba" in words:
         picture.split_alpha(3)
 

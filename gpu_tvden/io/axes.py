@@ -57,14 +57,26 @@ def set_voxel(picture: Picture, sizes: Mapping[int, tuple[float, str]]) -> list[
     return []
 
 
+def set_batch(picture: Picture, letters: str) -> None:
+    """Give the axes their roles, from OME's letter for each. "S" is for colour samples."""
+    picture.batch_axes = tuple(i for i, letter in enumerate(letters) if letter not in "ZYXS")
+    picture.time_axis = letters.index("T") if "T" in letters else None
+    picture.stain_axis = letters.index("C") if "C" in letters else None
+
+
 def axis_names(picture: Picture) -> list[str]:
     """One letter for each axis, as OME has them. "q" is an axis of no stated meaning."""
     space, names = list("zyx"), []
     for axis in reversed(range(picture.pixels.ndim)):
         if axis == picture.channel_axis:
             names.append("c")
+        elif axis == picture.time_axis:
+            names.append("t")
+        elif axis == picture.stain_axis and picture.channel_axis is None:
+            names.append("c")
         elif axis in picture.batch_axes:
-            names.append("q" if "t" in names or picture.has_plain_pages else "t")
+            has_time = "t" in names or picture.time_axis is not None
+            names.append("q" if has_time or picture.has_plain_pages else "t")
         else:
             names.append(space.pop() if space else "q")
     return names[::-1]

@@ -22,6 +22,7 @@ _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _PICTURES = re.compile(
     r"|PRIMARY|(.*[_. ])?(SCI(ENCE)?|IM(AGE|G)?|DATA|FLUX|CCD|CHIP|DET|AMP)([_. ]?[0-9]+)?"
 )
+_TIME = re.compile("TIME|UTC|TAI|TT|TDB|TCB|TCG|GPS")
 _MOSAIC_KEYS = "BAYERPAT", "COLORTYP"
 _RECORD, _LONGEST_HEADER = 2880, 1 << 24
 
@@ -90,9 +91,12 @@ def _mosaic(shape: tuple[int, ...], headers: list[Any]) -> tuple[int, int] | Non
 
 def _picture(pixels: HostArray, header: Any, primary: Any) -> Picture:
     """Beyond the second, axes are wavelength, time or polarisation."""
+    batch = tuple(range(pixels.ndim - 2))
+    kinds = {axis: str(header.get(f"CTYPE{pixels.ndim - axis}", "")).upper() for axis in batch}
     return Picture(
         pixels,
-        batch_axes=tuple(range(pixels.ndim - 2)),
+        batch_axes=batch,
+        time_axis=next((axis for axis in batch if _TIME.match(kinds[axis])), None),
         has_plain_pages=pixels.ndim == 3 and "CTYPE3" not in header,
         mosaic=_mosaic(pixels.shape, [header, primary]),
         no_data=header.get("BLANK") if pixels.dtype.kind != "f" else None,

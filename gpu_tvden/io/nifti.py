@@ -43,6 +43,7 @@ def _read(place: Place, limits: Limits) -> Document:
         name = nibabel.nifti1.intent_codes.label.get(intent, intent)
         picture.doubt = f"its header declares the intent {name!r}"
     picture.batch_axes = tuple(range(len(shape) - _SPATIAL_AXES))
+    picture.time_axis = picture.batch_axes[-1] if picture.batch_axes else None
     sizes = zip(reversed(range(len(shape))), np.abs(header["pixdim"][1:4]), strict=False)
     picture.voxel = {axis: float(size) for axis, size in sizes if 0 < size < np.inf}
     picture.microns = _MICRONS.get(int(header["xyzt_units"]) & 7)

@@ -35,6 +35,9 @@ class Picture:
     pixels: HostArray
     channel_axis: int | None = None
     batch_axes: tuple[int, ...] = ()
+    #: The batch axes that the file declares to be time, and to list stains or bands.
+    time_axis: int | None = None
+    stain_axis: int | None = None
     #: Whether the batch axes are only a guess, for pages of no stated meaning.
     has_plain_pages: bool = False
     #: Whether its first axis is a list of files.

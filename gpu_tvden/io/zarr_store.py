@@ -72,6 +72,10 @@ def _ome_picture(multiscale: dict[str, Any], pixels: HostArray) -> tuple[Picture
         if axis.get("type", "space" if axis["name"] in ("z", "y", "x") else "") == "space"
     ]
     picture = Picture(pixels, batch_axes=tuple(i for i in range(pixels.ndim) if i not in space))
+    for axis in picture.batch_axes:
+        kind = described[axis].get("type", described[axis]["name"])
+        picture.time_axis = axis if kind in ("time", "t") else picture.time_axis
+        picture.stain_axis = axis if kind in ("channel", "c") else picture.stain_axis
     sizes = {axis: (1.0, described[axis].get("unit", "")) for axis in space}
     for owner in multiscale["datasets"][0], multiscale:
         for step in owner.get("coordinateTransformations", ()):

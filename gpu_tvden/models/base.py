@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from gpu_tvden.arrays.access import Source
 from gpu_tvden.arrays.layout import Layout
+from gpu_tvden.arrays.messages import named
 from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.sampling import SampleSize, sample_pixels
 from gpu_tvden.arrays.types import Box, Flags, Floats, HostArray
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 Weight: TypeAlias = ArrayLike | Literal["auto", "shared", "ncp"]
 # A weight this far below the image's values changes nothing that float64 can hold.
 NEGLIGIBLE = 1e-20
+# So much of a movie is looked through for events. Only a few tiles of it are solved.
+_MOVIE_VALUES, _MOVIE_TILE_SIDE, _MOST_MOVIE_TILE = 1 << 22, 32, 1 << 19
 
 
 def require_two_axes(name: str, layout: Layout) -> None:
@@ -65,6 +68,18 @@ class ModelSettings(ABC):
     def _resolve(self, layout: Layout) -> Model:
         """The problem that these settings pose for an image. It refuses axes that do not fit."""
 
+    def _resolve_movie(self, layout: Layout, time_axis: int) -> Model:
+        """Return the problem for an image whose spacing along this axis is to be chosen."""
+        raise ValueError(f"{named('time_axis')} is for TV denoising and the blend")
+
+    def _spacings(self, layout: Layout) -> HostArray | None:
+        """Return (image, axis), if each image of a batch has a spacing of its own."""
+        return None
+
+    def _as_solved(self, weight: Any, edge_scale: Any, spacing: Any) -> ModelSettings:
+        """Return these settings with what was chosen. `spacing` is None if it was not."""
+        return replace(self, weight=weight)  # type: ignore[type-var]
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Model(ABC):
@@ -84,9 +99,11 @@ class Model(ABC):
     #: Over the spatial axes that are longer than 1, as is the PSF.
     spacing: tuple[float, ...]
     psf: HostArray | None = None
-    #: What separates edges from the rest. None lets it follow the noise.
-    edge_scale: float | None = 0.0
+    #: What separates edges from the rest: a number, or one for each image. None lets it be chosen.
+    edge_scale: Any = 0.0
     term: DataTerm = PLAIN
+    #: The one among those axes whose spacing is chosen. Until then it has the others' finest.
+    time_axis: int | None = None
 
     def check_weight(self, weight: Weight, source: Source) -> None:  # noqa: B027
         """Warn of a weight that looks like a mistake for this image."""
@@ -169,4 +186,7 @@ class Model(ABC):
         raise NotImplementedError(f"{self.description} has no default edge_scale")
 
     def sample_size(self, channels: int) -> SampleSize:
-        return SampleSize(sample_pixels(channels))
+        if self.time_axis is None:
+            return SampleSize(sample_pixels(channels))
+        tile = min(_MOVIE_TILE_SIDE ** len(self.spacing), _MOST_MOVIE_TILE)
+        return SampleSize(max(_MOVIE_VALUES // channels, tile), tile)

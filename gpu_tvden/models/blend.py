@@ -10,7 +10,7 @@ from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.sampling import SampleSize, sample_pixels
-from gpu_tvden.arrays.types import Box
+from gpu_tvden.arrays.types import Box, HostArray
 from gpu_tvden.models.base import Guess, ImageStatistics, Model, ModelSettings
 from gpu_tvden.models.batch import Scales
 from gpu_tvden.models.data_term import PLAIN, DataTerm
@@ -40,6 +40,13 @@ class Blend(ModelSettings):
         pilot = self._pilot()._resolve(layout)
         return BlendModel(spacing=pilot.spacing, term=pilot.term)
 
+    def _resolve_movie(self, layout: Layout, time_axis: int) -> Model:
+        pilot = self._pilot()._resolve_movie(layout, time_axis)
+        return BlendModel(spacing=pilot.spacing, term=pilot.term, time_axis=pilot.time_axis)
+
+    def _spacings(self, layout: Layout) -> HostArray | None:
+        return self._pilot()._spacings(layout)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BlendModel(Model):
@@ -59,8 +66,9 @@ class BlendModel(Model):
     @property
     def pilot(self) -> ROF:
         if self.term == PLAIN:
-            return ROF(spacing=self.spacing, isotropic=True)
-        return GeneralTV(spacing=self.spacing, isotropic=True, term=DataTerm("fill"))
+            return ROF(spacing=self.spacing, isotropic=True, time_axis=self.time_axis)
+        term = DataTerm("fill")
+        return GeneralTV(spacing=self.spacing, isotropic=True, time_axis=self.time_axis, term=term)
 
     def first_guess(self, scene: ImageStatistics) -> Guess:
         return self.pilot.first_guess(scene)
@@ -83,5 +91,7 @@ class BlendModel(Model):
 
     def sample_size(self, channels: int) -> SampleSize:
         """Tiles hold a few of the largest blocks."""
+        if self.time_axis is not None:
+            return super().sample_size(channels)
         tile = 1 << 15 if len(self.spacing) > 2 else 1 << 14
         return SampleSize(sample_pixels(channels), min(tile, sample_pixels(channels)))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
@@ -61,8 +61,11 @@ class Curvature(ModelSettings):
     def __post_init__(self) -> None:
         checks.weight_field(self.__dict__)
         if self.beta is not None:
-            self.__dict__["beta"] = checks.number("beta", self.beta, positive=True)
+            self.__dict__["beta"] = checks.one_or_each("beta", self.beta)
         checks.choice("stencil", self.stencil, ("central", "minmod"))
+
+    def _as_solved(self, weight: Any, edge_scale: Any, spacing: Any) -> ModelSettings:
+        return replace(self, weight=weight, beta=edge_scale)
 
     def _resolve(self, layout: Layout) -> Model:
         require_two_axes("Curvature", layout)

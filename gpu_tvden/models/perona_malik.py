@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -63,8 +64,11 @@ class Diffusion(ModelSettings):
     def __post_init__(self) -> None:
         checks.weight_field(self.__dict__)
         if self.contrast is not None:
-            self.__dict__["contrast"] = checks.number("contrast", self.contrast, positive=True)
+            self.__dict__["contrast"] = checks.one_or_each("contrast", self.contrast)
         self.__dict__["smoothing"] = checks.number("smoothing", self.smoothing)
+
+    def _as_solved(self, weight: Any, edge_scale: Any, spacing: Any) -> ModelSettings:
+        return replace(self, weight=weight, contrast=edge_scale)
 
     def _resolve(self, layout: Layout) -> Model:
         require_two_axes("Diffusion", layout)

@@ -30,10 +30,19 @@ class Parameters:
     extra: HostArray | None = None
     #: The reasons to distrust the choice, as the bits of `tuning.doubts.Doubt`.
     doubts: HostArray | None = None
+    #: (image, axis), where it is not the model's.
+    spacing: HostArray | None = None
 
-    @property
-    def is_complete(self) -> bool:
-        return self.weight is not None and self.edge_scale is not None
+    def is_complete(self, model: Model) -> bool:
+        has_spacing = model.time_axis is None or self.spacing is not None
+        return self.weight is not None and self.edge_scale is not None and has_spacing
+
+    @staticmethod
+    def joined(parts: list[Parameters]) -> Parameters:
+        columns = {name: [getattr(part, name) for part in parts] for name in vars(parts[0])}
+        return Parameters(
+            **{name: None if x[0] is None else np.concatenate(x) for name, x in columns.items()}  # type: ignore[arg-type]
+        )
 
     def take(self, index: HostArray | slice) -> Parameters:
         picked = {name: None if x is None else x[index] for name, x in vars(self).items()}
@@ -107,8 +116,6 @@ class Problem(Batch):
     report: Callable[[float], None] | None = None
     #: As in `Parameters`.
     extra: HostArray | None = None
-    noise_sigma: Floats | None = None
-    doubts: HostArray | None = None
 
     def subset(self, indices: HostArray, dtype: np.dtype[Any]) -> Problem:
         """Some of the images, in the given type."""
@@ -125,8 +132,6 @@ class Problem(Batch):
             weight=self.weight[indices],
             edge_scale=self.edge_scale[indices],
             extra=None if self.extra is None else self.extra[indices],
-            noise_sigma=None,
-            doubts=None,
             masked=self.masked and self.masked.subset(indices, pick),
             low=self.low[indices],
             high=self.high[indices],

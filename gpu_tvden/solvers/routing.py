@@ -6,7 +6,7 @@ in float32 cannot be known beforehand, and that image goes on in float64.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
@@ -150,7 +150,6 @@ def solve_problem(problem: Problem, method: Method) -> Outcome:
     if problem.masked:
         method.conclude(problem, outcome)
         _mark_missing(problem, outcome)
-    outcome.noise_sigma, outcome.doubts = problem.noise_sigma, problem.doubts
     return outcome
 
 
@@ -198,9 +197,15 @@ class Setup:
     def problem(
         self, backend: Backend, f: Array, parameters: Parameters, tiles: int = 1
     ) -> Problem:
-        """So many `tiles` in a row are parts of one image, and may take its range for theirs."""
+        """Pose images that have one spacing.
+
+        So many `tiles` in a row are parts of one image, and may take its range for theirs.
+        """
         assert parameters.weight is not None and parameters.edge_scale is not None
-        grid = Grid(f.shape[0], f.shape[2:], self.model.spacing)
+        model = self.model
+        if parameters.spacing is not None:
+            model = replace(model, spacing=tuple(parameters.spacing[0].tolist()))
+        grid = Grid(f.shape[0], f.shape[2:], model.spacing)
         masked = None
         if self.model.term == PLAIN:
             low, high = _ranges(backend, grid, f, tiles)
@@ -211,12 +216,10 @@ class Setup:
             backend=backend,
             grid=grid,
             f=f,
-            model=self.model,
+            model=model,
             weight=parameters.weight,
             edge_scale=parameters.edge_scale,
             extra=parameters.extra,
-            noise_sigma=parameters.noise_sigma,
-            doubts=parameters.doubts,
             low=low,
             high=high,
             masked=masked,

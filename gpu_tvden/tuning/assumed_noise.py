@@ -33,7 +33,7 @@ class AssumedNoise(ABC):
     """Base class for the sources of a rule's noise. None does any work until it is asked."""
 
     def __init__(self, evidence: Evidence, objective: Objective) -> None:
-        self._evidence, self._objective = evidence, objective
+        self._evidence, self.objective = evidence, objective
 
     @property
     @abstractmethod
@@ -75,7 +75,7 @@ class AssumedNoise(ABC):
     @cached_property
     def measured(self) -> MeasuredNoise:
         """The noise that the samples show, whatever was given."""
-        return MeasuredNoise(self._evidence, self._objective)
+        return MeasuredNoise(self._evidence, self.objective)
 
 
 class MeasuredNoise(AssumedNoise):
@@ -89,7 +89,7 @@ class MeasuredNoise(AssumedNoise):
     def _readings(self) -> list[Reading]:
         backend = self._evidence.backend
         parts = distinct_parts(backend, self._evidence.samples)
-        return [Reading.of(backend, part, self._objective) for part in parts]
+        return [Reading.of(backend, part, self.objective) for part in parts]
 
     @cached_property
     def _order(self) -> HostArray:
@@ -183,7 +183,7 @@ class GivenLevel(AssumedNoise):
         return self._sigma
 
     def model(self) -> NoiseModel:
-        channels, axes = self._evidence.samples.channels, len(self._objective.spacing)
+        channels, axes = self._evidence.samples.channels, len(self.objective.spacing)
         return white_noise(self._sigma, channels, axes)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 
@@ -29,14 +30,28 @@ class Chooser:
 
     def choose(self, backend: Backend, samples: Samples, given: Parameters) -> Parameters:
         """Fill in what `given` leaves open, for each image of `samples`."""
-        evidence = Evidence.checked(backend, samples, self.model.term)
-        rule, edge_scale = rule_for(self.model, self.request), given.edge_scale
+        if self.model.time_axis is None and given.spacing is None:
+            return self._chosen(self.model, backend, samples, given)
+        # Each image has a spacing of its own, and a rule's trials take only one.
+        parts = []
+        for image in range(len(samples.values)):
+            model, own = self.model, given.take(slice(image, image + 1))
+            if own.spacing is not None:
+                model = replace(model, spacing=tuple(own.spacing[0].tolist()))
+            alone = samples.changed(itemgetter(slice(image, image + 1)))
+            parts.append(self._chosen(model, backend, alone, own))
+        return Parameters.joined(parts)
+
+    def _chosen(
+        self, model: Model, backend: Backend, samples: Samples, given: Parameters
+    ) -> Parameters:
+        rule, edge_scale = rule_for(model, self.request), given.edge_scale
+        evidence = rule.evidence(backend, samples)
         noise = self._assumed(evidence, rule.objective, given.noise_sigma)
         if edge_scale is None:
-            edge_scale = self.model.default_edge_scale(noise.edge_level(), samples.channels)
-        if given.weight is None:
-            given = replace(given, **rule.choose(evidence, noise, edge_scale)._asdict())
-        return replace(given, edge_scale=edge_scale, doubts=evidence.doubts)
+            edge_scale = model.default_edge_scale(noise.edge_level(), samples.channels)
+        given = rule.completed(replace(given, edge_scale=edge_scale), evidence, noise)
+        return replace(given, doubts=evidence.doubts)
 
     def choose_shared(self, backend: Backend, pooled: Samples, given: Parameters) -> Parameters:
         """Choose once, for the one image that a batch's `pooled` samples make."""

@@ -28,6 +28,8 @@ class Evidence:
     def __init__(self, backend: Backend, samples: Samples, term: DataTerm = PLAIN) -> None:
         self.backend, self.samples, self.term = backend, samples, term
         self.doubts = no_doubts(len(samples.values))
+        #: For the tiles of a movie: how much of it each stands for, and whether all was looked at.
+        self.shares, self.is_all_seen = np.ones(1), True
 
     @classmethod
     def checked(cls, backend: Backend, samples: Samples, term: DataTerm) -> Evidence:

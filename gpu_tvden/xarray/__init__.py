@@ -62,15 +62,16 @@ class Accessor:
         *,
         dims: Dims = None,
         channel_dim: Hashable | None = None,
+        time_dim: Hashable | None = None,
         spacing: Any = None,
         **options: Any,
     ) -> xr.DataArray:
-        """`gpu_tvden.denoise`.
+        """`gpu_tvden.denoise`. `time_dim` names its `time_axis`, and has no `spacing`.
 
         `spacing` is a number, one for each of `dims`, a mapping from their names, or "coords" for
         the steps of evenly spaced coordinates. By default it is 1.
         """
-        roles = Roles(self._array, dims, channel_dim)
+        roles = Roles(self._array, dims, channel_dim, time_dim)
         return self._by_tv(verbs.denoise, roles, weight=weight, spacing=spacing, **options)
 
     def deblur(
@@ -118,11 +119,12 @@ class Accessor:
         *,
         dims: Dims = None,
         channel_dim: Hashable | None = None,
+        time_dim: Hashable | None = None,
         spacing: Any = None,
         **options: Any,
     ) -> xr.DataArray:
-        """`gpu_tvden.denoise_blend`, with `spacing` as in `denoise`."""
-        roles = Roles(self._array, dims, channel_dim)
+        """`gpu_tvden.denoise_blend`, with `time_dim` and `spacing` as in `denoise`."""
+        roles = Roles(self._array, dims, channel_dim, time_dim)
         return self._by_tv(verbs.denoise_blend, roles, weight=weight, spacing=spacing, **options)
 
     def _by_tv(self, verb: Callable[..., Any], roles: Roles, **options: Any) -> xr.DataArray:

@@ -17,6 +17,7 @@ _MOST_UNEVEN = 0.01
 _INSTEAD = {
     "channel_axis": "name it with channel_dim",
     "batch_axis": "all dimensions but dims and channel_dim are batch",
+    "time_axis": "name it with time_dim",
     "out": "it returns a new DataArray",
 }
 
@@ -40,17 +41,26 @@ def _step_of(array: xr.DataArray, dim: Hashable) -> float:
             f"spacing='coords' needs even steps, but those of {dim!r} go from "
             f"{steps.min():.6g} to {steps.max():.6g}"
         )
-    return float(f"{abs(step):.12g}")  # coordinates in tenths give exactly 0.1
+    digits = 6 if places.dtype == np.float32 else 12
+    return float(f"{abs(step):.{digits}g}")  # so coordinates in tenths give exactly 0.1
 
 
 class Roles:
-    def __init__(self, array: xr.DataArray, dims: Dims, channel_dim: Hashable | None) -> None:
+    def __init__(
+        self,
+        array: xr.DataArray,
+        dims: Dims,
+        channel_dim: Hashable | None,
+        time_dim: Hashable | None = None,
+    ) -> None:
         if dims is None:
-            dims = [dim for dim in array.dims if dim != channel_dim]
+            dims = [dim for dim in array.dims if dim not in (channel_dim, time_dim)]
         #: In the user's order.
         self._named: list[Hashable] = [dims] if isinstance(dims, str) else list(dims)
+        self._time = [] if time_dim is None else [time_dim]
+        self._named = [dim for dim in self._named if dim not in self._time]
         self._array, self._channels = array, [] if channel_dim is None else [channel_dim]
-        taken = self._named + self._channels
+        taken = self._named + self._channels + self._time
         if unknown := [dim for dim in taken if dim not in array.dims]:
             raise ValueError(f"the array has no dimension {unknown[0]!r}, only {array.dims}")
         if not self._named or len(set(taken)) < len(taken):
@@ -68,6 +78,8 @@ class Roles:
         dims, keywords = self._array.dims, dict(options)
         keywords["channel_axis"] = dims.index(self._channels[0]) if self._channels else None
         keywords["batch_axis"] = tuple(dims.index(dim) for dim in self._batch)
+        if self._time:
+            keywords["time_axis"] = dims.index(self._time[0])
         if "spacing" in options:
             keywords["spacing"] = self._spacing(options["spacing"])
         pixels = [dim for dim in dims if dim not in self._channels]

@@ -65,7 +65,11 @@ def check(picture: Picture) -> None:
 
 def export(picture: Picture, partial: Path, target: Path) -> None:
     pixels, axes = picture.with_alpha(picture.pixels), "".join(axis_names(picture)).upper()
-    channels_last = axes.endswith("YXC") and 1 < pixels.shape[-1] <= 4
+    channels_last = (
+        picture.channel_axis == pixels.ndim - 1
+        and axes.endswith("YXC")
+        and 1 < pixels.shape[-1] <= 4
+    )
     axes = axes[:-1] + "S" if channels_last else axes
     options = _colour_options(picture, channels_last)
     # A bare array says nothing of its axes, and the file should not either.

@@ -14,7 +14,7 @@ from tifffile import PHOTOMETRIC
 
 from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.io import ancillary, gdal
-from gpu_tvden.io.axes import set_voxel
+from gpu_tvden.io.axes import set_batch, set_voxel
 from gpu_tvden.io.document import Copy, Document, Place
 from gpu_tvden.io.limits import FileError, Limits, UnsupportedError
 from gpu_tvden.io.overviews import shrunk
@@ -181,7 +181,7 @@ class _Image:
         if page.photometric == PHOTOMETRIC.CFA and axes.endswith("YX"):
             picture.mosaic = colours.mosaic_period(page)
         # Pages with no stated meaning (I, Q) are separate frames, unless a flag says otherwise.
-        picture.batch_axes = tuple(i for i, axis in enumerate(axes) if axis not in "ZYXS")
+        set_batch(picture, axes)
         picture.has_plain_pages = axes.startswith(("I", "Q"))
         if page.extrasamples and picture.channel_axis is not None:
             alphas = sum(kind != 0 for kind in page.extrasamples)

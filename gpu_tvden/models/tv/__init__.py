@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from gpu_tvden.arrays import checks
 from gpu_tvden.arrays.layout import Layout
+from gpu_tvden.arrays.messages import named
+from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.models.base import Model, ModelSettings, Weight
 from gpu_tvden.models.data_term import MISSING, PLAIN, DataTerm, checked_bounds
 from gpu_tvden.models.losses import LOSSES
@@ -41,7 +43,8 @@ class TV(ModelSettings):
         Rounds the corner of the norm, in squared units of the gradient. With 0 and no `psf`,
         the result comes with a proven error bound.
     spacing : float or sequence of float, optional
-        The distance between pixels along each spatial axis.
+        The distance between pixels along each spatial axis. Halving one doubles the strength
+        along it. An array of shape ``(*batch, axes)`` gives each image its own.
     psf : array, optional
         ``K u`` is ``scipy.ndimage.convolve(u, psf, mode="reflect")``.
     boundary : "reflect" or "free"
@@ -71,6 +74,9 @@ class TV(ModelSettings):
     weight_map: Any = field(default=None, repr=False)
     boundary: Literal["reflect", "free"] = "reflect"
 
+    # That of a `Result.model` is kept, even if `time_axis` is given again.
+    _has_chosen_spacing = False
+
     def __post_init__(self) -> None:
         fields = self.__dict__
         checks.weight_field(self.__dict__)
@@ -78,9 +84,10 @@ class TV(ModelSettings):
         fields["beta"] = checks.number("beta", self.beta)
         if self.spacing is not None:
             spacing = checks.numbers("spacing", self.spacing, positive=True)
-            if spacing.ndim > 1:
-                raise ValueError("spacing must be a number, or one number per spatial axis")
-            fields["spacing"] = tuple(spacing.tolist()) if spacing.ndim else float(spacing)
+            spacing.flags.writeable = False
+            if spacing.ndim < 2:
+                spacing = tuple(spacing.tolist()) if spacing.ndim else float(spacing)  # type: ignore[assignment]
+            fields["spacing"] = spacing
         checks.choice("missing", self.missing, MISSING)
         checks.choice("loss", self.loss, LOSSES)
         if self.bounds is not None:
@@ -133,8 +140,39 @@ class TV(ModelSettings):
             return GeneralTV(**shared)
         return (SmoothedTV if self.beta else ROF)(**shared)
 
+    def _resolve_movie(self, layout: Layout, time_axis: int) -> Model:
+        if self._has_chosen_spacing:
+            return self._resolve(layout)
+        if self.psf is not None or self.loss == "absolute" or np.ndim(self.spacing) > 1:  # type: ignore[arg-type]
+            raise ValueError(
+                f"{named('time_axis')} takes no psf, no absolute loss and no spacing for each "
+                f"image; set the strength along time by {named('spacing')} instead"
+            )
+        place, spacing = layout.space_axes.index(time_axis), self.spacing
+        if isinstance(spacing, tuple) and len(spacing) == len(layout.space_axes) - 1:
+            spacing = (*spacing[:place], 1.0, *spacing[place:])
+        model = replace(self, spacing=spacing)._resolve(layout)
+        if time_axis not in layout.kept_axes or len(layout.kept_axes) < 2:
+            return model  # a single frame or a single pixel has nothing to balance
+        time, steps = layout.kept_axes.index(time_axis), list(model.spacing)
+        steps[time] = min(steps[:time] + steps[time + 1 :])
+        return replace(model, spacing=tuple(steps), time_axis=time)
+
+    def _spacings(self, layout: Layout) -> HostArray | None:
+        if not isinstance(self.spacing, np.ndarray):
+            return None
+        columns = layout.per_axis("spacing", np.moveaxis(self.spacing, -1, 0))
+        return np.stack([layout.per_image("spacing", column) for column in columns], axis=1)
+
+    def _as_solved(self, weight: Any, edge_scale: Any, spacing: Any) -> ModelSettings:
+        solved = replace(self, weight=weight, spacing=self.spacing if spacing is None else spacing)
+        solved.__dict__["_has_chosen_spacing"] = self._has_chosen_spacing or spacing is not None
+        return solved
+
 
 def _spacing_per_axis(spacing: Any, layout: Layout) -> tuple[float, ...]:
+    if isinstance(spacing, np.ndarray):  # the first image's stands in until each is solved
+        spacing = tuple(spacing.reshape(-1, spacing.shape[-1])[0].tolist())
     if isinstance(spacing, tuple):
         return layout.per_axis("spacing", spacing)
     return (spacing or 1.0,) * len(layout.space)

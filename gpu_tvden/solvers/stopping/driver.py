@@ -10,7 +10,7 @@ import numpy as np
 
 from gpu_tvden.arrays.per_image import PerImage, any_of, updated
 from gpu_tvden.arrays.types import Array, Floats, HostArray
-from gpu_tvden.solvers.problem import Checkpoint, Problem
+from gpu_tvden.solvers.problem import Checkpoint, Parameters, Problem
 
 _PER_IMAGE = [
     "status",
@@ -19,6 +19,8 @@ _PER_IMAGE = [
     "weight",
     "error_bound",
     "noise_sigma",
+    "edge_scale",
+    "spacing",
     "border_excess",
     "photons_lost",
 ]
@@ -60,6 +62,8 @@ class Outcome:
     #: What an automatic weight assumed.
     noise_sigma: Floats | None = None
     #: As in `Parameters`.
+    edge_scale: Floats | None = None
+    spacing: HostArray | None = None
     doubts: HostArray | None = None
     #: Of a deblurring with reflecting borders: how much worse it fits the data near them.
     border_excess: Floats | None = None
@@ -91,6 +95,12 @@ class Outcome:
             cls.blank(None, weight), status=np.full(len(weight), Status.STALLED, np.int8)
         )
 
+    def note(self, parameters: Parameters) -> Outcome:
+        """Record what was chosen, beside the weight."""
+        self.noise_sigma, self.doubts = parameters.noise_sigma, parameters.doubts
+        self.edge_scale, self.spacing = parameters.edge_scale, parameters.spacing
+        return self
+
     def take(self, where: HostArray | slice, part: Outcome) -> None:
         """Copy in everything but the pixels, for some of the images."""
         for name in _PER_IMAGE:
@@ -98,7 +108,7 @@ class Outcome:
             if getattr(self, name) is None:
                 if values is None:
                     continue
-                setattr(self, name, np.full(len(self.status), np.nan))
+                setattr(self, name, np.full((len(self.status), *values.shape[1:]), np.nan))
             getattr(self, name)[where] = np.nan if values is None else values
         if part.doubts is not None:
             if self.doubts is None:

@@ -13,14 +13,15 @@ from gpu_tvden.tuning.rules.blend import BlendRule
 from gpu_tvden.tuning.rules.deblurring import ContinuationRule
 from gpu_tvden.tuning.rules.impulses import ImpulseRule
 from gpu_tvden.tuning.rules.learnt import LearntRule
+from gpu_tvden.tuning.rules.movies import BlendMovieRule, MovieRule
 from gpu_tvden.tuning.rules.searches import NcpRule, SureRule
 
 #: A model takes the row of its nearest base class, and in it the first rule that applies.
 RULES: dict[type, tuple[type[Rule[Any]], ...]] = {
-    ROF: (ImpulseRule, NcpRule, LearntRule, SureRule),
+    ROF: (MovieRule, ImpulseRule, NcpRule, LearntRule, SureRule),
     BlurredTV: (ContinuationRule,),
-    BlendModel: (BlendRule,),
-    Model: (NcpRule, SureRule),
+    BlendModel: (BlendMovieRule, BlendRule),
+    Model: (MovieRule, NcpRule, SureRule),
 }
 
 

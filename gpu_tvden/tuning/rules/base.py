@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, TypeVar
 
 from gpu_tvden.arrays.sampling import Samples
@@ -12,6 +12,7 @@ from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.models.base import Model
 from gpu_tvden.noise.network import Objective
 from gpu_tvden.solvers.catalogue import Solver, method_for
+from gpu_tvden.solvers.problem import Parameters
 from gpu_tvden.solvers.routing import Setup
 from gpu_tvden.tuning.assumed_noise import AssumedNoise
 from gpu_tvden.tuning.evidence import Evidence
@@ -55,6 +56,17 @@ class Rule(ABC, Generic[M]):
     def objective(self) -> Objective:
         """The kind of TV for which the noise is measured. By default, that which is most alike."""
         return Objective(self.model.spacing, True, self.model.term.loss.is_for_counts)
+
+    def evidence(self, backend: Backend, samples: Samples) -> Evidence:
+        """Return what it chooses from, given the samples as they were read."""
+        return Evidence.checked(backend, samples, self.model.term)
+
+    def completed(self, given: Parameters, evidence: Evidence, noise: AssumedNoise) -> Parameters:
+        """Fill in what is still open, once there is an `edge_scale`."""
+        assert given.edge_scale is not None
+        if given.weight is not None:
+            return given
+        return replace(given, **self.choose(evidence, noise, given.edge_scale)._asdict())
 
     @abstractmethod
     def choose(self, evidence: Evidence, noise: AssumedNoise, edge_scale: Floats) -> Choice:

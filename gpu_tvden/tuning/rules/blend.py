@@ -8,6 +8,7 @@ from gpu_tvden.arrays.sampling import Samples
 from gpu_tvden.arrays.types import Floats
 from gpu_tvden.models.blend import BlendModel
 from gpu_tvden.noise.extent import Extent
+from gpu_tvden.noise.model import NoiseModel
 from gpu_tvden.noise.probe import Probe, draw_probe
 from gpu_tvden.solvers.blend import Mixture, equalised
 from gpu_tvden.solvers.wiener import each_channel
@@ -32,8 +33,20 @@ class BlendRule(Rule[BlendModel]):
             weight = self._searched(evidence, samples, probe, start, edge_scale)
         else:
             weight = self._learnt(evidence, samples, noise.measured, start)
-        weight, records = _PILOT_FACTOR * weight, start.records()
+        return self.mixed(evidence, noise, samples, fit, probe, _PILOT_FACTOR * weight, start)
 
+    def mixed(
+        self,
+        evidence: Evidence,
+        noise: AssumedNoise,
+        samples: Samples,
+        fit: NoiseModel,
+        probe: Probe,
+        weight: Floats,
+        start: Mixture,
+    ) -> Choice:
+        """Choose the shares, for a pilot of this weight."""
+        model, records = self.model, start.records()
         # Many shares cannot be told apart on very few values.
         sigma = probe.sigma * ~fit.too_small * (weight > 0)
         for chosen, some in searchable(samples, Extent.of(samples.values), sigma):
@@ -49,7 +62,7 @@ class BlendRule(Rule[BlendModel]):
         """TV's best weight by SURE."""
         probe = probe._replace(values=probe.values * each_channel(start.equalisers, probe.values))
         rule = SureRule(self.model.pilot, self.request)
-        return rule.least_risk(evidence, _as_the_pilot_sees(samples, start), probe, edge_scale)
+        return rule.least_risk(evidence, as_the_pilot_sees(samples, start), probe, edge_scale)
 
     def _learnt(
         self, evidence: Evidence, samples: Samples, noise: MeasuredNoise, start: Mixture
@@ -58,11 +71,11 @@ class BlendRule(Rule[BlendModel]):
         is_equalised = (start.equalisers != 1).any(axis=1)
         if not is_equalised.any():
             return noise.prediction.weight
-        seen = Evidence(evidence.backend, _as_the_pilot_sees(samples, start))
+        seen = Evidence(evidence.backend, as_the_pilot_sees(samples, start))
         again = MeasuredNoise(seen, self.objective)
         return np.where(is_equalised, again.prediction.weight, noise.prediction.weight)
 
 
-def _as_the_pilot_sees(samples: Samples, start: Mixture) -> Samples:
+def as_the_pilot_sees(samples: Samples, start: Mixture) -> Samples:
     values = equalised(samples.values, start.components.origin, start.equalisers)
     return samples._replace(values=values)
