@@ -31,6 +31,13 @@ def window(size: int, start: int, length: int) -> AxisMap:
     return AxisMap(np.minimum(position, 2 * size - 1 - position)[:, None], np.ones((length, 1)))
 
 
+def box(size: int, width: int) -> AxisMap:
+    """The mean of an odd number of entries around each one, with the axis reflected."""
+    reach = window(size, -(width // 2), size + width - 1).sources[:, 0]
+    sources = reach[np.add.outer(np.arange(size), np.arange(width))]
+    return AxisMap(sources, np.full(sources.shape, 1 / width))
+
+
 @cached_tables
 def restriction(fine: int) -> AxisMap:
     """Each coarse cell takes the mean of the children that it has."""

@@ -17,6 +17,7 @@ from gpu_tvden.backends.tables import Extremes
 from gpu_tvden.models.base import Model
 from gpu_tvden.models.blend import BlendModel
 from gpu_tvden.models.data_term import PLAIN
+from gpu_tvden.solvers.event_bias import event_bias
 from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.problem import Parameters, Problem
 from gpu_tvden.solvers.routing import Setup, solve_problem
@@ -144,6 +145,12 @@ class Blending(Method):
         change = components.change_from(change)
         if known is not None:
             change += to_pilot * (1 - known)
+        if model.time_axis is not None:
+            result = f + change
+            sigma = components.sigma_at(result)
+            sigma = sigma if known is None else np.where(known > 0, sigma, np.inf)
+            pixels = result[:, 0], -change[:, 0], sigma[:, 0]
+            change[:, 0] += event_bias(backend, problem.grid, model.time_axis, *pixels)
         image = _keep_range_and_mean(problem, change)
         return replace(outcome, image=image, weight=problem.weight, error_bound=None)
 

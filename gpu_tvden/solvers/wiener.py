@@ -17,7 +17,7 @@ from gpu_tvden.backends import bulk
 from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.backends.records import BlockNoise
 from gpu_tvden.noise.level import field_at
-from gpu_tvden.noise.model import Curve
+from gpu_tvden.noise.model import TINY, Curve
 from gpu_tvden.noise.spectrum import expected_energies
 from gpu_tvden.solvers.sliding_dct import SlidingDCT
 
@@ -45,6 +45,13 @@ class Components(NamedTuple):
 
     def of(self, pixels: Native) -> Native:
         return self.of_change(pixels - each_channel(self.origin, pixels))
+
+    def sigma_at(self, pixels: Native) -> Native:
+        """Return the noise of each value, from its brightness. There must be a single tile."""
+        scale = each_channel(self.scale, pixels)
+        rows = ((pixels - each_channel(self.origin, pixels)) / scale).reshape(*self.scale.shape, -1)
+        variance = Curve(self.brightness, self.variance).at(rows).reshape(pixels.shape)
+        return np.sqrt(variance + TINY) * scale
 
     def of_change(self, change: Native) -> Native:
         return mixed(self.rotation / self.scale[:, None], change)

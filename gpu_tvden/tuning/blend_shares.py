@@ -16,7 +16,6 @@ from gpu_tvden.solvers.blend import Mixture, pilot_change, pilot_method
 from gpu_tvden.solvers.routing import Setup
 from gpu_tvden.solvers.wiener import GAINS, Components, Place, WienerFilter, each_channel
 from gpu_tvden.tuning.doubts import are_unequal
-from gpu_tvden.tuning.events import Events
 from gpu_tvden.tuning.scores import PROBE_SIZE, with_probed_copy
 
 # It draws the shares towards the pilot, in units of the noise's variance.
@@ -26,9 +25,6 @@ _RIDGE = 1e-3
 # fitted. On real noise, a factor of 2 in either costs under 0.1 dB.
 _CAUTION, _CAUTION_IN_CHROMA = 0.5, 3.0
 _SUM_WEIGHT = 1e3
-# A movie's peaks may lose this share, if keeping them adds no more than this to the error.
-_ALLOWED_LOSS, _MOST_RISK_FOR_PEAKS = 0.03, 0.1
-_PRICES = 0.003 * 1.2 ** np.arange(40)
 # No pixel's noise counts for more than this multiple of that at this quantile, nor is the limit
 # ever below this share of the mean.
 _MOST_OVER_USUAL, _USUAL_QUANTILE, _LEAST_LIMIT = 3, 0.75, 0.01
@@ -106,27 +102,6 @@ def _on_the_simplex(curvature: HostArray, slope: HostArray) -> HostArray:
     return shares / shares.sum()
 
 
-def _keeping_peaks(curvature: HostArray, slope: HostArray, losses: HostArray) -> HostArray:
-    """Return the same, with a rising price on lowering a movie's events.
-
-    `losses` is (tile, candidate): the share of its peaks that each takes away.
-    """
-
-    def risk(shares: HostArray) -> float:
-        return float(shares @ curvature @ shares + 2 * slope @ shares)
-
-    shares, price = _on_the_simplex(curvature, slope), np.zeros(len(slope))
-    most = risk(shares) + _MOST_RISK_FOR_PEAKS
-    for rate in _PRICES:
-        if (losses @ shares).max() <= _ALLOWED_LOSS:
-            break
-        price += rate * losses[np.argmax(losses @ shares)]
-        if risk(tried := _on_the_simplex(curvature, slope + price)) > most:
-            break
-        shares = tried
-    return shares
-
-
 def _emphasis(noise: NoiseModel, pilot: Native) -> Native:
     """(image, tile, 1, *space): the root of the weight of each pixel's error.
 
@@ -149,10 +124,7 @@ def _emphasis(noise: NoiseModel, pilot: Native) -> Native:
 class _Risk:
     """Collects the terms of SURE from each candidate's residual, for each component."""
 
-    def __init__(
-        self, probe: Native, emphasis: Native, candidates: int, events: Events | None
-    ) -> None:
-        self._events, self._losses = events, list[HostArray]()
+    def __init__(self, probe: Native, emphasis: Native, candidates: int) -> None:
         self._probe, self._emphasis, self._count = probe * emphasis**2, emphasis, 0
         shape = len(probe), probe.shape[2], candidates, probe.shape[1], *probe.shape[3:]
         self._residuals = np.empty_like(probe, np.float32, shape=shape)
@@ -166,8 +138,6 @@ class _Risk:
         self._divergences[:, :, self._count] = response
         self._residuals[:, :, self._count] = (plain * self._emphasis).swapaxes(1, 2).clip(-1e9, 1e9)
         self._count += 1
-        if self._events:
-            self._losses.append(self._events.lost(plain))
 
     def best_shares(self, is_correlated: HostArray) -> HostArray:
         """(image, component, candidate). The first is the pilot, and the image has what is left."""
@@ -183,12 +153,7 @@ class _Risk:
         with_pilot = products[:, :, :1] - products[:, :1, :1]
         curvature = products - products[:, :1] - with_pilot
         slope = with_pilot[..., 0] + divergences.reshape(len(rows), -1)
-        if self._events:
-            untouched = self._events.lost(0 * self._probe)
-            losses = np.stack([*self._losses, untouched], axis=-1).swapaxes(0, 1)
-            shares = np.array(list(map(_keeping_peaks, curvature, slope, losses)))
-        else:
-            shares = np.array(list(map(_on_the_simplex, curvature, slope)))
+        shares = np.array(list(map(_on_the_simplex, curvature, slope)))
         return shares.reshape(images, channels, -1)[..., :-1]
 
 
@@ -216,8 +181,7 @@ def best_mixture(
     pilot = components.of(pilot)
 
     probed = components.of_change(probe.values * bulk.each_image(probe.sigma, pairs))
-    events = None if model.time_axis is None else Events(data[:, :tiles], probed, model.time_axis)
-    risk = _Risk(probed, emphasis, 1 + start.wiener_shares[0, 0].size, events)
+    risk = _Risk(probed, emphasis, 1 + start.wiener_shares[0, 0].size)
     risk.add(data - pilot)
     space = samples.space or pairs.shape[3:]
     place = Place(np.concatenate([samples.corners] * 2), space, model.spacing)

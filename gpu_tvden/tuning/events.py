@@ -14,8 +14,10 @@ from gpu_tvden.arrays.types import HostArray, Native
 from gpu_tvden.backends import bulk
 
 # An event departs from its pixel's mean by so many times the noise of one pixel, and so many times
-# that of the neighbours by which it is found. Its peak is the part above this share.
-_LEAST_EVENT, _LEAST_SIGNIFICANCE, _PEAK = 2.5, 6.5, 0.6
+# that of the neighbours by which it is found.
+_LEAST_EVENT, _LEAST_SIGNIFICANCE = 2.5, 6.5
+# Its peak is the pixels above this share of its height, in the frames above this share of theirs.
+_PEAK_IN_SPACE, _PEAK_IN_TIME = 0.45, 0.8
 # What a peak has lost counts beyond so many standard errors.
 _ERRORS = 1.0
 
@@ -56,7 +58,11 @@ class Events:
         threshold = max(_LEAST_EVENT, _LEAST_SIGNIFICANCE * left)
         height = np.abs(around) * (np.abs(around) > threshold * np.sqrt(variance))
         peaks = bulk.maxima(_rows(height)).reshape(*values.shape[:3], *[1] * (values.ndim - 3))
-        self._signs = np.sign(around) * (height > _PEAK * bulk.beside(values, peaks))
+        of_pixels = bulk.maxima(np.moveaxis(height, 3 + time, -1).copy())
+        least = np.maximum(
+            _PEAK_IN_SPACE * peaks, _PEAK_IN_TIME * np.moveaxis(of_pixels, -1, 3 + time)
+        )
+        self._signs = np.sign(around) * (height > bulk.beside(values, least))
         heights = bulk.sums(_rows(self._signs * departure))[..., 0]
         self._heights = np.where(heights > 0, heights, np.inf)
         self._errors = np.sqrt(bulk.sums(_rows(np.abs(self._signs) * variance))[..., 0])

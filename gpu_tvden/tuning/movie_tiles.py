@@ -18,7 +18,7 @@ from gpu_tvden.noise.model import TINY
 
 _MOST_FRAMES, _FRAME_PIXELS, _TILE_PIXELS = 32, 1024, 16384
 # Some tiles are taken for their events, and others stand for the rest of the movie.
-_EVENTFUL_TILES, _USUAL_TILES = 3, 7
+_EVENTFUL_TILES, _USUAL_TILES = 2, 4
 _BIN = 4
 
 
@@ -52,7 +52,7 @@ def _binned(values: Native, time: int, sides: tuple[int, ...]) -> Native:
 
 
 def _activity(values: Native, time: int, sides: tuple[int, ...]) -> tuple[Floats, Floats]:
-    """Return each tile's mean step between frames, and its greatest event over that."""
+    """Return each tile's mean step between frames, and each frame's greatest event over that."""
     traces = _binned(values, time, sides).astype(np.float64)
     traces = np.where(np.isfinite(traces), traces, np.nan)
     frames, count = traces.shape[-1], traces.shape[1]
@@ -62,7 +62,8 @@ def _activity(values: Native, time: int, sides: tuple[int, ...]) -> tuple[Floats
     usual = bulk.sums(steps.reshape(count, -1))[:, 0] / steps[0, 0].size
     # A trace of a few frames says little of its own noise, so the tile's counts as much.
     scale = steps + bulk.beside(steps, usual.reshape(1, -1, 1, 1)) + 1e-300
-    return usual, bulk.maxima((departures / scale[..., None]).reshape(count, -1))[:, 0]
+    by_frame = (departures / scale[..., None]).reshape(count, -1, frames).swapaxes(1, 2)
+    return usual, bulk.maxima(by_frame.copy())[..., 0]
 
 
 def movie_tiles(samples: Samples, time: int, channels: int) -> MovieTiles:
@@ -74,7 +75,7 @@ def movie_tiles(samples: Samples, time: int, channels: int) -> MovieTiles:
     shares: HostArray = np.full(len(places), 1 / len(places))
     if len(places) > _EVENTFUL_TILES + _USUAL_TILES:
         noise, events = _activity(samples.values[:, :, :channels], time, sides)
-        eventful = np.argsort(-events, kind="stable")[:_EVENTFUL_TILES]
+        eventful = np.argsort(-events.max(axis=1), kind="stable")[:_EVENTFUL_TILES]
         energy = np.square(noise / (noise.max() + 1e-300))
         chances = 1 + energy / (energy.mean() + TINY)
         chances *= noise > 0 if np.count_nonzero(noise) > _EVENTFUL_TILES else 1
@@ -84,6 +85,11 @@ def movie_tiles(samples: Samples, time: int, channels: int) -> MovieTiles:
         shares = np.zeros(len(places))
         np.add.at(shares, drawn, 1 / (_USUAL_TILES * chances[drawn]))
         shares[eventful] = 1
+        for index in eventful:  # an event at a tile's end would lose only half as much
+            tile, corner = places[index]
+            start = corner[time] + int(events[index].argmax()) - sides[time] // 2
+            start = min(max(start, 0), shape[time] - sides[time])
+            places[index] = tile, (*corner[:time], start, *corner[time + 1 :])
     chosen = [places[index] for index in np.flatnonzero(shares)]
     tiles = [
         samples.values[:, tile, :, *(slice(a, a + n) for a, n in zip(corner, sides, strict=True))]

@@ -31,8 +31,8 @@ _RATIOS = -4.0, 6.0
 # Where only a sample of a movie was seen, an unseen event of 5 frames and 5 times the noise still
 # keeps most of its peak.
 _MOST_IF_UNSEEN = 0.5
-# A peak may lose this share. Each further hundredth counts as this share of the noise's variance.
-_ALLOWED_LOSS, _COST_OF_A_HUNDREDTH = 0.07, 0.015
+# Each hundredth that a peak loses beyond its allowance counts as this share of the noise variance.
+_COST_OF_A_HUNDREDTH = 0.015
 # Keeping peaks may raise the error to that of separate frames, or to this share of the variance.
 _TOLERABLE_RISK, _COST_OF_MORE = 0.06, 30.0
 _NEGLIGIBLE_GAIN, _OUT_OF_BOUNDS = 1e-3, 1e30
@@ -119,7 +119,11 @@ def noise_of_movie(evidence: Evidence, noise: AssumedNoise, model: Model) -> Noi
 class StrengthSearch:
     """For one movie, whose tiles are the `evidence`. Its model has the finest spacing for time."""
 
-    def __init__(self, model: Model, request: Request, evidence: Evidence) -> None:
+    def __init__(
+        self, model: Model, request: Request, evidence: Evidence, allowed_loss: float
+    ) -> None:
+        """`allowed_loss` is the share of its peak that an event may lose."""
+        self._allowed_loss = allowed_loss
         self._model, self._request, self._evidence = model, request, evidence
 
     def _with_ratio(self, ratio: float) -> Model:
@@ -181,6 +185,6 @@ class StrengthSearch:
                 only, weight
             )
             lost = events.lost((values - results[:, : values.shape[1]]) / sigma).max()
-            return _Verdict(float(risk[0]), lost - _ALLOWED_LOSS)
+            return _Verdict(float(risk[0]), lost - self._allowed_loss)
 
         return verdict

@@ -21,6 +21,10 @@ from gpu_tvden.tuning.rules.blend import BlendRule, as_the_pilot_sees
 from gpu_tvden.tuning.rules.searches import NcpRule, SureRule
 from gpu_tvden.tuning.time_strength import StrengthSearch, noise_of_movie
 
+# The share of its peak that an event may lose. The blend gives back what its pilot takes, as long
+# as it can still see the event.
+_LOSS, _LOSS_OF_PILOT = 0.07, 0.3
+
 
 class MovieRule(SureRule):
     @property
@@ -42,7 +46,7 @@ class MovieRule(SureRule):
     def completed(self, given: Parameters, evidence: Evidence, noise: AssumedNoise) -> Parameters:
         assert given.edge_scale is not None
         probe = draw_probe(noise_of_movie(evidence, noise, self.model), evidence.samples)
-        search = StrengthSearch(self.model, self.request, evidence)
+        search = StrengthSearch(self.model, self.request, evidence, _LOSS)
         weight, model = search.best(evidence.samples, probe, given.edge_scale, given.weight)
         if (by_whiteness := NcpRule(model, self.request)).applies:
             weight = by_whiteness.choose(evidence, noise, given.edge_scale).weight
@@ -62,7 +66,7 @@ class BlendMovieRule(MovieRule):
         probe = draw_probe(fit, samples)
         start = blend_shares.pilot_alone(self.model, samples, fit, probe)
         scaled = probe._replace(values=probe.values * each_channel(start.equalisers, probe.values))
-        search = StrengthSearch(self.model.pilot, self.request, evidence)
+        search = StrengthSearch(self.model.pilot, self.request, evidence, _LOSS_OF_PILOT)
         weight, pilot = search.best(
             as_the_pilot_sees(samples, start), scaled, given.edge_scale, None
         )
