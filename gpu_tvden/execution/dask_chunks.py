@@ -41,10 +41,18 @@ from gpu_tvden.solvers.problem import Parameters
 from gpu_tvden.solvers.stopping.driver import Outcome, Status
 
 _WHOLE_IMAGES = "Rechunk so that each image is whole"
+_NARROW, _WIDE = 32, 128
 
 
-def _widest_halo(task: Task) -> int:
-    return max(128 if task.axes < 3 else 32, 2 * task.setup.model.first_halo)
+def _widest_halos(task: Task, layout: Layout) -> dict[int, int]:
+    """Return one for each spatial axis. A movie is often smoothed much further along time."""
+    model = task.setup.model
+    widest = dict.fromkeys(
+        layout.space_axes, max(_WIDE if task.axes < 3 else _NARROW, 2 * model.first_halo)
+    )
+    if model.time_axis is not None:
+        widest[layout.kept_axes[model.time_axis]] = _WIDE
+    return widest
 
 
 def _emptiness(blocks: Any, layout: Layout) -> Any:
@@ -81,18 +89,19 @@ def _map_in_chunks(source: Source, chunks: list[tuple[int, ...]]) -> Any:
 
 def lazy_result(task: Task, source: Source, weight: Weight) -> Any:
     """`weight` is as the user gave it."""
-    image, layout, depth = source.array, source.layout, _widest_halo(task)
+    image, layout = source.array, source.layout
+    depths = _widest_halos(task, layout)
     if image.size == 0:
         return image.astype(layout.result_type)
     chunks = list(image.chunks)
     for axis, size in enumerate(layout.shape):
         if axis in layout.space_axes:
-            chunks[axis] = ensure_minimum_chunksize(min(depth, size), chunks[axis])
+            chunks[axis] = ensure_minimum_chunksize(min(depths[axis], size), chunks[axis])
         elif axis not in layout.batch_axes:
             chunks[axis] = (size,)
     blocks = image.rechunk(tuple(chunks))
     weights = _map_in_chunks(source, chunks)
-    cut = {axis: depth for axis in layout.space_axes if len(chunks[axis]) > 1}
+    cut = {axis: depths[axis] for axis in layout.space_axes if len(chunks[axis]) > 1}
 
     # Dask runs a task on each core, so a task is given one.
     task = replace(task, threads=task.threads or 1)
@@ -167,13 +176,16 @@ class _ChunkSolver:
     ) -> None:
         self._task, self._layout, self._cut, self._core = task, layout, cut, core
         self._block, self._weights = block, weights
-        self._given = self._window = self._widened(_widest_halo(task))
+        self._widest = max(cut.values(), default=0)
+        self._given = self._window = self._widened(self._widest)
         self._last: Native | None = None
         self._halo = 0
 
     def _widened(self, halo: int) -> Box:
-        wide = widen(self._core, halo, self._layout.shape)
-        return tuple(wide[a] if a in self._cut else part for a, part in enumerate(self._core))
+        return tuple(
+            widen((part,), min(halo, self._cut.get(axis, 0)), (size,))[0]
+            for axis, (part, size) in enumerate(zip(self._core, self._layout.shape, strict=True))
+        )
 
     def core(self) -> Native:
         """The result, once it is solved."""
@@ -211,7 +223,7 @@ class _ChunkSolver:
         if not self._cut:
             return self._solve_window(self._task)
         # The first solve only gives the second something to be compared with.
-        first, widest = self._task.setup.model.first_halo // 2, _widest_halo(self._task)
+        first, widest = self._task.setup.model.first_halo // 2, self._widest
         outcome = with_growing_halo(self._solve_with_halo, first, lambda halo: halo <= widest)
         assert outcome
         return outcome
@@ -243,7 +255,7 @@ class _ChunkSolver:
                 f"a Dask chunk has no known value within {halo} pixels, so it stays NaN. "
                 + _WHOLE_IMAGES
             )
-        elif self._window != self._widened(max(layout.shape)):
+        elif any(self._window[axis] != slice(0, layout.shape[axis]) for axis in self._cut):
             self._test_seams(outcome, last, halo, allowed)
         return outcome
 
@@ -252,7 +264,7 @@ class _ChunkSolver:
         change = _distances(self._last, original)
         moved = change if last is None else _distances(self._last, last)
         is_moving = (moved > allowed * change) | (last is None)
-        if 2 * halo > _widest_halo(self._task):  # this is final, and a failure matters more
+        if 2 * halo > self._widest:  # this is final, and a failure matters more
             is_moving &= outcome.status == Status.CONVERGED
         outcome.status[is_moving] = Status.SEAMS
         outcome.advice = outcome.advice or (

@@ -33,8 +33,8 @@ _RATIOS = -4.0, 6.0
 _MOST_IF_UNSEEN = 0.5
 # Each hundredth that a peak loses beyond its allowance counts as this share of the noise variance.
 _COST_OF_A_HUNDREDTH = 0.015
-# Keeping peaks may raise the error to that of separate frames, or to this share of the variance.
-_TOLERABLE_RISK, _COST_OF_MORE = 0.06, 30.0
+# Keeping peaks may raise the error to that of separate frames, plus this share of the variance.
+_TOLERABLE_RISK, _COST_OF_MORE = 0.005, 30.0
 _NEGLIGIBLE_GAIN, _OUT_OF_BOUNDS = 1e-3, 1e30
 
 #: The logarithms of the weight within a frame, and of that along time over it.
@@ -80,7 +80,7 @@ def _least_cost(judge: Callable[[_Point], _Verdict], start: _Point) -> _Point:
     if judge(here).excess <= 0 and judge(finer := _descent(risk, here, _MOVES, 0.5)).excess <= 0:
         return finer
     apart = _descent(risk, (here[0], _RATIOS[0]), [(1, 0), (-1, 0)], 1.0, 0.5)
-    limit = max(risk(apart), _TOLERABLE_RISK)
+    limit = risk(apart) + _TOLERABLE_RISK
 
     def cost(point: _Point) -> float:
         own, excess = judge(point)

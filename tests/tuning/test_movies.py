@@ -89,7 +89,8 @@ def test_a_moving_particle_and_a_cut_survive(verb, kept):
     u = verb(noisy(clean + HEIGHT * particle), time_axis=0)
     assert (u - clean)[particle].mean() > kept * HEIGHT
     cut = (clean[12] - clean[11]) * ~(particle[11] | particle[12])
-    assert np.vdot(u[12] - u[11], cut) > 0.9 * np.vdot(cut, cut)
+    for frame in 11, 12:  # a fade would leave a third or more of the other scene
+        assert abs(np.vdot(u[frame] - clean[frame], cut)) < 0.12 * np.vdot(cut, cut)
 
 
 def with_holes(f):
@@ -101,7 +102,7 @@ FORMS = {
     "time last": (np.moveaxis(still(8), 0, -1), {"time_axis": -1}),
     "channels": (np.stack([still(8), 1 - still(8)], -1), {"channel_axis": -1}),
     "volumes": (np.stack([still(6, 24), still(6, 24).swapaxes(1, 2)] * 2, 1), {}),
-    "signals": (still(16, 200)[:, 40], {}),
+    "signals": (still(16, 200)[:, 40], {"noise_sigma": SIGMA}),
     "holes": (still(8), {"missing": "fill"}),
     "given noise": (still(8), {"noise_sigma": SIGMA}),
     "spacing": (still(8), {"spacing": (0.2, 0.3)}),
@@ -125,7 +126,9 @@ def test_a_given_weight_and_a_given_fit_are_kept():
     assert result.weight == 0.01 and result.model.spacing[1:] == (2, 1)
     assert gain(result.image, f, clean) > gain(tv.denoise(f, 0.01), f, clean) + 3
     fit = tv.fit_noise(noisy(clean, seed=1))
-    assert tv.solve(f, tv.TV(), time_axis=0, noise=fit).noise_sigma == pytest.approx(fit.sigma, 0.05)
+    assert tv.solve(f, tv.TV(), time_axis=0, noise=fit).noise_sigma == pytest.approx(
+        fit.sigma, 0.05
+    )
 
 
 def test_each_movie_of_a_batch_is_as_if_alone(backend):
@@ -143,14 +146,14 @@ def test_each_movie_of_a_batch_is_as_if_alone(backend):
 
 @pytest.mark.parametrize("verb", [tv.denoise, tv.denoise_blend])
 def test_a_long_movie_goes_in_pieces_with_no_seam(verb, monkeypatch):
-    f = noisy(still(300, 24))
+    f = noisy(still(320, 24))
     whole, tiled = verb(f, time_axis=0), []
     tiled_image = certified_tiles.tiled_image
     monkeypatch.setattr(
         certified_tiles, "tiled_image", lambda *a, **k: tiled.append(1) or tiled_image(*a, **k)
     )
     in_tiles = verb(f, time_axis=0, memory=3e6 if verb is tv.denoise else 20e6)
-    lazy = verb(da.from_array(f, (150, 24, 24)), time_axis=0)
+    lazy = verb(da.from_array(f, (160, 24, 24)), time_axis=0)
     assert tiled and is_cut(lazy)
     for pieces in in_tiles, lazy.compute():
         assert max(map(rms, pieces - whole)) < 0.05 * SIGMA
