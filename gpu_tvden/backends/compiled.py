@@ -172,7 +172,9 @@ class CompiledOperations(CompiledSystems):
 
     def split_sides(self, grid: Grid, s: Splits, blurred_side: Native, side: Native) -> None:
         state = s.x, s.misfit, s.v, s.v_multiplier, s.d, s.p, s.q, s.q_multiplier
-        self._run("SplitSides", grid, s.x, s.table, *state, blurred_side, side)
+        name = "SplitSides" if s.order == 1 else "HessianSides"
+        packed = pack_grid(grid, s.x.shape[1], reach=s.order)
+        self.launch(name, s.x.dtype, grid, packed, 0, s.table, *state, blurred_side, side)
 
     def split_solve(
         self, grid: Grid, s: Splits, blur: Native, laplacian: Native, blurred: Native, plain: Native
@@ -192,11 +194,13 @@ class CompiledOperations(CompiledSystems):
         self._run_flat("SplitConstraint", grid, s.x, s.table, nearest, s.q, s.q_multiplier)
 
     def split_gradient(self, grid: Grid, s: Splits, isotropic: bool) -> None:
-        self._run("SplitGradient", grid, s.x, s.table, s.weight_map, int(isotropic), s.x, s.d, s.p)
+        name, norm = ("SplitGradient", [int(isotropic)]) if s.order == 1 else ("SplitHessian", [])
+        self._run(name, grid, s.x, s.table, s.weight_map, *norm, s.x, s.d, s.p)
 
     def split_sums(self, grid: Grid, s: Splits, isotropic: bool) -> Floats:
-        problem = s.table, s.f, s.known, s.weight_map, int(isotropic)
-        return self._run("SplitSums", grid, s.x, *problem, s.x, s.misfit, s.v, s.d, totals=5)
+        name, norm = ("SplitSums", [int(isotropic)]) if s.order == 1 else ("HessianSums", [])
+        problem = s.table, s.f, s.known, s.weight_map, *norm
+        return self._run(name, grid, s.x, *problem, s.x, s.misfit, s.v, s.d, totals=5)
 
     def convolver(self, taps: Taps) -> Filter:
         count, axes = taps.shifts.shape

@@ -174,6 +174,25 @@ def _deblurring(isotropic: bool, loss: LossCode) -> Case:
     return case
 
 
+def _deconvolution(x: Inputs) -> Any:
+    """The steps that the Hessian changes. They take one channel."""
+    backend, grid, axes = x.backend, x.grid, len(x.grid.shape)
+
+    def values(*entries: int) -> Native:
+        return x.keep(x.rng.standard_normal((2, *entries, 1, *grid.shape)))
+
+    rows = [[LossCode.POISSON, 1, 0, 9, weight, 0.2, 1.5, 0.3, 1.8] for weight in (0.4, 9)]
+    names = "x", "misfit", "v", "v_multiplier", "q", "q_multiplier"
+    fields = {name: values() for name in names}
+    fields |= {name: values(axes * (axes + 1) // 2) for name in ("d", "p")}
+    fields["f"] = x.keep(x.rng.uniform(6, 9, fields["x"].shape))
+    fields["known"] = x.keep(x.rng.random(fields["x"].shape) > 0.2)
+    s = Splits(table=x.keep(np.array(rows)), weight_map=x.shared(), order=2, **fields)
+    backend.split_sides(grid, s, values(), values())
+    backend.split_gradient(grid, s, True)
+    return backend.split_sums(grid, s, True)
+
+
 def _signals(x: Inputs) -> Any:
     f, out = (x.keep(x.rng.standard_normal((2, 1, 700)).cumsum(axis=2)) for _ in range(2))
     line = Grid(2, (700,), (1.0,))
@@ -380,6 +399,7 @@ def cases(axes: int) -> dict[str, Case]:
             calls[f"linearise_curvature {label}"] = V, V, E, E, E, flag, "linearised"
     found |= {name: _call(name.split()[0], *words) for name, words in calls.items()}
     others: tuple[Case, ...] = (
+        _deconvolution,
         _signals,
         _convolve,
         _resample,

@@ -99,6 +99,8 @@ class Splits(NamedTuple):
     #: The split of ``x`` that obeys the constraints, and its multiplier.
     q: Native
     q_multiplier: Native
+    #: With 2, D is the Hessian of a single channel, and `d` and `p` are (image, entry, 1, *space).
+    order: int = 1
 
 
 class SplitSums(NamedTuple):

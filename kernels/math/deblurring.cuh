@@ -26,6 +26,16 @@ template <class T> struct SplitSettings {
   }
 };
 
+// Stores `blurred_side`, and returns what the constraint adds to `side`.
+template <class S, class T>
+TV_INLINE typename S::Value data_sides(const S& at, const SplitSettings<T>& s, Index i, const T* x,
+                                       const T* misfit, const T* v, const T* v_multiplier,
+                                       const T* q, const T* q_multiplier, T* blurred_side) {
+  at.store(blurred_side, i, s.mu * (at.load(v, i) - at.load(misfit, i)) - at.load(v_multiplier, i));
+  if (s.nu > 0) return s.nu * (at.load(q, i) - at.load(x, i)) - at.load(q_multiplier, i);
+  return typename S::Value(0);
+}
+
 // The move of x solves (mu K'K + rho D'D + nu) move = K' blurred_side + side.
 template <class T> struct SplitSides : Operation {
   template <class S> static TV_INLINE void apply(S& at, const T* table, const T* x, const T* misfit,
@@ -36,10 +46,8 @@ template <class T> struct SplitSides : Operation {
     const SplitSettings<T> s(at, table);
     TV_EACH_CHANNEL(c) {
       const Index i = at.value(c);
-      at.store(blurred_side, i,
-               s.mu * (at.load(v, i) - at.load(misfit, i)) - at.load(v_multiplier, i));
       const V here = at.load(x, i);
-      V sum = s.nu > 0 ? s.nu * (at.load(q, i) - here) - at.load(q_multiplier, i) : V(0);
+      V sum = data_sides(at, s, i, x, misfit, v, v_multiplier, q, q_multiplier, blurred_side);
       TV_EACH_AXIS(axis) {
         const Index j = at.face(axis, c);
         const V bend = jump(at, x, axis, c) + (at.load(x, i + at.behind(axis)) - here);
@@ -150,6 +158,17 @@ template <class T> struct SplitGradient : Operation {
   }
 };
 
+// The parts of `SplitSums` that need no differences. It returns whether the value is known.
+template <class S, class T>
+TV_INLINE typename S::Value add_data_sums(S& at, const SplitSettings<T>& s, Index i, const T* f,
+                                          const T* known, const T* x, const T* misfit, const T* v) {
+  const typename S::Value share = at.load(known, i), split = at.load(v, i);
+  at.total[0] += share * s.term.excess(share * split, at.load(f, i));
+  at.total[3] += share * square(at.load(misfit, i) - split);
+  at.total[4] += share * square(at.load(x, i) - at.load(f, i));
+  return share;
+}
+
 // Totals: the loss of the split v, sum(map |Dx|), and at the known pixels the sums of |Dx|^2,
 // (misfit - v)^2 + |Dx - d|^2 / 4 and (x - f)^2.
 template <class T> struct SplitSums : Operation {
@@ -162,11 +181,7 @@ template <class T> struct SplitSums : Operation {
     const SplitSettings<T> s(at, table);
     V steepness[3] = {V(0), V(0), V(0)};
     TV_EACH_CHANNEL(c) {
-      const Index i = at.value(c);
-      const V share = at.load(known, i), split = at.load(v, i);
-      at.total[0] += share * s.term.excess(share * split, at.load(f, i));
-      at.total[3] += share * square(at.load(misfit, i) - split);
-      at.total[4] += share * square(at.load(x, i) - at.load(f, i));
+      const V share = add_data_sums(at, s, at.value(c), f, known, x, misfit, v);
       TV_EACH_AXIS(axis) {
         const V slope = jump(at, x, axis, c) * at.inverse_spacing(axis);
         steepness[axis] += square(slope);

@@ -8,6 +8,7 @@
 #include "diffusivity.cuh"
 #include "dual.cuh"
 #include "filters.cuh"
+#include "hessian.cuh"
 #include "linear.cuh"
 #include "network.cuh"
 #include "signal.cuh"
@@ -24,6 +25,7 @@
   X(Clamp) X(GeneralGap) X(GeneralMidpoint) X(SplitKnown) X(SolveSignal) \
   X(AddToCoefficients) X(CoarsenCoefficients) X(SparseProduct) X(SparseRelax) \
   X(SplitSides) X(SplitSolve) X(SplitData) X(SplitConstraint) X(SplitGradient) X(SplitSums) \
+  X(HessianSides) X(SplitHessian) X(HessianSums) \
   X(Convolve) X(Resample) X(Halve) X(TangentDirection) X(TangentStep) \
   X(TotalVariation) \
   X(CompareSlices) X(GatherBlocks) X(DescribeBlocks) X(SummariseBlocks) X(RelateBlocks) \

@@ -84,6 +84,13 @@ template <class T, class V, bool kOneChannel = false> struct Site {
     return (reflected(position[axis] + distance, size[axis]) - position[axis]) * stride[axis];
   }
 
+  // The same on a periodic grid, for a distance of at most the axis's size.
+  TV_INLINE Index wrapped(int axis, Index distance) const {
+    if (kInterior && axis == 2) return distance;
+    const Index to = position[axis] + distance;
+    return (distance + (to < 0 ? size[axis] : to >= size[axis] ? -size[axis] : 0)) * stride[axis];
+  }
+
   // Where this pixel lies in an array of each shape.
   TV_INLINE Index value(Index c) const { return (image * channels() + c) * pixels + pixel; }
   TV_INLINE Index face(int axis, Index c) const {

@@ -32,10 +32,15 @@ def _relaxed(splits: Splits, fresh: Native, split: Native) -> Native:
     return share * fresh + (1 - share) * split
 
 
+def _differences(grid: Grid, splits: Splits) -> Native:
+    return gradient(grid, splits.x) if splits.order == 1 else stencils.hessian(grid, splits.x)
+
+
 class DeblurringOperations:
     def split_sides(self, grid: Grid, s: Splits, blurred_side: Native, side: Native) -> None:
         store(grid, blurred_side, _setting(s, Setting.MU, s.x) * (s.v - s.misfit) - s.v_multiplier)
-        total = divergence(grid, s.p + _setting(s, Setting.RHO, s.p) * (gradient(grid, s.x) - s.d))
+        flow = s.p + _setting(s, Setting.RHO, s.p) * (_differences(grid, s) - s.d)
+        total = divergence(grid, flow) if s.order == 1 else -stencils.hessian_adjoint(grid, flow)
         if _is_constrained(s):
             total += _setting(s, Setting.NU, s.x) * (s.q - s.x) - s.q_multiplier
         store(grid, side, total)
@@ -71,19 +76,19 @@ class DeblurringOperations:
 
     def split_gradient(self, grid: Grid, s: Splits, isotropic: bool) -> None:
         rho = _setting(s, Setting.RHO, s.p)
-        t = s.p + rho * _relaxed(s, gradient(grid, s.x), s.d)
+        t = s.p + rho * _relaxed(s, _differences(grid, s), s.d)
         radii = _setting(s, Setting.WEIGHT, t) * s.weight_map[:, None, None]
         p = stencils.projected(t, radii, isotropic)
         store(grid, s.p, p)
         store(grid, s.d, (t - p) / rho)
 
     def split_sums(self, grid: Grid, s: Splits, isotropic: bool) -> Floats:
-        term, slopes = _term(s), gradient(grid, s.x)
+        term, slopes = _term(s), _differences(grid, s)
         squares = slopes**2
         return stencils.image_sums(
             term.value(term.f + s.known * s.v),
             s.weight_map[:, None, None] * np.sqrt(stencils.pooled(squares, isotropic)),
             s.known[:, None] * squares,
-            s.known * ((s.misfit - s.v) ** 2 + ((slopes - s.d) ** 2).sum(axis=1) / 4),
+            s.known * ((s.misfit - s.v) ** 2 + ((slopes - s.d) ** 2).sum(axis=1) / 4**s.order),
             s.known * (s.x - s.f) ** 2,
         )

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 
 from gpu_tvden.arrays.types import Native
@@ -67,6 +69,26 @@ def gradient(grid: Grid, u: Native, faces: Native = None) -> Native:
         if h != 1:
             faces[:, i] /= h
     return faces
+
+
+def _second_difference(grid: Grid, u: Native, a: int, b: int, way: int) -> Native:
+    """One entry of the periodic Hessian. With a `way` of -1 it is that entry's adjoint."""
+    axes, unit = len(grid.shape), 1 / (grid.spacing[a] * grid.spacing[b])
+    step = np.roll(u, -way, a - axes) - u
+    if a == b:
+        return (step + (np.roll(u, way, a - axes) - u)) * unit
+    return (np.roll(step, -way, b - axes) - step) * (unit * 2**0.5)
+
+
+def hessian(grid: Grid, u: Native) -> Native:
+    """(image, entry, channel, *space), as in ``hessian.cuh``."""
+    pairs = combinations_with_replacement(range(len(grid.shape)), 2)
+    return np.stack([_second_difference(grid, u, a, b, 1) for a, b in pairs], axis=1)
+
+
+def hessian_adjoint(grid: Grid, entries: Native) -> Native:
+    pairs = enumerate(combinations_with_replacement(range(len(grid.shape)), 2))
+    return sum(_second_difference(grid, entries[:, i], a, b, -1) for i, (a, b) in pairs)
 
 
 def divergence(grid: Grid, faces: Native, total: Native = None) -> Native:
