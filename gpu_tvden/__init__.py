@@ -8,6 +8,7 @@ import sys as _sys
 
 from gpu_tvden._released_paths import keep_pickles_working as _keep_pickles_working
 from gpu_tvden.api.choosing import WeightChoice, choose_weight, estimate_noise, fit_noise
+from gpu_tvden.api.deconvolution import deconvolve
 from gpu_tvden.api.noise import Noise
 from gpu_tvden.api.proximal import Proximal
 from gpu_tvden.api.result import History, Result
@@ -25,6 +26,7 @@ from gpu_tvden.models.curvature import Curvature
 from gpu_tvden.models.perona_malik import Diffusion
 from gpu_tvden.models.tv import TV
 from gpu_tvden.operators.measured_psf import measured_psf
+from gpu_tvden.operators.microscope_psf import microscope_psf
 from gpu_tvden.operators.psf import disc_psf, gaussian_psf, motion_psf
 from gpu_tvden.solvers.dual_projection import DualProjection
 from gpu_tvden.solvers.krylov import Krylov
@@ -59,6 +61,7 @@ __all__ = [
     "WeightChoice",
     "choose_weight",
     "deblur",
+    "deconvolve",
     "denoise",
     "denoise_blend",
     "denoise_curvature",
@@ -68,6 +71,7 @@ __all__ = [
     "fit_noise",
     "gaussian_psf",
     "measured_psf",
+    "microscope_psf",
     "motion_psf",
     "solve",
 ]

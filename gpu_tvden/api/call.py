@@ -43,6 +43,11 @@ class Options(NamedTuple):
     devices: int | Sequence[int] | None = None
     time_axis: int | None = None
 
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> Options:
+        """Pick the keywords that all the verbs share."""
+        return cls._make(map(arguments.get, cls._fields))
+
 
 def open_source(image: Any, channel_axis: int | None, batch_axis: Axes, **reading: Any) -> Source:
     source = Source(image, channel_axis, batch_axis, **reading)

@@ -20,11 +20,6 @@ from gpu_tvden.models.tv import TV
 from gpu_tvden.solvers.catalogue import Solver
 
 
-def _options(arguments: dict[str, Any]) -> Options:
-    """The keywords that all these functions share."""
-    return Options._make(map(arguments.get, Options._fields))
-
-
 def denoise(
     image: Any,
     weight: Weight = "auto",
@@ -107,7 +102,7 @@ out, memory, devices
     >>> bool(np.std(tv.denoise(noisy) - clean) < 0.5 * np.std(noisy - clean))
     True
     """
-    options = _options(locals())
+    options = Options.among(locals())
     model = TV(
         weight,
         isotropic=isotropic,
@@ -196,7 +191,7 @@ out, memory, devices
     """
     if psf is None:
         raise TypeError("psf must be an array; with no blur, use denoise")
-    options = _options(locals())
+    options = Options.among(locals())
     model = TV(
         weight,
         isotropic=isotropic,
@@ -264,7 +259,7 @@ out, memory, devices
     >>> bool(np.std(tv.denoise_curvature(noisy, 0.01) - clean) < np.std(noisy - clean))
     True
     """
-    options = _options(locals())
+    options = Options.among(locals())
     return restore(image, Curvature(weight, beta=beta), options)
 
 
@@ -325,7 +320,7 @@ out, memory, devices
     >>> bool(np.std(tv.denoise_diffusion(noisy, 20) - clean) < np.std(noisy - clean))
     True
     """
-    options = _options(locals())
+    options = Options.among(locals())
     return restore(image, Diffusion(weight, contrast=contrast, smoothing=smoothing), options)
 
 
@@ -387,7 +382,7 @@ def denoise_blend(
     >>> bool(np.std(tv.denoise_blend(noisy) - clean) < 0.5 * np.std(noisy - clean))
     True
     """
-    options = _options(locals())
+    options = Options.among(locals())
     return restore(image, Blend(weight, spacing=spacing, missing=missing), options)
 
 
@@ -463,5 +458,5 @@ def solve(
     >>> result.converged
     array([ True,  True])
     """
-    options = _options(locals())
+    options = Options.among(locals())
     return full_result(image, model, solver, options)

@@ -22,8 +22,9 @@ from gpu_tvden.backends import bulk
 from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.execution.chunks import solve_chunk
 from gpu_tvden.execution.tally import Tally
-from gpu_tvden.execution.task import Task
+from gpu_tvden.execution.task import Stages, Task
 from gpu_tvden.execution.tiling import Tile, Tiling, with_growing_halo, within
+from gpu_tvden.solvers.problem import share_of
 from gpu_tvden.solvers.routing import Setup
 from gpu_tvden.solvers.stopping.driver import Column, Outcome, Status
 
@@ -122,9 +123,10 @@ class HaloTiles:
         report: Callable[[float], None] | None,
     ) -> None:
         self._source, self._out, self._backend = source, out, backend
-        self._images, self._budget, self._report = range(image, image + 1), budget, report
+        self._images, self._budget, stages = range(image, image + 1), budget, Stages(report)
         shape = source.planes, *source.layout.space
-        self.parameters = task.parameters(backend, shape, self._read, self._images)
+        self.parameters = task.parameters(backend, shape, self._read, self._images, stages.choosing)
+        self._report = stages.solving
         self._allowed, tol = task.setup.model.seam_tolerances(task.setup.tol)
         setup = replace(task.setup, tol=max(tol, task.setup.tol))
         self._task = replace(task, given=self.parameters, setup=setup)
@@ -159,15 +161,16 @@ class HaloTiles:
             if not (backend.name == "cuda" and self._source.on_gpu):
                 window = backend.upload(window)
             task = self._task.cut(tile.window, self._source.layout.space)
-            part = solve_chunk(task, backend, window, range(1), None)
+            report = share_of(self._report, 0.99 * (count - 1) / tiling.total, 0.99 / tiling.total)
+            part = solve_chunk(task, backend, window, range(1), report)
             core = inside(within(tile.core, tile.window))
             self._out.write(part.image[core], self._images, tile.core)
             f, cuts = window[:, : part.image.shape[1]], cut_sides(tile.window, tiling.space)
             sweep.add(part, f, core)
             sweep.tallies.append(Tally.of(part, f, within(tile.core, tile.window), cuts, halo))
             self._compare(tiling, tile, part.image, waiting, sweep.seams)
-            if self._report:
-                self._report(0.99 * count / tiling.total)
+            if report:
+                report(1.0)
         return sweep.outcome(self._task.setup, self._allowed)
 
     def _compare(

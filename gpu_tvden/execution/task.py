@@ -22,10 +22,30 @@ from gpu_tvden.backends import (
 from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.backends.records import Trial
 from gpu_tvden.models.data_term import PLAIN
-from gpu_tvden.solvers.problem import Parameters, WarmStarts
+from gpu_tvden.solvers.problem import Parameters, Report, WarmStarts, share_of
 from gpu_tvden.solvers.routing import Setup, solve_problem
 from gpu_tvden.solvers.stopping.driver import Outcome
 from gpu_tvden.tuning.chooser import Chooser
+
+
+class Stages:
+    """Shares out a report. Only a choice that is slow enough to report takes any of it."""
+
+    def __init__(self, report: Report) -> None:
+        self._report, self._chosen = report, 0.0
+
+    @property
+    def choosing(self) -> Report:
+        return self._report and self._report_choosing
+
+    def _report_choosing(self, fraction: float) -> None:
+        assert self._report
+        self._chosen = fraction / 2
+        self._report(self._chosen)
+
+    @property
+    def solving(self) -> Report:
+        return share_of(self._report, self._chosen, 1 - self._chosen)
 
 
 @dataclass(kw_only=True)
@@ -95,6 +115,7 @@ class Task:
         shape: tuple[int, ...],
         read: Callable[[Box], Array],
         images: range,
+        report: Report = None,
     ) -> Parameters:
         """Choose for images of shape (channel, *space). `read` fetches pixels if needed."""
         given = self.given
@@ -106,18 +127,21 @@ class Task:
         channels, space = shape[0] - self.setup.model.term.has_map, shape[1:]
         boxes = sample_boxes(space, *self.setup.model.sample_size(channels))
         samples = Samples.of([read(box) for box in boxes], boxes, space)
-        return self.chooser.choose(backend, samples, given)
+        return self.chooser.choose(backend, samples, given, report)
 
     def solve(
-        self, backend: Backend, f: Array, images: range, report: Callable[[float], None] | None
+        self, backend: Backend, f: Array, images: range, report: Report
     ) -> Outcome:
         """Solve these images of the batch, whose pixels are `f`."""
-        parameters = self.parameters(backend, f.shape[1:], lambda box: f[inside(box)], images)
+        stages = Stages(report)
+        parameters = self.parameters(
+            backend, f.shape[1:], lambda box: f[inside(box)], images, stages.choosing
+        )
         warm_starts = self.warm_starts and self.warm_starts.of_chunk(images)
 
         def solved(pixels: Array, own: Parameters, starts: WarmStarts | None) -> Outcome:
             problem = self.setup.problem(backend, pixels, own)
-            problem.report, problem.warm_starts = report, starts
+            problem.report, problem.warm_starts = stages.solving, starts
             return solve_problem(problem, self.setup.method)
 
         spacings = parameters.spacing

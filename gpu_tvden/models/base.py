@@ -95,6 +95,8 @@ class Model(ABC):
     search_tol: ClassVar[float] = 0.003
     #: Whether the exact answer lies within `limits`.
     keeps_range: ClassVar[bool] = False
+    #: Whether `Parameters.extra` has to be measured even at a given weight.
+    has_extra: ClassVar[bool] = False
 
     #: Over the spatial axes that are longer than 1, as is the PSF.
     spacing: tuple[float, ...]

@@ -9,6 +9,7 @@ from gpu_tvden.arrays.device import host_argument
 from gpu_tvden.arrays.layout import Layout
 from gpu_tvden.arrays.types import HostArray
 from gpu_tvden.arrays.unwrapping import unwrapped
+from gpu_tvden.operators.psf_fitting import stacked
 
 # A background of this share of the sum does visible harm.
 _HARMFUL_SHARE = 0.1
@@ -114,6 +115,4 @@ def measured_psf(image: ArrayLike, *, channel_axis: int | None = None) -> HostAr
     if channel_axis is None:
         return _measured(pixels, ceiling)
     psfs = [_measured(channel, ceiling) for channel in np.moveaxis(pixels, channel_axis, 0)]
-    shape = np.max([psf.shape for psf in psfs], axis=0)
-    padded = [np.pad(psf, ((shape - psf.shape) // 2)[:, None]) for psf in psfs]
-    return np.stack(padded, axis=channel_axis)
+    return np.moveaxis(stacked(psfs), 0, channel_axis)

@@ -116,6 +116,12 @@ class PaddedDomain:
             padded *= backend.upload(counts.astype(padded.dtype).reshape(-1, *later))
         return padded
 
+    def inner_scene(self, backend: Backend, like: Native) -> Native:
+        """1 where a pixel and all its neighbours are in the scene, and otherwise 0."""
+        inner: Native = backend.zeros(like.shape, like.dtype)
+        inner[inside(slice(1, length - 1) for length in self._scene)] = 1
+        return inner
+
     def mirror_mean(self, backend: Backend) -> Filter:
         """Return a filter that averages each pixel of the scene with its mirror images."""
         return backend.resampler(list(map(self._orbits, range(len(self.shape)))))

@@ -10,6 +10,7 @@ square of the change made.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -56,6 +57,11 @@ _LEAST_NOISE, _MOST_NOISES = 3e-6, 30.0
 
 
 class Admm:
+    #: Of the differences in the prior: 1 for the gradient, and 2 for the Hessian.
+    order = 1
+    #: About how many it takes. Progress goes by them, where nothing better is known.
+    usual_steps = 150
+
     def __init__(self, problem: Problem, *, must_settle: bool = True) -> None:
         """What helps an image to settle would hold it back while its weight keeps changing."""
         self._least_nu = _LEAST_NU_OF_MIRRORS if must_settle else 0.0
@@ -67,7 +73,7 @@ class Admm:
         spacing = problem.grid.at_unit_spacing().spacing
         self._grid = Grid(problem.grid.images, domain.shape, spacing)
         self._blur = backend.upload(domain.blur_symbol(problem.f.shape[1], dtype))
-        self._laplacian = backend.upload(domain.laplacian_symbol(spacing, dtype))
+        self._laplacian = backend.upload(domain.laplacian_symbol(spacing, dtype) ** self.order)
         self._mirror_mean = domain.mirror_mean(backend) if domain.is_mirrored else None
 
         self.scale = scale_to_one(problem.high - problem.low, dtype)
@@ -83,7 +89,7 @@ class Admm:
         self._settings = self._fixed_settings()
         self._splits = self._first_splits()
         self._slope = _FIRST_SLOPE * self.spread
-        self._is_cold = True
+        self._is_cold, self._steps = True, 0
         #: Where a few bright points make most of the range.
         self.has_points = self.spread < _SPREAD_OF_POINTS
         self._stiffness = np.ones(len(self.scale))
@@ -110,8 +116,7 @@ class Admm:
             backend.fill(problem.grid, 1.0, weights)
         x = domain.extended(backend, f)
         misfit = domain.transform_back(backend, domain.transform(backend, x) * self._blur) - x
-        d, p = (backend.zeros(self._grid.faces(f.shape[1]), f.dtype) for _ in range(2))
-        backend.add_gradient(self._grid, backend.upload(np.ones(len(f))), x, d)
+        d = self._first_differences(x)
         v_multiplier = backend.zeros(x.shape, f.dtype)
         return Splits(
             table=None,
@@ -123,10 +128,17 @@ class Admm:
             v=misfit.copy(),
             v_multiplier=v_multiplier,
             d=d,
-            p=p,
+            p=backend.zeros(d.shape, f.dtype),
             q=x.copy() if self._is_constrained else x,
             q_multiplier=v_multiplier.copy() if self._is_constrained else v_multiplier,
+            order=self.order,
         )
+
+    def _first_differences(self, x: Native) -> Native:
+        backend = self._backend
+        slopes = backend.zeros(self._grid.faces(x.shape[1]), x.dtype)
+        backend.add_gradient(self._grid, backend.upload(np.ones(len(x))), x, slopes)
+        return slopes
 
     @property
     def _is_constrained(self) -> bool:
@@ -196,6 +208,9 @@ class Admm:
                 backend.split_solve(grid, splits, self._blur, self._laplacian, *pair)
                 pair = on_both(partial(domain.transform_back, backend), pair)
                 self._update(grid, *pair)
+                self._steps += 1
+                if self._problem.report:
+                    self._problem.report(math.tanh(self._steps / self.usual_steps))
         sums = SplitSums(*backend.split_sums(grid, splits, self._model.isotropic).T)
         slope = np.maximum(np.sqrt(sums.slopes / self.known_values), _LEAST_SLOPE * self.spread)
         self._slope = np.where(active, slope, self._slope)
@@ -257,11 +272,15 @@ class AdmmDeblurring(Method):
         assert isinstance(model, BlurredTV)
         return float(np.prod(np.divide(model.domain(space).shape, space)))
 
+    @staticmethod
+    def needs_float64(problem: Problem) -> bool:
+        return problem.f.itemsize == 4 and problem.tol < _LEAST_TOL_IN_FLOAT32
+
     def run(self, problem: Problem) -> Outcome:
-        if problem.f.itemsize == 4 and problem.tol < _LEAST_TOL_IN_FLOAT32:
+        if self.needs_float64(problem):
             return replace(Outcome.stalled(problem.weight), image=problem.like_f())
         iteration = Admm(problem)
-        outcome = iterate(problem, _DistanceLeft(problem, iteration))
+        outcome = iterate(problem, DistanceLeft(problem, iteration))
         assert isinstance(problem.model, BlurredTV)
         if any(map(any, mirrors := problem.model.mirrors)):  # a tile has none at its cuts
             outcome.border_excess = _border_excess(problem, iteration, mirrors)
@@ -334,7 +353,7 @@ def _movement(problem: Problem, iteration: Admm, now: Native, before: Native) ->
     return np.sqrt(products(problem.backend, problem.grid, now, before).squared_distance / count)
 
 
-class _DistanceLeft:
+class DistanceLeft:
     """The stop rule. All images share one schedule of checks, so none depends on its batch."""
 
     def __init__(self, problem: Problem, iteration: Admm) -> None:

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple, TypeAlias
 from gpu_tvden.models.base import Model
 from gpu_tvden.models.blend import BlendModel
 from gpu_tvden.models.curvature import CurvatureModel
+from gpu_tvden.models.deconvolution import DeconvolutionModel
 from gpu_tvden.models.perona_malik import DiffusionModel
 from gpu_tvden.models.tv.deblurring import BlurredSmoothedTV, BlurredTV
 from gpu_tvden.models.tv.denoising import ROF, GeneralTV, SmoothedTV
 from gpu_tvden.solvers import defaults, lagged_diffusivity
 from gpu_tvden.solvers.admm_deblur import AdmmDeblurring
 from gpu_tvden.solvers.blend import Blending
+from gpu_tvden.solvers.deconvolution import Deconvolving
 from gpu_tvden.solvers.dual_projection import DualMethod, DualProjection
 from gpu_tvden.solvers.lagged_diffusivity import FixedPoint
 from gpu_tvden.solvers.method import Method
@@ -69,6 +71,7 @@ FITS: dict[type[Model], Fit] = {
         default=defaults.diffusion,
         solvers={FixedPoint: lagged_diffusivity.denoising},
     ),
+    DeconvolutionModel: Fit(default=Deconvolving, solvers={}),
     BlendModel: Fit(default=Blending, solvers={}),
 }
 

@@ -15,6 +15,13 @@ from gpu_tvden.models.batch import Batch
 
 #: By the images that a state holds, and by what else has to match.
 _States: TypeAlias = dict[tuple[tuple[int, ...], Hashable], Any]
+#: It is told the fraction of some work that is done.
+Report: TypeAlias = Callable[[float], None] | None
+
+
+def share_of(report: Report, start: float, share: float) -> Report:
+    """For a part of the work that `report` follows."""
+    return report and (lambda fraction: report(start + share * fraction))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,7 +42,8 @@ class Parameters:
 
     def is_complete(self, model: Model) -> bool:
         has_spacing = model.time_axis is None or self.spacing is not None
-        return self.weight is not None and self.edge_scale is not None and has_spacing
+        has_extra = not model.has_extra or self.extra is not None
+        return self.weight is not None and self.edge_scale is not None and has_spacing and has_extra
 
     @staticmethod
     def joined(parts: list[Parameters]) -> Parameters:
@@ -113,7 +121,7 @@ class Problem(Batch):
     #: For an iteration on an `Equation`: where it starts, if not from `f`.
     start: Array | None = None
     warm_starts: WarmStarts | None = None
-    report: Callable[[float], None] | None = None
+    report: Report = None
     #: As in `Parameters`.
     extra: HostArray | None = None
 

@@ -17,6 +17,7 @@ from gpu_tvden.models.base import ImageStatistics
 from gpu_tvden.models.data_term import PLAIN, DataTerm, NotFiniteError
 from gpu_tvden.noise.extent import Extent
 from gpu_tvden.noise.holes import known_means, without_holes
+from gpu_tvden.solvers.problem import Report
 from gpu_tvden.tuning.doubts import Doubt, no_doubts
 
 FEWEST_KNOWN = 100
@@ -30,6 +31,8 @@ class Evidence:
         self.doubts = no_doubts(len(samples.values))
         #: For the tiles of a movie: how much of it each stands for, and whether all was looked at.
         self.shares, self.is_all_seen = np.ones(1), True
+        #: For a rule that takes long.
+        self.report: Report = None
 
     @classmethod
     def checked(cls, backend: Backend, samples: Samples, term: DataTerm) -> Evidence:
@@ -53,6 +56,11 @@ class Evidence:
     def doubt(self, kind: Doubt, flags: Flags, among: Flags | slice = slice(None)) -> None:
         """Mark the images that are flagged. `flags` has an entry for each that is `among` them."""
         self.doubts[among] |= flags * np.int32(kind)
+
+    def of_channel(self, channel: int) -> Evidence:
+        """The same images with one channel. Doubts about them are not passed back."""
+        samples = self.samples.changed(lambda array: array[:, :, channel : channel + 1].copy())
+        return Evidence(self.backend, samples, self.term)
 
     @cached_property
     def extent(self) -> Extent:

@@ -84,9 +84,10 @@ template <class T, class V, bool kOneChannel = false> struct Site {
     return (reflected(position[axis] + distance, size[axis]) - position[axis]) * stride[axis];
   }
 
-  // The same on a periodic grid, for a distance of at most the axis's size.
+  // The same on a periodic grid, for a distance of at most 2.
   TV_INLINE Index wrapped(int axis, Index distance) const {
     if (kInterior && axis == 2) return distance;
+    if (size[axis] == 1) return 0;
     const Index to = position[axis] + distance;
     return (distance + (to < 0 ? size[axis] : to >= size[axis] ? -size[axis] : 0)) * stride[axis];
   }

@@ -125,7 +125,7 @@ class TV(ModelSettings):
         if layout.is_complex:
             term.refuse_for_complex()
         shared: dict[str, Any] = {
-            "spacing": _spacing_per_axis(self.spacing, layout),
+            "spacing": spacing_per_axis(self.spacing, layout),
             "edge_scale": self.beta,
             "term": term,
             "isotropic": self.isotropic,
@@ -170,7 +170,7 @@ class TV(ModelSettings):
         return solved
 
 
-def _spacing_per_axis(spacing: Any, layout: Layout) -> tuple[float, ...]:
+def spacing_per_axis(spacing: Any, layout: Layout) -> tuple[float, ...]:
     if isinstance(spacing, np.ndarray):  # the first image's stands in until each is solved
         spacing = tuple(spacing.reshape(-1, spacing.shape[-1])[0].tolist())
     if isinstance(spacing, tuple):

@@ -6,11 +6,13 @@ from typing import Any
 
 from gpu_tvden.models.base import Model
 from gpu_tvden.models.blend import BlendModel
+from gpu_tvden.models.deconvolution import DeconvolutionModel
 from gpu_tvden.models.tv.deblurring import BlurredTV
 from gpu_tvden.models.tv.denoising import ROF
 from gpu_tvden.tuning.rules.base import Request, Rule
 from gpu_tvden.tuning.rules.blend import BlendRule
 from gpu_tvden.tuning.rules.deblurring import ContinuationRule
+from gpu_tvden.tuning.rules.deconvolution import DeconvolutionRule
 from gpu_tvden.tuning.rules.impulses import ImpulseRule
 from gpu_tvden.tuning.rules.learnt import LearntRule
 from gpu_tvden.tuning.rules.movies import BlendMovieRule, MovieRule
@@ -20,6 +22,7 @@ from gpu_tvden.tuning.rules.searches import NcpRule, SureRule
 RULES: dict[type, tuple[type[Rule[Any]], ...]] = {
     ROF: (MovieRule, ImpulseRule, NcpRule, LearntRule, SureRule),
     BlurredTV: (ContinuationRule,),
+    DeconvolutionModel: (DeconvolutionRule,),
     BlendModel: (BlendMovieRule, BlendRule),
     Model: (MovieRule, NcpRule, SureRule),
 }

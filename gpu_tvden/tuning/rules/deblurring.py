@@ -38,6 +38,7 @@ class ContinuationRule(Rule[BlurredTV]):
         for chosen, some in searchable(samples, extent, _FINE_DETAIL * extent.spread):
             trials = Trials(setup, evidence.backend, some, edge_scale[chosen])
             problem = trials.problem(some.values, np.arange(chosen.sum()), weight[chosen])
+            problem.report = evidence.report
             continuation = by_continuation(problem, some.values.shape[1], known[chosen])
             if self.model.term.loss.is_for_counts:
                 prediction = noise.measured.prediction
