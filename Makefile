@@ -84,6 +84,7 @@ $(VENV)/.baseline: $(VENV)/.package
 $(VENV)/.tools: $(VENV)/.package
 	$(INSTALL) $(CUDA_TOOLS) $$($(BIN)/python -c "import tomllib; \
 	extras = tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']; \
-	print(*extras['dask'], *extras['docs'], *extras['formats'], *extras['notebooks'], *extras['xarray'], \
+	print(*extras['dask'], *extras['docs'], *extras['formats'], *extras['microscope'], \
+	*extras['notebooks'], *extras['xarray'], \
 	*extras['dev'][1:])")
 	touch $@

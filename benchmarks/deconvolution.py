@@ -17,8 +17,8 @@ from scipy import fft, ndimage, signal
 
 import gpu_tvden as tv
 
-SHAPES = {2: (192, 192), 3: (24, 64, 64)}
-WEIGHTS = 2.0 ** np.arange(-4, 1.1, 0.5)
+SHAPES = {2: (192, 192), 3: (20, 48, 48)}
+WEIGHTS = 2.0 ** np.arange(-2, 3)
 
 
 def field(random, shape, voxel, size):
@@ -85,7 +85,7 @@ def examples(axes, seed=0):
             refractive_index=1.515,
             spacing=voxel,
             pinhole=random.choice([None, None, 1.0]),
-            shape=(17, 33, 33)[-axes:],
+            shape=(13, 25, 25)[-axes:],
         )
         wide = kind(random, tuple(np.add(shape, psf.shape) - 1), voxel)
         wide += random.choice([0, 0.03, 0.2]) * np.quantile(wide, 0.995)

@@ -56,8 +56,8 @@ def deconvolve(
         With one axis for each spatial axis. With a channel axis too, in the image's order, each
         stain has its own. It is scaled to a sum of 1. See `microscope_psf` and `measured_psf`.
     weight : float, array, "auto" or "shared"
-        ``w``, over the noise in the loss's gradient. "auto" is 0.5 for images and 0.25 for
-        volumes; larger is smoother. "shared" measures the noise and brightness once for a batch.
+        A factor on the ``w`` that follows from the PSF, the noise and the brightness, so "auto" is
+        1, and larger is smoother. "shared" measures those once for a whole batch.
     spacing : float or sequence of float, optional
         The voxel size along each spatial axis.
     psf_spacing : float or sequence of float, optional
@@ -75,7 +75,7 @@ def deconvolve(
         As in `solve`.
     tol : float, optional
         It limits the square of the estimated distance to the minimiser, over the square of the
-        change made. The default is 0.01.
+        change made. The default is 0.03.
 
     Returns
     -------

@@ -6,7 +6,7 @@ import argparse
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from gpu_tvden import __version__
 
@@ -70,16 +70,35 @@ def with_values_joined(words: Sequence[str]) -> list[str]:
     return joined
 
 
-def _add_shared(parser: argparse.ArgumentParser) -> None:
+def _add_files(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "inputs",
         nargs="+",
         metavar="INPUT",
         help="files, folders or globs: PNG, JPEG, TIFF, NPY, MRC, NIfTI, FITS, "
-        "HDF5 (file.h5:/path), netCDF or Zarr",
+        "HDF5 (file.h5:/path), netCDF, Zarr, CZI, ND2 or LIF",
     )
     add("-o", "--output", required=True, help="a file for one input, or else a folder")
+
+
+def _add_holes(add: Callable[..., object]) -> None:
+    add(
+        "--missing",
+        choices=("raise", "keep", "fill"),
+        help="for NaN, infinite, no-data and masked values (default: keep)",
+    )
+    add(
+        "--nodata",
+        type=markers,
+        default=(),
+        metavar="VALUES",
+        help="values in the file's units that mark holes, such as 0 or -1,-2, for any model",
+    )
+
+
+def _add_total_variation(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add(
         "-w",
         "--weight",
@@ -99,18 +118,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("the data term of TV").add_argument
-    add(
-        "--missing",
-        choices=("raise", "keep", "fill"),
-        help="for NaN, infinite, no-data and masked values (default: keep)",
-    )
-    add(
-        "--nodata",
-        type=markers,
-        default=(),
-        metavar="VALUES",
-        help="values in the file's units that mark holes, such as 0 or -1,-2, for any model",
-    )
+    _add_holes(add)
     add("--bounds", type=bounds, metavar="LOW,HIGH", help="limits on the result, such as 0,none")
     add(
         "--loss",
@@ -119,6 +127,8 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     )
     add("--weight-map", metavar="FILE", help="an image or NPY file that multiplies the weight")
 
+
+def _add_shared(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("axes (default: from the file)").add_argument
     add("--stack", action="store_true", help="the inputs are the slices of one volume")
     add("--channel-axis", type=integers, metavar="AXIS", help="a colour axis, or 'none'")
@@ -128,7 +138,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add(
         "--tol",
         type=float,
-        help="default: 0.01 for TV denoising and free borders, and 1e-4 otherwise",
+        help="default: 0.01 for TV denoising and free borders, 0.03 for deconvolve, or else 1e-4",
     )
     add("--max-iter", type=int)
     add("--backend", choices=("auto", "cuda", "cpu", "numpy"), default="auto")
@@ -152,6 +162,37 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("-q", "--quiet", action="store_true", help="print only problems")
 
 
+def _add_deconvolution(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "-w",
+        "--weight",
+        type=weight,
+        default="auto",
+        help="a factor on the automatic strength: 2 is smoother, and 0.5 sharper. "
+        "'shared' measures the noise and brightness once for each stain in all files",
+    )
+    add("--psf", help="a file, or as for deblur. The default is computed from the optics")
+    add("--spacing", type=numbers, metavar="Z,Y,X", help="the voxel size in micrometres")
+    _add_holes(add)
+
+    add = parser.add_argument_group(
+        "optics (default: from the file). A list has one entry for each stain"
+    ).add_argument
+    add("--aperture", type=numbers, metavar="NA", help="the objective's numerical aperture")
+    add("--refractive-index", type=numbers, metavar="N", help="of the immersion: 1.515 for oil")
+    add("--wavelength", type=numbers, metavar="NM", help="of the emission, such as 460,520")
+    add("--excitation", type=numbers, metavar="NM", help="of the laser, for a confocal microscope")
+    add("--pinhole", type=numbers, metavar="AU", help="in Airy units; 'inf' is widefield")
+
+    add = parser.add_argument_group("camera (default: from the noise)").add_argument
+    add("--background", type=numbers, metavar="VALUE", help="the level with no sample, to take out")
+    add("--gain", type=numbers, metavar="VALUE", help="the file's units for each photon")
+    add("--offset", type=numbers, metavar="VALUE", help="the value with no light")
+    add("--noise-sigma", type=float, help="the level of white noise, if it is known")
+    parser.set_defaults(model="deconvolution", time_axis=None)
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "gpu-tvden", description="Remove noise and blur from images while keeping their edges."
@@ -161,6 +202,8 @@ def make_parser() -> argparse.ArgumentParser:
 
     # Abbreviations are off, since a new flag would break the scripts that use them.
     denoise = commands.add_parser("denoise", help="remove noise", allow_abbrev=False)
+    _add_files(denoise)
+    _add_total_variation(denoise)
     _add_shared(denoise)
     add = denoise.add_argument_group("model").add_argument
     add("--model", choices=("tv", "curvature", "diffusion", "blend"), default="tv")
@@ -177,6 +220,8 @@ def make_parser() -> argparse.ArgumentParser:
     denoise.set_defaults(boundary="reflect")
 
     deblur = commands.add_parser("deblur", help="undo a known blur", allow_abbrev=False)
+    _add_files(deblur)
+    _add_total_variation(deblur)
     _add_shared(deblur)
     deblur.add_argument(
         "--psf",
@@ -191,6 +236,13 @@ def make_parser() -> argparse.ArgumentParser:
         help="free lets the scene go on beyond the frame, as a real one does (default: reflect)",
     )
     deblur.set_defaults(model="tv", beta=None, contrast=None, smoothing=None, time_axis=None)
+
+    deconvolve = commands.add_parser(
+        "deconvolve", help="deconvolve fluorescence, with nothing to tune", allow_abbrev=False
+    )
+    _add_files(deconvolve)
+    _add_deconvolution(deconvolve)
+    _add_shared(deconvolve)
 
     commands.add_parser("info", help="list the back ends, instruction set and threads")
     selftest = commands.add_parser("selftest", help="compare every kernel with NumPy, time a GPU")

@@ -18,6 +18,8 @@ from gpu_tvden.io.document import Document, Place
 from gpu_tvden.io.limits import FileError, Limits, slabs
 from gpu_tvden.io.picture import Picture
 
+_CLIPPED = "its peaks no longer fit its integers, and are clipped; write .npy to keep them"
+
 
 class Output(NamedTuple):
     target: Path
@@ -83,6 +85,21 @@ class OpenFiles:
                 "it is one of a set of files that name each other; write them all to a folder"
             )
         self.pictures = [_to_solve(picture, limits) for picture in document.pictures]
+
+    def make_room(self, results: list[HostArray]) -> str:
+        """For peaks that have outgrown the file's integers. Return what the user must know."""
+        pairs = zip(self._document.pictures, results, strict=True)
+        is_bare = self.work.jobs[0].target.suffix == ".npy"
+        if is_bare or not any(picture.would_clip(result) for picture, result in pairs):
+            return ""
+        wider = writing.in_floats(self._document, self.work.jobs[0].target, self._limits)
+        if wider is None:
+            return _CLIPPED
+        self._document = wider
+        return (
+            "its peaks no longer fit its integers, so it is written in floats, with only its axes, "
+            "voxel size and optics"
+        )
 
     def outputs(self, results: list[HostArray]) -> Iterator[Output]:
         results = list(map(mosaic.joined, results, self._document.pictures))
@@ -161,7 +178,11 @@ class OpenStack:
         )
         if whole.channel_axis is not None:
             whole.split_alpha(result.shape[whole.channel_axis])
-        writing.export(whole, partial_path, target)
+        writing.export([whole], partial_path, target)
+
+    def make_room(self, results: list[HostArray]) -> str:
+        is_bare = self.work.jobs[0].target.suffix == ".npy"
+        return _CLIPPED if self._first.would_clip(results[0]) and not is_bare else ""
 
     def outputs(self, results: list[HostArray]) -> Iterator[Output]:
         jobs, volume = self.work.jobs, mosaic.joined(results[0], self._first)

@@ -209,6 +209,9 @@ class Pipeline:
         return None
 
     def _hand_on(self, file: Opened, solved: list[_Solved], warned: list[str]) -> None:
+        if self._recipe.raises_peaks and (note := file.make_room([x.pixels for x in solved])):
+            self._log.say(f"warning: {note}", about=file.work.jobs[0].source)
+            warned.append(note)
         figures = figures_of([(each.result, each.place) for each in solved])
         if warned:
             figures["warnings"] = list(dict.fromkeys(warned))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from gpu_tvden.cli import inputs
 from gpu_tvden.cli.inputs import Input, UsageError
 from gpu_tvden.cli.journal import Journal, bring_back_folders
-from gpu_tvden.io import SUFFIXES, foreign, format_named, is_store, zarr_store
+from gpu_tvden.io import SUFFIXES, WRITTEN_SUFFIXES, foreign, format_named, is_store, zarr_store
 from gpu_tvden.io.document import Place
 from gpu_tvden.io.staging import hidden_name
 
@@ -54,14 +54,14 @@ def _pair_up(flags: Namespace, files: list[Input], warnings: list[str]) -> list[
     output, target = flags.output, Path(flags.output)
     if (place := inputs.place_of(output)).inner:
         raise UsageError(f"a dataset keeps its path, so give the output as {place.path}")
-    is_named = format_named(target) is not None
+    is_named = (named := format_named(target)) is not None
     is_folder = output.endswith(("/", os.sep)) or target.is_dir()
     is_new_store = target.suffix in zarr_store.SUFFIXES and not target.exists()
     is_folder &= not (is_named and (is_store(target) or is_new_store))
     one_file = len(flags.inputs) == 1 and files[0].is_named
     if not is_folder and (is_named or (one_file and target.suffix)):
-        if not is_named:
-            raise UsageError(f"{output} must end in one of {SUFFIXES}, or be a folder")
+        if not (named and named.export):
+            raise UsageError(f"{output} must end in one of {WRITTEN_SUFFIXES}, or be a folder")
         if len(files) > 1 and not flags.stack:
             raise UsageError(f"there are {len(files)} inputs, so the output must be a folder")
         return [Job(file.place, target) for file in files]
@@ -70,9 +70,8 @@ def _pair_up(flags: Namespace, files: list[Input], warnings: list[str]) -> list[
     jobs = []
     for file in files:
         if chosen := format_named(file.name):
-            jobs.append(
-                Job(file.place, target / file.name, not (file.is_named or chosen.is_common))
-            )
+            name = file.name if chosen.export else file.name.with_suffix(".ome.tif")
+            jobs.append(Job(file.place, target / name, not (file.is_named or chosen.is_common)))
         else:  # a shell's wildcard can bring other files along
             why = foreign.described(file.place.path) or (
                 f"its type is unsupported, as its name ends in none of {SUFFIXES}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -19,14 +20,18 @@ from gpu_tvden.cli.journal import Journal
 from gpu_tvden.cli.models import model_from, takes_spacing
 from gpu_tvden.cli.opening import Holes, Opened, opened
 from gpu_tvden.cli.planning import Work
+from gpu_tvden.cli.psfs import computed_psf, described, given_psf, of_stain, optics_of
 from gpu_tvden.cli.roles import Roles, roles_of
 from gpu_tvden.cli.sharing import FilePool, as_text, from_text
-from gpu_tvden.io.limits import Limits
+from gpu_tvden.io.limits import FileError, Limits
 from gpu_tvden.io.mosaic import sites_of
 from gpu_tvden.io.picture import Picture
-from gpu_tvden.solvers.problem import Parameters
+from gpu_tvden.operators.psf_fitting import in_focus
+from gpu_tvden.solvers.problem import Parameters, share_of
 
 _PASSED_ON = ("noise_sigma", "tol", "max_iter", "backend", "threads", "memory", "devices")
+_CAMERA = "background", "gain", "offset"
+_FIGURES = "converged", "iterations", "weight", "noise_sigma", "_is_empty"
 
 
 class Recipe:
@@ -39,6 +44,8 @@ class Recipe:
         if len(flags.channel_axis or ()) > 1:
             raise UsageError("--channel-axis takes one axis")
         try:
+            text = getattr(flags, "psf", None)
+            self._psf = None if text is None else given_psf(text, limits, flags.quiet)
             self._model = model_from(flags, limits)
             # A call with nothing to solve checks the flags, and that the back end exists.
             tv.solve(np.zeros(2), tv.TV(0.0), **self._options)
@@ -52,7 +59,12 @@ class Recipe:
     @property
     def _bridges_holes(self) -> bool:
         """Whether the model has no way of leaving values out."""
-        return self._flags.model not in ("tv", "blend") or bool(self._flags.beta)
+        flags = self._flags
+        return flags.model in ("curvature", "diffusion") or bool(getattr(flags, "beta", None))
+
+    @property
+    def raises_peaks(self) -> bool:
+        return bool(self._flags.command == "deconvolve")
 
     def _leaving_out(self, model: Any) -> Any:
         is_needless = self.is_told_of_missing or self._bridges_holes
@@ -62,7 +74,9 @@ class Recipe:
         return opened(work, self._limits, Holes(self._flags.missing, self._flags.nodata))
 
     def roles(self, picture: Picture) -> Roles:
-        psf_axes = self._model.psf.ndim if self._flags.command == "deblur" else 0
+        psf_axes = self._psf.arrays[0].ndim if self._psf else 0
+        if self.raises_peaks and not self._psf:
+            psf_axes = len(self._flags.spacing or ())
         return roles_of(picture, self._flags, psf_axes)
 
     def _map_for(self, roles: Roles) -> Any:
@@ -72,9 +86,43 @@ class Recipe:
             return sites_of(weights, roles.mosaic)
         return weights
 
+    def _model_of(self, roles: Roles, stain: int) -> Any:
+        flags, own = self._flags, {}
+        if self._psf:
+            own["psf"] = self._psf.for_stain(roles, stain)
+        elif self.raises_peaks:
+            own["psf"] = computed_psf(optics_of(flags, roles, stain), roles.microns)
+        if self.raises_peaks and roles.channel_axis is None:
+            lists = {name: values for name in _CAMERA if (values := getattr(flags, name))}
+            own |= {name: of_stain(name, x, roles, stain) for name, x in lists.items()}
+            own["psf"] = in_focus(own["psf"], len(roles.space_axes))
+        return replace(self._model, **own) if own else self._model
+
     def solve(self, stack: HostArray, roles: Roles, out: HostArray, progress: Any) -> tv.Result:
         """`stack` has one file for each entry of its first axis."""
-        model = self._model
+        has_own_psfs = self.raises_peaks or (self._psf and len(self._psf.arrays) > 1)
+        if roles.stain_axis is None or not has_own_psfs:
+            return self._solve(stack, roles, out, progress, range(roles.stains))
+        results = []
+        for stain in range(roles.stains):
+            own = (*[slice(None)] * (1 + roles.stain_axis), slice(stain, stain + 1))
+            report = share_of(progress, stain / roles.stains, 1 / roles.stains)
+            results.append(
+                self._solve(stack[own], roles, out[own], report, range(stain, stain + 1))
+            )
+        axis = 1 + sorted(roles.batch_axes).index(roles.stain_axis)
+        figures: dict[str, Any] = {
+            name: np.concatenate([getattr(result, name) for result in results], axis)
+            for name in _FIGURES
+            if getattr(results[0], name) is not None
+        }
+        return replace(results[0], **figures)
+
+    def _solve(
+        self, stack: HostArray, roles: Roles, out: HostArray, progress: Any, stains: range
+    ) -> tv.Result:
+        """`stack` holds these `stains`, which have one model."""
+        model = self._model_of(roles, stains[0])
         if roles.mosaic and model.weight_map is not None:
             model = replace(model, weight_map=self._map_for(roles))
         if takes_spacing(self._flags) and roles.spacing is not None:
@@ -93,7 +141,7 @@ class Recipe:
             stack = bridged(stack, options.channel_axis, options.batch_axis)
         shared = None
         if self._flags.weight == "shared":
-            shared = self._shared_by_stain(stack, roles, model, options)
+            shared = self._shared_by_stain(stack, roles, model, options, stains)
         model = self._leaving_out(model) if roles.has_missing else model
         result = full_result(stack, model, None, options, shared)
         if holes is not None:
@@ -101,25 +149,25 @@ class Recipe:
         return result
 
     def _shared_by_stain(
-        self, stack: HostArray, roles: Roles, model: Any, options: Options
+        self, stack: HostArray, roles: Roles, model: Any, options: Options, stains: range
     ) -> Parameters | None:
         """Return each image's parameters, or None if no file of this kind is sound."""
         source = self._source(stack, options.channel_axis, options.batch_axis, roles)
         kind = roles.kind(source)
-        for stain in range(roles.stains):
+        for stain in stains:
             if (kind, stain) not in self._shared:
                 self._shared[kind, stain] = self._choose_shared(kind, stain, source, model, options)
-        chosen = [own for stain in range(roles.stains) if (own := self._shared[kind, stain])]
+        chosen = [own for stain in stains if (own := self._shared[kind, stain])]
         if not chosen:
             return None
-        if roles.stains == 1:
+        if len(stains) == 1:
             return chosen[0].repeated(source.layout.images)
         # A stain with no sound pixels has nothing to solve, so any parameters will do.
-        every = [self._shared[kind, stain] or chosen[0] for stain in range(roles.stains)]
-        stains = np.indices(source.layout.batch_shape)[
+        every = [self._shared[kind, stain] or chosen[0] for stain in stains]
+        places = np.indices(source.layout.batch_shape)[
             1 + roles.batch_axes.index(roles.stain_axis or 0)
         ]
-        return Parameters.joined(every).take(stains.ravel())
+        return Parameters.joined(every).take(places.ravel())
 
     def _choose_shared(
         self, kind: Hashable, stain: int, source: Source, model: Any, options: Options
@@ -166,9 +214,15 @@ class Recipe:
         return roles.kind(source), source
 
     def hint(self, file: Opened) -> str:
-        """Return what the user may not know that the command can do for this file."""
+        """Return what the user may not know that the command does, or can do, for this file."""
         picture, flags = file.pictures[0], self._flags
-        is_apart = picture.time_axis in self.roles(picture).batch_axes and flags.batch_axis is None
+        roles = self.roles(picture)
+        if self._psf and not flags.quiet:
+            return self._psf.remark(roles)
+        if self.raises_peaks and not flags.quiet:
+            with suppress(FileError):  # it is reported when the picture is solved
+                return described([optics_of(flags, roles, i) for i in range(roles.stains)])
+        is_apart = picture.time_axis in roles.batch_axes and flags.batch_axis is None
         if flags.quiet or flags.command != "denoise" or not takes_spacing(flags) or not is_apart:
             return ""
         if picture.pixels.shape[picture.time_axis or 0] == 1:
@@ -181,7 +235,7 @@ class Recipe:
         unlabelled = flags.channel_axis is None and flags.batch_axis is None
         if unlabelled and file.kind == "NPY" and picture.pixels.shape[2:] in ((3,), (4,)):
             doubts.append("it is treated as a volume; for colour, pass --channel-axis=-1")
-        if picture.mosaic and flags.command == "deblur":
+        if picture.mosaic and flags.command != "denoise":
             doubts.append("it is a colour mosaic, so the PSF counts the pixels of one site")
         roles = self.roles(picture)
         if flags.time_axis == "auto" and roles.time_axis is None:
@@ -192,6 +246,7 @@ class Recipe:
         finest = min(flags.spacing or (1,))
         if (
             finest != 1
+            and not self.raises_peaks
             and isinstance(flags.weight, float)
             and len(set(picture.voxel.values()) - {1})
         ):

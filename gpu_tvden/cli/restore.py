@@ -1,4 +1,4 @@
-"""The ``denoise`` and ``deblur`` commands."""
+"""The commands that restore files."""
 
 from __future__ import annotations
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpu_tvden.arrays.access import Source
 from gpu_tvden.io.limits import FileError
+from gpu_tvden.io.optics import Stain
 from gpu_tvden.io.picture import Picture
 
 
@@ -28,6 +29,9 @@ class Roles(NamedTuple):
     has_missing: bool
     stored_type: np.dtype[Any]
     mosaic: tuple[int, int] | None
+    #: For a command with a PSF: the voxel size, and what the file says of each stain.
+    microns: tuple[float, ...] | None = None
+    optics: tuple[Stain, ...] = ()
 
     @property
     def stains(self) -> int:
@@ -43,7 +47,7 @@ class Roles(NamedTuple):
         layout = source.layout
         depth = self.stored_type.kind, self.stored_type.itemsize
         axes = len(layout.space_axes), len(layout.space), self.time_axis
-        return depth, layout.channels, self.stains, axes, self.spacing
+        return depth, layout.channels, self.stains, axes, self.spacing, *self.optics
 
 
 def _positive(axes: tuple[int, ...], picture: Picture) -> tuple[int, ...]:
@@ -61,6 +65,12 @@ def _time_axis(picture: Picture, asked: int | str | None) -> int | None:
     if picture.time_axis is None and (picture.has_plain_pages or picture.is_stacked):
         return 0
     return picture.time_axis
+
+
+def microns_along(picture: Picture, space: list[int]) -> tuple[float, ...] | None:
+    if not picture.microns or any(axis not in picture.voxel for axis in space):
+        return None
+    return tuple(picture.voxel[axis] * picture.microns for axis in space)
 
 
 def _relative_voxel(picture: Picture, space: list[int]) -> tuple[float, ...] | None:
@@ -106,4 +116,9 @@ def roles_of(picture: Picture, flags: Namespace, psf_axes: int) -> Roles:
         stored_type=pixels.dtype if picture.stored_type is None else picture.stored_type,
         mosaic=picture.mosaic,
     )
+    if flags.command != "denoise":
+        microns = microns_along(picture, roles.space_axes)
+        if flags.command == "deconvolve" and flags.spacing:
+            microns = flags.spacing * (len(roles.space_axes) if len(flags.spacing) == 1 else 1)
+        roles = roles._replace(microns=microns, optics=picture.stains)
     return roles._replace(spacing=roles.spacing or _relative_voxel(picture, roles.space_axes))

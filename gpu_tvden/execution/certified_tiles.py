@@ -29,7 +29,7 @@ from gpu_tvden.backends.records import Grid, Terms
 from gpu_tvden.backends.tables import COARSENING, Extremes, GapSums
 from gpu_tvden.execution.halo_tiles import HaloTiles
 from gpu_tvden.execution.task import Task
-from gpu_tvden.execution.tiling import Tile, Tiling, within
+from gpu_tvden.execution.tiling import Tile, Tiling, smallest_window, too_little_for_a_tile, within
 from gpu_tvden.models.data_term import PLAIN
 from gpu_tvden.models.tv.denoising import FAINT
 from gpu_tvden.solvers.problem import Problem
@@ -107,9 +107,8 @@ class CertifiedTiles:
         stored_steps = _MOST_STORED_STEPS
         while not (exact := self._tiling(_EXACT_REACH * stored_steps + 2)):
             if (stored_steps := stored_steps // 2) < 2:
-                raise MemoryError(
-                    f"{setting('memory', self._budget)} bytes is too little for a single tile"
-                )
+                least = smallest_window(self._layout.space, _EXACT_REACH * 2 + 2)
+                raise too_little_for_a_tile(self._budget, self._bytes_for(least))
         is_plain = self._task.setup.model.term == PLAIN
         if self._weight[0] == 0 or not (is_plain or self._whole.facts.map_rms):
             return self._copy(exact)
@@ -146,14 +145,16 @@ class CertifiedTiles:
     def _read(self, box: Box) -> HostArray:
         return self._source.read(self._images, box)
 
+    def _bytes_for(self, shape: tuple[int, ...]) -> float:
+        # The solver's state, and beside it the input and the pair that is read from the state.
+        arrays = (2 + len(shape)) * (1 + self._backend.overhead(shape))
+        if self._task.setup.model.term != PLAIN:
+            arrays += 4 + 2 * self._backend.overhead(shape)
+        return math.prod(shape) * self._layout.channels * self._dtype.itemsize * arrays
+
     def _tiling(self, halo: int, corrects: bool = False) -> Tiling | None:
         def fits(shape: tuple[int, ...]) -> bool:
-            # The solver's state, and beside it the input and the pair that is read from the state.
-            arrays = (2 + len(shape)) * (1 + self._backend.overhead(shape))
-            if self._task.setup.model.term != PLAIN:
-                arrays += 4 + 2 * self._backend.overhead(shape)
-            values = math.prod(shape) * self._layout.channels
-            return values * self._dtype.itemsize * arrays <= self._budget
+            return self._bytes_for(shape) <= self._budget
 
         return Tiling.fitting(self._layout.space, halo, fits, COARSENING if corrects else 2)
 

@@ -23,7 +23,15 @@ from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.execution.chunks import solve_chunk
 from gpu_tvden.execution.tally import Tally
 from gpu_tvden.execution.task import Stages, Task
-from gpu_tvden.execution.tiling import Tile, Tiling, with_growing_halo, within
+from gpu_tvden.execution.tiling import (
+    NARROWEST_HALO,
+    Tile,
+    Tiling,
+    smallest_window,
+    too_little_for_a_tile,
+    with_growing_halo,
+    within,
+)
 from gpu_tvden.solvers.problem import share_of
 from gpu_tvden.solvers.routing import Setup
 from gpu_tvden.solvers.stopping.driver import Column, Outcome, Status
@@ -134,21 +142,20 @@ class HaloTiles:
     def _read(self, box: Box) -> Native:
         return self._source.read(self._images, box, on_host=self._backend.name != "cuda")
 
-    def _tiling(self, halo: int) -> Tiling | None:
+    def _bytes_for(self, shape: tuple[int, ...]) -> float:
         inner = self._task.cut((slice(1, 2),) * self._task.axes, (3,) * self._task.axes)
+        return inner.bytes_for(shape, self._source.layout, self._backend)
 
-        def fits(shape: tuple[int, ...]) -> bool:
-            return inner.bytes_for(shape, self._source.layout, self._backend) <= self._budget
-
-        return Tiling.fitting(self._source.layout.space, halo, fits)
+    def _tiling(self, halo: int) -> Tiling | None:
+        space = self._source.layout.space
+        return Tiling.fitting(space, halo, lambda shape: self._bytes_for(shape) <= self._budget)
 
     def solve(self) -> Outcome:
         first_halo = self._task.setup.model.first_halo
         outcome = with_growing_halo(self._sweep, first_halo, lambda halo: bool(self._tiling(halo)))
         if outcome is None:
-            raise MemoryError(
-                f"{setting('memory', self._budget)} bytes is too little for a single tile"
-            )
+            least = smallest_window(self._source.layout.space, NARROWEST_HALO)
+            raise too_little_for_a_tile(self._budget, self._bytes_for(least))
         return outcome
 
     def _sweep(self, halo: int) -> Outcome:

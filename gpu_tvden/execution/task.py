@@ -129,9 +129,7 @@ class Task:
         samples = Samples.of([read(box) for box in boxes], boxes, space)
         return self.chooser.choose(backend, samples, given, report)
 
-    def solve(
-        self, backend: Backend, f: Array, images: range, report: Report
-    ) -> Outcome:
+    def solve(self, backend: Backend, f: Array, images: range, report: Report) -> Outcome:
         """Solve these images of the batch, whose pixels are `f`."""
         stages = Stages(report)
         parameters = self.parameters(

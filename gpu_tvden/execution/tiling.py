@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterator
 from itertools import product
 from typing import NamedTuple
 
+from gpu_tvden.arrays.messages import setting
 from gpu_tvden.arrays.types import Box
 from gpu_tvden.solvers.stopping.driver import Outcome, Status
 
-_NARROWEST = 2
+NARROWEST_HALO = 2
 
 
 def widen(box: Box, by: int, space: tuple[int, ...]) -> Box:
@@ -77,13 +78,26 @@ class Tiling(NamedTuple):
         return map(self.tile, product(*map(range, self.counts)))
 
 
+def smallest_window(space: tuple[int, ...], halo: int) -> tuple[int, ...]:
+    """That of the last tiling that `Tiling.fitting` tries."""
+    return tuple(min(n, 3 * halo + 1) for n in space)
+
+
+def too_little_for_a_tile(budget: float, needed: float) -> MemoryError:
+    return MemoryError(
+        f"{setting('memory', budget)} bytes is too little for a single tile, which needs about "
+        f"{needed:,.0f}"
+    )
+
+
 def with_growing_halo(
     solve: Callable[[int], Outcome], halo: int, fits: Callable[[int], bool]
 ) -> Outcome | None:
     """Start from `halo`, or the widest that fits, and double it. None if no halo fits."""
     while not fits(halo):
-        if (halo := halo // 2) < _NARROWEST:
+        if halo <= NARROWEST_HALO:
             return None
+        halo = max(halo // 2, NARROWEST_HALO)
     while True:
         outcome = solve(halo)
         halo *= 2

@@ -10,6 +10,7 @@ from gpu_tvden.io import (
     foreign,
     hdf5,
     jpeg,
+    microscopes,
     mrc,
     netcdf,
     nifti,
@@ -34,10 +35,14 @@ FORMATS = (
     hdf5.FORMAT,
     netcdf.FORMAT,
     mrc.FORMAT,
+    *microscopes.FORMATS,
     zarr_store.FORMAT,
 )
 NAMES = ", ".join(each.name for each in FORMATS[:-1]) + f" or {FORMATS[-1].name}"
 SUFFIXES = " ".join(dict.fromkeys(suffix for each in FORMATS for suffix in each.suffixes))
+WRITTEN_SUFFIXES = " ".join(
+    dict.fromkeys(suffix for each in FORMATS if each.export for suffix in each.suffixes)
+)
 
 
 def format_named(path: Path) -> Format | None:

@@ -30,7 +30,7 @@ _SPELLINGS = {
 }
 
 
-def _microns_in(unit: str) -> float | None:
+def microns_in(unit: str) -> float | None:
     for spelling, plain in _SPELLINGS.items():
         unit = unit.replace(spelling, plain)
     return _MICRONS.get(unit) or _MICRONS.get(
@@ -43,7 +43,7 @@ def set_voxel(picture: Picture, sizes: Mapping[int, tuple[float, str]]) -> list[
     sizes = {
         axis: (abs(size), unit) for axis, (size, unit) in sizes.items() if 0 < abs(size) < math.inf
     }
-    units = {unit: _microns_in(unit) for _, unit in sizes.values()}
+    units = {unit: microns_in(unit) for _, unit in sizes.values()}
     if len(units) == 1:
         picture.voxel = {axis: size for axis, (size, _) in sizes.items()}
         (picture.microns,) = units.values()

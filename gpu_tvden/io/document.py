@@ -67,7 +67,8 @@ class Format(NamedTuple):
     recognises: Callable[[Path, bytes], bool]
     read: Callable[[Place, Limits], Document]
     #: Writes a picture from another format, with its new pixels, to a path that gets a name.
-    export: Callable[[Picture, Path, Path], None]
+    #: None if it is only read.
+    export: Callable[[Picture, Path, Path], None] | None
     #: Refuses what `export` would damage.
     check: Callable[[Picture], None] = _accept
     #: The fields of `Appearance` that `export` writes. With "values" it takes unrounded results,
@@ -81,13 +82,15 @@ class Format(NamedTuple):
     only_copied: tuple[str, ...] = ()
     #: Whether a folder's files of this type are surely meant. Others are skipped if unsupported.
     is_common: bool = False
+    #: As `export`, for several pictures in one file.
+    export_all: Callable[[list[Picture], Path], None] | None = None
 
 
-def library(name: str) -> Any:
+def library(name: str, extra: str = "formats") -> Any:
     try:
         return import_module(name)
     except ImportError:
         package = name.partition(".")[0]
         raise UnsupportedError(
-            f"its format needs {package}; install it with pip install 'gpu_tvden[formats]'"
+            f"its format needs {package}; install it with pip install 'gpu_tvden[{extra}]'"
         ) from None

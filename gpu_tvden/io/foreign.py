@@ -20,9 +20,6 @@ class _Foreign(NamedTuple):
 
 _FOREIGN = (
     _Foreign("DICOM", (".dcm", ".dicom", ".ima"), rb".{128}DICM", "dcm2niix, which writes NIfTI"),
-    _Foreign("Zeiss CZI", (".czi",), rb"ZISRAWFILE", _BIO_FORMATS),
-    _Foreign("Nikon ND2", (".nd2",), rb"\xda\xce\xbe\x0a", _BIO_FORMATS),
-    _Foreign("Leica LIF", (".lif",), None, _BIO_FORMATS),
     _Foreign("Gatan DM3 or DM4", (".dm3", ".dm4"), None, _BIO_FORMATS),
     _Foreign("netCDF in the CDF-5 form", (), rb"CDF\x05", "nccopy -k nc4 FILE out.nc"),
     _Foreign("HDF4", (), rb"\x0e\x03\x13\x01", "h4toh5 FILE out.h5"),

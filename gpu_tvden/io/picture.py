@@ -11,6 +11,7 @@ import numpy as np
 from gpu_tvden.arrays.layout import working_type
 from gpu_tvden.arrays.types import Box, Flags, HostArray
 from gpu_tvden.io.limits import Limits, slabs
+from gpu_tvden.io.optics import Stain
 
 PLAIN, CMYK, MIN_IS_WHITE, MOSAIC = "plain", "CMYK", "min-is-white", "Bayer mosaic"
 
@@ -46,6 +47,9 @@ class Picture:
     voxel: dict[int, float] = field(default_factory=dict)
     #: That unit, if it is known.
     microns: float | None = None
+    #: Its name within its file, and the optics of each entry of `stain_axis`, or of the only one.
+    name: str = ""
+    stains: tuple[Stain, ...] = ()
     #: Channels that pass through untouched. They follow the others on `channel_axis`.
     alpha: HostArray | None = None
     #: The stored value that marks a missing one, and a mask that broadcasts to the pixels.
@@ -109,7 +113,7 @@ class Picture:
 
     @property
     def has_named_axes(self) -> bool:
-        return bool(self.voxel) or self.is_stacked
+        return bool(self.voxel or self.stains) or self.is_stacked
 
     @property
     def is_scaled(self) -> bool:
@@ -171,6 +175,18 @@ class Picture:
             stored[box] = np.where(is_kept, before, after)
         return stored if has_changed else self.pixels
 
+    def _integer_range(self) -> tuple[int, int]:
+        dtype = self.pixels.dtype
+        spare = 8 * dtype.itemsize - (self.bits or 8 * dtype.itemsize)
+        return np.iinfo(dtype).min >> spare, np.iinfo(dtype).max >> spare
+
+    def would_clip(self, result: HostArray) -> bool:
+        """Whether a result has values above those that the file's integers can hold."""
+        if self.pixels.dtype.kind not in "iu":
+            return False
+        top = max(self.slope * end + self.intercept for end in self._integer_range())
+        return any((result[box] > top + abs(self.slope)).any() for box in slabs(result.shape))
+
     def _rounded(self, values: HostArray, dtype: np.dtype[Any]) -> HostArray:
         """Integers are rounded and clipped, never wrapped."""
         if dtype.kind == "b":
@@ -179,8 +195,7 @@ class Picture:
             return values.clip(np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype)
         if dtype.kind == "c":
             return values.astype(dtype)
-        spare = 8 * dtype.itemsize - (self.bits or 8 * dtype.itemsize)
-        low, high = np.iinfo(dtype).min >> spare, np.iinfo(dtype).max >> spare
+        low, high = self._integer_range()
         # The largest 64-bit integers round up in float64, and would wrap.
         top = high if float(high) == high else np.nextafter(float(high), 0)
         return np.clip(np.rint(values), low, top).astype(dtype)

@@ -62,7 +62,10 @@ def checked_content(document: Document, target: Path) -> list[str]:
     if _is_copied(document, target):
         return document.save_notes
     chosen, (picture, *others) = _format_of(target), document.pictures
-    if others or picture.appearance.colours == MOSAIC:
+    if others and document.save is None:
+        if not chosen.export_all:
+            raise FileError(f"it holds {1 + len(others)} separate images; write it as .ome.tif")
+    elif others or picture.appearance.colours == MOSAIC:
         what = f"{1 + len(others)} separate images" if others else "a Bayer mosaic"
         raise FileError(f"it holds {what}, so it can only be written as {document.kind}")
     if target.name.lower().endswith(chosen.only_copied):
@@ -79,6 +82,8 @@ def checked_content(document: Document, target: Path) -> list[str]:
     ]
     if picture.microns and picture.voxel and not {"voxel", "dots_per_inch"} & chosen.carries:
         lost.append("the voxel size")
+    if picture.stains and not chosen.export_all:
+        lost.append("the channels' names and optics")
     if "colours" not in chosen.carries:
         appearance = picture.appearance
         lost += [f"the {appearance.colours} colours"] * (appearance.colours != PLAIN)
@@ -100,8 +105,27 @@ def exported(
     return replace(picture, pixels=result)
 
 
-def export(picture: Picture, partial: Path, target: Path) -> None:
-    _format_of(target).export(picture, partial, target)
+def export(pictures: list[Picture], partial: Path, target: Path) -> None:
+    chosen = _format_of(target)
+    assert chosen.export
+    if len(pictures) > 1 and chosen.export_all:
+        chosen.export_all(pictures, partial)
+    else:
+        chosen.export(pictures[0], partial, target)
+
+
+def in_floats(document: Document, target: Path, limits: Limits) -> Document | None:
+    """The same document, to be written anew with values of any size. None if it cannot be."""
+    if not _format_of(target).export_all or len(document.files) > 1:
+        return None
+    if any(picture.appearance.colours != PLAIN for picture in document.pictures):
+        return None
+    pictures = []
+    for picture in document.pictures:
+        pixels = limits.array(picture.pixels.shape, picture.value_type)
+        pixels[...] = picture.pixels
+        pictures.append(replace(picture, pixels=pixels, bits=None))
+    return replace(document, pictures=pictures, save=None)
 
 
 class Finished:
@@ -121,8 +145,7 @@ class Finished:
                 hidden.write_bytes(sidecar.content())
         save, settings = self._document.save, (self._limits, self._fills)
         if not (save and _is_copied(self._document, target)):
-            picture, result = self._pairs[0]
-            export(exported(picture, result, target, *settings), partial, target)
+            export([exported(*pair, target, *settings) for pair in self._pairs], partial, target)
             return
         with self._lock:
             self._stored = self._stored or [old.stored(new, *settings) for old, new in self._pairs]

@@ -136,7 +136,7 @@ class DeconvolutionModel(BlurredTV):
 
     @property
     def default_tol(self) -> float:  # type: ignore[override]
-        return 1e-2
+        return 0.03
 
     def psf_of(self, channel: int) -> Floats:
         return self.psfs[channel % len(self.psfs)]

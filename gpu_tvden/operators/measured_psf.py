@@ -42,6 +42,10 @@ def _background_share(psf: HostArray) -> float:
     floor = np.median(outer)
     is_floor = floor > 0.8 * np.median(middle) and psf.max() - floor > 10 * np.std(outer)
     is_peaked = psf.max() > 1.5 * floor
+    if psf.ndim == 3:  # a widefield PSF's haze is level too, but is absent from the plane of focus
+        focus = len(psf) // 2
+        rim = psf[focus][_reach(psf.shape[1:]) > 0.9]
+        is_floor &= not rim.size or np.median(rim) > floor / 2
     return float(floor * psf.size / psf.sum()) if is_floor and is_peaked else 0.0
 
 

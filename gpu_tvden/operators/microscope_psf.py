@@ -25,24 +25,24 @@ _MOST_RATIO = 60.0
 
 class _Objective(NamedTuple):
     aperture: float
-    index: float
+    refractive_index: float
 
     @property
     def half_angle(self) -> float:
-        return math.asin(self.aperture / self.index)
+        return math.asin(self.aperture / self.refractive_index)
 
     def airy_radius(self, wavelength: float) -> float:
         return 0.61 * wavelength / self.aperture
 
     def depth(self, wavelength: float) -> float:
         """From the focus to the first minimum along the axis."""
-        return wavelength / (self.index * (1 - math.cos(self.half_angle)))
+        return wavelength / (self.refractive_index * (1 - math.cos(self.half_angle)))
 
     def intensity(self, wavelength: float, z: Floats, radii: Floats) -> Floats:
         """(z, radius), by the three integrals of Richards and Wolf."""
         from scipy import special
 
-        k, top = 2 * np.pi * self.index / wavelength, self.half_angle
+        k, top = 2 * np.pi * self.refractive_index / wavelength, self.half_angle
         phase = k * (radii.max() * math.sin(top) + abs(z).max() * (1 - math.cos(top)))
         nodes, shares = special.roots_legendre(16 + math.ceil(phase))
         sine, cosine = np.sin((nodes + 1) * top / 2), np.cos((nodes + 1) * top / 2)
@@ -54,7 +54,7 @@ class _Objective(NamedTuple):
 
 
 def _through_pinhole(intensity: Floats, radii: Floats, pinhole: float) -> Floats:
-    """The light within a disc of this radius, whose centre is at each of the evenly spaced radii."""
+    """The light within a disc of this radius, centred at each of the evenly spaced radii."""
     if pinhole < 3 * (radii[1] - radii[0]):
         return intensity
     ring, centre = radii[:, None], radii
@@ -152,7 +152,7 @@ def microscope_psf(
         checks.number(named("aperture"), aperture, positive=True),
         checks.number(named("refractive_index"), refractive_index, positive=True),
     )
-    if lens.aperture >= lens.index:
+    if lens.aperture >= lens.refractive_index:
         raise ValueError(
             f"{named('aperture')} must be below the immersion's {named('refractive_index')}, but "
             f"they are {aperture:g} and {refractive_index:g}"

@@ -59,7 +59,7 @@ def resampled(psf: Floats, psf_spacing: Any, spacing: Any) -> Floats:
         )
     fitted = centred(psf)
     for axis in np.flatnonzero((abs(ratios - 1) > _SAME_SIZE) & (np.array(psf.shape) > 1)):
-        fitted = _rebinned(fitted, axis, ratios[axis])
+        fitted = _rebinned(fitted, int(axis), ratios[axis])
     return fitted * (psf.sum() / fitted.sum())
 
 
@@ -78,3 +78,8 @@ def stacked(psfs: list[Floats], least: int = 1) -> Floats:
     """Return (channel, *space) from PSFs of odd sizes, each padded to the largest."""
     shape = np.maximum(np.max([psf.shape for psf in psfs], axis=0), least)
     return np.stack([np.pad(psf, ((shape - psf.shape) // 2)[:, None]) for psf in psfs])
+
+
+def in_focus(psf: Floats, axes: int) -> Floats:
+    """Return the plane of a deep PSF that has its peak, if the image has fewer axes."""
+    return psf[np.unravel_index(psf.argmax(), psf.shape)[: max(psf.ndim - axes, 0)]]

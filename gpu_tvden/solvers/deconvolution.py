@@ -22,12 +22,12 @@ from gpu_tvden.solvers.problem import Parameters, Problem, share_of
 from gpu_tvden.solvers.routing import Setup, solve_problem
 from gpu_tvden.solvers.stopping.driver import Check, Outcome, Status, iterate
 
-# The penalties, in units of the brightness. By ``benchmarks/deconvolution.py``.
-_MU, _RHO, _NU = 0.3, 10.0, 0.003
+# The penalties, in units of the brightness. Rho falls with the number of axes. By ``benchmarks/deconvolution.py``.
+_MU, _RHO, _NU = 0.2, 80.0, 0.005
 # So many times, after so many steps each, the iterate sets the prior's map.
 _PILOTS, _PILOT_STEPS = 2, 20
 # Below this share of the brightness, the prior grows no stronger.
-_DARK = 0.02
+_DARK = 0.04
 # A Gaussian of one pixel.
 _BELL = np.array([1, 4, 6, 4, 1]) / 16
 # Noise thins out towards the greatest value. A camera's ceiling has many more than the one below.
@@ -61,7 +61,7 @@ class HessianAdmm(Admm):
         level = self._scaled("floor") + brightness
         settings[:, Setting.LOW], settings[:, Setting.WEIGHT] = self._scaled("bound"), weight
         settings[:, Setting.MU], settings[:, Setting.NU] = _MU / level, _NU / level
-        settings[:, Setting.RHO] = _RHO * weight / brightness
+        settings[:, Setting.RHO] = _RHO / len(self._grid.shape) ** 3 * weight / brightness
 
     def _smoothed(self, image: Native) -> Native:
         shape = self._grid.shape
@@ -142,8 +142,9 @@ class Deconvolving(AdmmDeblurring):
         assert problem.extra is not None and problem.masked
         assert isinstance(problem.model, DeconvolutionModel)
         backend, own = problem.backend, problem.extra[:, channel]
-        f, known = (x[:, channel : channel + 1] for x in (problem.f, problem.masked.known))
-        counts = np.maximum(f - bulk.each_image(own["zero"], f), 0) * known
+        f: Native = problem.f[:, channel : channel + 1]
+        known: Native = problem.masked.known[:, channel : channel + 1]
+        counts: Native = np.maximum(f - bulk.each_image(own["zero"], f), 0) * known
         counts = np.where((known > 0) & ~_saturated(counts, own["is_noisy"]), counts, np.nan)
         setup = Setup(model=problem.model.counts(channel), method=self, tol=problem.tol)
         weight = problem.weight * own["strength"]

@@ -28,7 +28,9 @@ class Chooser:
     #: An earlier fit, of one image.
     noise: NoiseModel | None
 
-    def choose(self, backend: Backend, samples: Samples, given: Parameters, report: Report = None) -> Parameters:
+    def choose(
+        self, backend: Backend, samples: Samples, given: Parameters, report: Report = None
+    ) -> Parameters:
         """Fill in what `given` leaves open, for each image of `samples`."""
         if self.model.time_axis is None and given.spacing is None:
             return self._chosen(self.model, backend, samples, given, report)
@@ -43,7 +45,12 @@ class Chooser:
         return Parameters.joined(parts)
 
     def _chosen(
-        self, model: Model, backend: Backend, samples: Samples, given: Parameters, report: Report = None
+        self,
+        model: Model,
+        backend: Backend,
+        samples: Samples,
+        given: Parameters,
+        report: Report = None,
     ) -> Parameters:
         rule, edge_scale = rule_for(model, self.request), given.edge_scale
         evidence = rule.evidence(backend, samples)
@@ -54,13 +61,17 @@ class Chooser:
         given = rule.completed(replace(given, edge_scale=edge_scale), evidence, noise)
         return replace(given, doubts=evidence.doubts)
 
-    def choose_shared(self, backend: Backend, pooled: Samples, given: Parameters, report: Report = None) -> Parameters:
+    def choose_shared(
+        self, backend: Backend, pooled: Samples, given: Parameters, report: Report = None
+    ) -> Parameters:
         """Choose once, for the one image that a batch's `pooled` samples make."""
         sigma = given.noise_sigma
         if sigma is not None:
             sigma = np.array([math.hypot(*sigma) / math.sqrt(len(sigma))])
         with backend.activate():
-            return self.choose(backend, pooled, replace(given.take(slice(1)), noise_sigma=sigma), report)
+            return self.choose(
+                backend, pooled, replace(given.take(slice(1)), noise_sigma=sigma), report
+            )
 
     def _assumed(
         self, evidence: Evidence, objective: Objective, sigma: Floats | None

@@ -26,12 +26,30 @@ class Doubt(IntFlag):
     PSF_MISFIT = auto()
     AT_THE_TOP = auto()
     AT_THE_BOTTOM = auto()
+    PSF_MISFIT_AT_MIRRORS = auto()
+    PSF_TOO_DEEP = auto()
+    PSF_TOO_TALL = auto()
+    PSF_TOO_BROAD = auto()
+
+
+#: For the last three spatial axes.
+PSF_TOO_WIDE = Doubt.PSF_TOO_DEEP, Doubt.PSF_TOO_TALL, Doubt.PSF_TOO_BROAD
 
 
 def _templates() -> dict[Doubt, str]:
     advice, weight = f"Pass {spelling().overrides}", setting("weight")
     if_small = f"{advice}; for a batch of small images, try {setting('weight', 'shared')}"
-    return {
+    misfit = (
+        "the psf does not fit {}: the residual does not look like noise, so the result may be "
+        "worse than the input. Check that the psf is not too wide"
+    )
+    too_wide = {
+        doubt: f"the psf is too wide along {axis} for {{}}, which have detail that it would have "
+        f"removed, so the result may ring. Check its voxel size along {axis}, the order of its "
+        "axes, and the optics or the size of the bead"
+        for doubt, axis in zip(PSF_TOO_WIDE, "zyx", strict=True)
+    }
+    return too_wide | {
         Doubt.MOSTLY_MISSING: "{} have too few known values to show their noise. " + advice,
         Doubt.DETAIL_KEPT: (
             "{} have a fine pattern that was measured as noise but has structure. Removing it "
@@ -62,11 +80,8 @@ def _templates() -> dict[Doubt, str]:
             "{} are far brighter or darker than the data that noise= was fitted to, and their own "
             "noise looks different. Fit data of a similar brightness, or leave noise= out"
         ),
-        Doubt.PSF_MISFIT: (
-            "the psf does not fit {}: the residual does not look like noise, so the result may be "
-            "worse than the input. Check that the psf is not too wide, and try "
-            + setting("boundary", "free")
-        ),
+        Doubt.PSF_MISFIT: misfit,
+        Doubt.PSF_MISFIT_AT_MIRRORS: f"{misfit}, and try {setting('boundary', 'free')}",
         Doubt.AT_THE_TOP: (
             "the search for the weight ended on its highest value for {}, which look like noise "
             f"alone; pass {weight} to choose another"

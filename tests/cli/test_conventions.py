@@ -279,7 +279,7 @@ def test_nonstandard_fits_is_named(capsys):
     ("name", "start", "advice"),
     [
         ("IM0001", bytes(128) + b"DICM", "DICOM.*dcm2niix"),
-        ("a.czi", b"ZISRAWFILE", "CZI.*bfconvert"),
+        ("a.dm4", b"\0\0\0\4", "DM4.*bfconvert"),
         ("a.dm4", b"\0\0\0\4", "DM4.*bfconvert"),
         ("a.nc", b"CDF\5", "CDF-5.*nccopy"),
         ("a.mp4", b"\0\0\0\x18ftypisom", "video.*ffmpeg"),
@@ -294,11 +294,11 @@ def test_a_format_that_we_do_not_read_is_named(capsys, name, start, advice):
 
 def test_a_folder_run_counts_what_it_skips(capsys):
     Path("in").mkdir(), tifffile.imwrite("in/a.tif", IMAGE)
-    for name in "a.tfw", "notes.txt", "b.nd2", "Thumbs.db", ".hidden":
+    for name in "a.tfw", "notes.txt", "b.dm3", "Thumbs.db", ".hidden":
         Path("in", name).write_text("1")
     denoised("in", "out")
     printed = capsys.readouterr()
-    assert "2 files of other types skipped" in printed.out and "Nikon ND2" in printed.err
+    assert "2 files of other types skipped" in printed.out and "Gatan DM3" in printed.err
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps need Linux")

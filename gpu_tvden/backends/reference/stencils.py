@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 

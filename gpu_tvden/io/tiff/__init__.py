@@ -18,4 +18,5 @@ FORMAT = Format(
     carries=frozenset({"icc_profile", "dots_per_inch", "xmp", "comment", "voxel", "colours"}),
     set_of=ome.set_of,
     is_common=True,
+    export_all=export.export_all,
 )

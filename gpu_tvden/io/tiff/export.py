@@ -14,7 +14,9 @@ from gpu_tvden.io.axes import axis_names
 from gpu_tvden.io.limits import FileError, slabs
 from gpu_tvden.io.picture import CMYK, MIN_IS_WHITE, PLAIN, Picture
 from gpu_tvden.io.raw import refuse_if_short
+from gpu_tvden.io.tiff.optics import with_optics
 
+_MOST_CLASSIC_BYTES = 2**32 - 2**25
 _XMP, _ORIENTATION, _USER_COMMENT, _NO_DATA = 700, 274, 37510, 42113
 _PHOTOMETRIC = {CMYK: "separated", MIN_IS_WHITE: "miniswhite"}
 _OME_TYPES = ["int8", "int16", "int32", "uint8", "uint16", "uint32", "float32", "float64"]
@@ -63,8 +65,9 @@ def check(picture: Picture) -> None:
         raise FileError(f"{picture.appearance.colours} slices can only be written as slices")
 
 
-def export(picture: Picture, partial: Path, target: Path) -> None:
-    pixels, axes = picture.with_alpha(picture.pixels), "".join(axis_names(picture)).upper()
+def _options(picture: Picture, pixels: HostArray) -> tuple[dict[str, Any], bool]:
+    """Return tifffile's arguments, and whether OME can describe the picture."""
+    axes = "".join(axis_names(picture)).upper()
     channels_last = (
         picture.channel_axis == pixels.ndim - 1
         and axes.endswith("YXC")
@@ -76,25 +79,44 @@ def export(picture: Picture, partial: Path, target: Path) -> None:
     if picture.has_named_axes:
         options["metadata"] = {"axes": axes}
     is_ome = "Q" not in axes and axes.rstrip("S").endswith("YX") and pixels.dtype.name in _OME_TYPES
-    if picture.microns and picture.has_named_axes and is_ome and pixels.ndim > 2 + channels_last:
-        for axis, size in picture.voxel.items():
-            if axes[axis] in "ZYX":
-                options["metadata"][f"PhysicalSize{axes[axis]}"] = size * picture.microns
-        # tifffile's own UUID holds the time and the machine's address.
-        options["metadata"]["UUID"] = uuid.UUID(bytes=_digest(pixels), version=5).urn
-        options["ome"] = True
+    is_sized_stack = bool(picture.microns and picture.voxel) and pixels.ndim > 2 + channels_last
     dots = picture.appearance.dots_per_inch
     if not dots and picture.microns and {axes.find("X"), axes.find("Y")} <= set(picture.voxel):
         across, down = (25400 / picture.microns / picture.voxel[axes.index(a)] for a in "XY")
         dots = (across, down) if max(across, down) < 2**32 else None
-    with partial.open("wb") as file:
-        block = tifffile.imwrite(
-            file,
-            pixels,
-            iccprofile=picture.appearance.icc_profile,
-            resolution=dots,
-            extratags=_tags(picture),
-            returnoffset=True,
-            **options,
-        )
-    refuse_if_short(partial, sum(block or ()))
+    options |= {"iccprofile": picture.appearance.icc_profile, "resolution": dots}
+    return options | {"extratags": _tags(picture)}, is_ome and bool(
+        is_sized_stack or picture.stains
+    )
+
+
+def _ome_metadata(picture: Picture, axes: str) -> dict[str, Any]:
+    sizes = picture.voxel.items() if picture.microns else ()
+    metadata: dict[str, Any] = {
+        f"PhysicalSize{axes[axis]}": size * (picture.microns or 1)
+        for axis, size in sizes
+        if axes[axis] in "ZYX"
+    }
+    return metadata | ({"Name": picture.name} if picture.name else {})
+
+
+def export_all(pictures: list[Picture], partial: Path) -> None:
+    arrays = [picture.with_alpha(picture.pixels) for picture in pictures]
+    every, fit_ome = zip(*map(_options, pictures, arrays), strict=True)
+    is_ome, is_big = all(fit_ome), sum(pixels.nbytes for pixels in arrays) > _MOST_CLASSIC_BYTES
+    blocks = []
+    with partial.open("wb") as file, tifffile.TiffWriter(file, bigtiff=is_big, ome=is_ome) as tif:
+        for picture, pixels, options in zip(pictures, arrays, every, strict=True):
+            if is_ome:
+                options["metadata"] |= _ome_metadata(picture, options["metadata"]["axes"])
+                # tifffile's own UUID holds the time and the machine's address.
+                options["metadata"]["UUID"] = uuid.UUID(bytes=_digest(pixels), version=5).urn
+            blocks.append(tif.write(pixels, returnoffset=True, **options))
+    refuse_if_short(partial, sum(blocks[-1] or ()))
+    if is_ome and any(picture.stains for picture in pictures):
+        xml = with_optics(tifffile.tiffcomment(partial), [each.stains for each in pictures])
+        tifffile.tiffcomment(partial, xml)
+
+
+def export(picture: Picture, partial: Path, target: Path) -> None:
+    export_all([picture], partial)

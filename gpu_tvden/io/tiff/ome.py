@@ -10,6 +10,8 @@ from xml.etree import ElementTree
 import tifffile
 
 from gpu_tvden.io.limits import FileError
+from gpu_tvden.io.optics import Stain
+from gpu_tvden.io.tiff.optics import stains_of
 
 _MOST_PLANES = 1 << 22
 
@@ -66,11 +68,19 @@ def set_of(path: Path) -> Path | None:
     return min(files) if files and len(files) > 1 else None
 
 
-def voxel_sizes(tif: Any, series: Any) -> dict[str, tuple[float, str]]:
-    images = parsed(tif.ome_metadata).findall("{*}Image")
+def _image_of(root: ElementTree.Element, tif: Any, series: Any) -> ElementTree.Element:
+    images = root.findall("{*}Image")
     named = [image for image in images if image.get("Name") == series.name]
-    index = min(tif.series.index(series), len(images) - 1)
-    pixels = (named[0] if len(named) == 1 else images[index]).find("{*}Pixels")
+    return named[0] if len(named) == 1 else images[min(tif.series.index(series), len(images) - 1)]
+
+
+def stains(tif: Any, series: Any) -> tuple[Stain, ...]:
+    root = parsed(tif.ome_metadata)
+    return stains_of(root, _image_of(root, tif, series))
+
+
+def voxel_sizes(tif: Any, series: Any) -> dict[str, tuple[float, str]]:
+    pixels = _image_of(parsed(tif.ome_metadata), tif, series).find("{*}Pixels")
     assert pixels is not None
     return {
         axis: (float(size), pixels.get(f"PhysicalSize{axis}Unit", "µm"))

@@ -200,6 +200,11 @@ class _Image:
                     else True
                 )
             picture.known = known.reshape(shape)
+        if stack.series is not None and stack.series.kind == "ome":
+            stains = ome.stains(tif, stack.series)
+            count = 1 if picture.stain_axis is None else pixels.shape[picture.stain_axis]
+            if len(stains) == count and any(map(any, stains)):
+                picture.name, picture.stains = stack.series.name, stains
         sizes = metadata.voxel_sizes(tif, page, stack.series)
         return picture, set_voxel(
             picture, {axes.index(a): size for a, size in sizes.items() if a in axes}

@@ -45,7 +45,8 @@ class ContinuationRule(Rule[BlurredTV]):
                 of_denoising = prediction.weight * abs(self.model.gain) / map_means(samples)
                 continuation = continuation.below(of_denoising[chosen], prediction.sigma[chosen])
             found, left[chosen], is_misfit = continuation
-            evidence.doubt(Doubt.PSF_MISFIT, is_misfit, chosen)
+            misfit = Doubt.PSF_MISFIT_AT_MIRRORS if self.model.reflects else Doubt.PSF_MISFIT
+            evidence.doubt(misfit, is_misfit, chosen)
             evidence.doubt(Doubt.AT_THE_TOP, (found.edge > 0) & ~is_misfit, chosen)
             evidence.doubt(Doubt.AT_THE_BOTTOM, found.edge < 0, chosen)
             weight[chosen] = found.weight

@@ -1,7 +1,7 @@
 """What `deconvolve` measures in each channel, and the weight that follows with no trial.
 
 The loss's gradient has noise of about ``|psf| sigma / level``, at the level where most of the light
-is. The prior's factor is the weight times that, so the weight is a pure number.
+is. The prior's factor is a share of that, which grows with the noise. The weight multiplies it.
 """
 
 from __future__ import annotations
@@ -11,17 +11,20 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_tvden.arrays.device import to_host
-from gpu_tvden.arrays.types import Floats, HostArray, Native
+from gpu_tvden.arrays.types import Flags, Floats, HostArray, Native
 from gpu_tvden.backends import bulk
 from gpu_tvden.models.deconvolution import CALIBRATION, DeconvolutionModel
 from gpu_tvden.noise.camera import VarianceLine, variance_line
 from gpu_tvden.solvers.problem import Parameters
 from gpu_tvden.tuning.assumed_noise import AssumedNoise, MeasuredNoise
+from gpu_tvden.tuning.doubts import PSF_TOO_WIDE
 from gpu_tvden.tuning.evidence import Evidence
+from gpu_tvden.tuning.psf_width import is_too_wide
 from gpu_tvden.tuning.rules.base import Choice, Rule
 
-# By the number of axes. From ``benchmarks/deconvolution.py``.
-_WEIGHTS = {1: 1.0, 2: 0.5, 3: 0.25}
+# That share, by the number of axes, is one of these times a power of the noise over the brightness.
+# From ``benchmarks/deconvolution.py``.
+_SHARES, _POWER = {1: 4.0, 2: 2.6, 3: 2.0}, 0.7
 # The share of the values that may be dead pixels, or the tail of the read noise.
 _OUTLIERS = 1e-3
 _ORDERED = 1 << 16
@@ -72,9 +75,18 @@ class DeconvolutionRule(Rule[DeconvolutionModel]):
                 fit = MeasuredNoise(alone, self.objective).fitted()
                 line = variance_line(fit, 0, gain)
             self._calibrate(extra[:, channel], alone, line, channel)
+            self._doubt_psf(evidence, alone, channel, extra[:, channel]["is_noisy"])
             variance += fit.sigma**2 / channels
-        weight = _WEIGHTS[min(len(self.model.spacing), 3)]
-        return Choice(np.full(images, weight), np.sqrt(variance), extra)
+        return Choice(np.ones(images), np.sqrt(variance), extra)
+
+    def _doubt_psf(
+        self, evidence: Evidence, alone: Evidence, channel: int, is_noisy: Flags
+    ) -> None:
+        """Without noise, rounding would pass for detail."""
+        psf, tiles, extent = self.model.psf_of(channel), alone.samples.values, alone.extent
+        tiles = (tiles - bulk.each_image(extent.low, tiles)) / bulk.each_image(extent.spread, tiles)
+        for axis, doubt in zip(reversed(range(psf.ndim)), reversed(PSF_TOO_WIDE), strict=False):
+            evidence.doubt(doubt, is_too_wide(tiles, psf, axis) & is_noisy)
 
     def _calibrate(
         self, record: HostArray, evidence: Evidence, line: VarianceLine, channel: int
@@ -102,4 +114,7 @@ class DeconvolutionRule(Rule[DeconvolutionModel]):
         sigma = np.sqrt(np.maximum(variance, (_LEAST_NOISE * brightness) ** 2))
         record["zero"], record["bound"], record["floor"] = zero, bound - zero, floor - zero
         record["brightness"], record["is_noisy"] = brightness, sigma > _LEAST_NOISE * brightness
-        record["strength"] = np.linalg.norm(model.psf_of(channel)) * sigma / (level - zero)
+        share = _SHARES[min(len(model.spacing), 3)] * (sigma / brightness) ** _POWER
+        # Differences along a coarse axis count for less, which must not weaken the whole prior.
+        share /= np.mean(np.square(min(model.spacing) / np.array(model.spacing)))
+        record["strength"] = share * np.linalg.norm(model.psf_of(channel)) * sigma / (level - zero)
