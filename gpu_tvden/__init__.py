@@ -9,6 +9,7 @@ import sys as _sys
 from gpu_tvden._released_paths import keep_pickles_working as _keep_pickles_working
 from gpu_tvden.api.choosing import WeightChoice, choose_weight, estimate_noise, fit_noise
 from gpu_tvden.api.deconvolution import deconvolve
+from gpu_tvden.api.explore import explore
 from gpu_tvden.api.noise import Noise
 from gpu_tvden.api.proximal import Proximal
 from gpu_tvden.api.result import History, Result
@@ -68,6 +69,7 @@ __all__ = [
     "denoise_diffusion",
     "disc_psf",
     "estimate_noise",
+    "explore",
     "fit_noise",
     "gaussian_psf",
     "measured_psf",

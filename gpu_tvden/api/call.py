@@ -17,6 +17,7 @@ from gpu_tvden.arrays.sampling import Samples
 from gpu_tvden.arrays.unwrapping import is_dask
 from gpu_tvden.backends import best_on_host, has_gpu, requested_name
 from gpu_tvden.backends.records import Trial
+from gpu_tvden.execution.callbacks import CallbackError, Watcher, start_for
 from gpu_tvden.execution.execute import execute
 from gpu_tvden.execution.reporting import Progress, finish, watching
 from gpu_tvden.execution.task import Task
@@ -42,6 +43,8 @@ class Options(NamedTuple):
     memory: float | None = None
     devices: int | Sequence[int] | None = None
     time_axis: int | None = None
+    start: Any = None
+    callback: Any = None
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> Options:
@@ -163,6 +166,14 @@ def make_task(
         memory=checks.optional_positive("memory", options.memory),
         devices=_devices(options, backend, source),
     )
+    if options.start is not None:
+        if not method.takes_start:
+            raise ValueError(f"{solver} iterates on the dual variable, so it takes no start")
+        task.start = start_for(options.start, source)
+    if options.callback is not None:
+        if not callable(options.callback):
+            raise TypeError(f"callback must be a function, not {options.callback!r}")
+        task.watcher = Watcher(options.callback, source)
     model.check_weight(weight, source)
     return task
 
@@ -187,8 +198,11 @@ def restore(image: Any, model: ModelSettings, options: Options) -> Any:
 
 def run_task(task: Task, source: Source, settings: ModelSettings, options: Options) -> Result:
     out = Destination(source, options.out)
-    with watching(options.progress) as progress:
-        outcome = execute(task, source, out, progress, history=True)
+    try:
+        with watching(options.progress) as progress:
+            outcome = execute(task, source, out, progress, history=True)
+    except CallbackError as carrier:
+        raise carrier.error from carrier.error.__cause__
     finish(task.setup, source.layout, out, outcome)
     if not task.chooser.request.name:
         outcome.noise_sigma = None

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
+from gpu_tvden.api.views import as_bytes, value_range
 from gpu_tvden.arrays.types import Floats, HostArray
 from gpu_tvden.noise.description import axis_spectra, level_curves
 from gpu_tvden.noise.model import NoiseModel
@@ -13,12 +15,15 @@ from gpu_tvden.noise.model import NoiseModel
 _MOST_CURVES, _MOST_CHANNELS = 20, 8
 
 
-def _two_panels() -> Any:
+def pyplot() -> Any:
     try:
-        from matplotlib import pyplot
+        return import_module("matplotlib.pyplot")
     except ImportError as error:
         raise ImportError("plot needs Matplotlib: pip install matplotlib") from error
-    return pyplot.subplots(1, 2, figsize=(9, 4), layout="constrained")
+
+
+def _two_panels() -> Any:
+    return pyplot().subplots(1, 2, figsize=(9, 4), layout="constrained")
 
 
 def draw_noise(noise: NoiseModel) -> Any:
@@ -48,11 +53,7 @@ def draw(
     if channels.ndim == 2:
         left.plot(channels.T)
     else:
-        if len(channels) in (3, 4):
-            colours = np.moveaxis(channels[:3], 0, -1)
-            left.imshow((colours - colours.min()) / (np.ptp(colours) or 1))
-        else:
-            left.imshow(channels[0], cmap="gray")
+        left.imshow(as_bytes(channels, *value_range(channels)), cmap="gray", vmin=0, vmax=255)
         left.set_axis_off()
     for steps, residual in zip(iterations[:_MOST_CURVES], residuals, strict=False):
         right.semilogy(steps[residual > 0], residual[residual > 0], ".-")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +32,9 @@ class History:
         that is within `tol`, it is raised to the square of the estimated error over the change.
     linear_factor : array or None
         The share of its residual that the last `AMG` cycle left, if one ran.
+    seconds : array
+        The time since the solve began, with its set-up but without the choice of the weight or any
+        callback. Images that are solved together share it. None from an earlier release.
 
     Examples
     --------
@@ -43,6 +47,7 @@ class History:
     energy: Floats
     residual: Floats
     linear_factor: Floats | None
+    seconds: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,10 +146,18 @@ class Result:
                 parts.append(f"error <= {np.nanmax(self.error_bound):.2g}")
         return f"Result({', '.join(parts)})"
 
-    def plot(self) -> Any:
-        """Draw the image beside its convergence. This needs Matplotlib.
+    def plot(self, noisy: Any = None, *, at: Sequence[int] | None = None) -> Any:
+        """Draw the image beside its convergence, or beside its input. This needs Matplotlib.
 
-        A batch shows its first image, and a volume its middle slice.
+        Parameters
+        ----------
+        noisy : array, optional
+            The input. The figure then has it, the result and the removed part, each with a zoom, a
+            profile along a row, and a sentence on whether the removed part looks like noise. For
+            deblurring that part is the input less the result blurred again.
+        at : sequence of int, optional
+            The pixel to zoom in on, with an index for each axis but the channels'. It also picks
+            the slice and the image of a batch. The default is the middle of the first image.
 
         Returns
         -------
@@ -152,25 +165,25 @@ class Result:
 
         Examples
         --------
-        >>> figure = tv.solve(noisy, tv.TV(0.1)).plot()
+        >>> figure = tv.solve(noisy, tv.TV(0.1)).plot(noisy=noisy)
         """
-        from gpu_tvden.api.plotting import draw
+        from gpu_tvden.api import comparison, plotting
+        from gpu_tvden.api.views import Place
 
         layout = self._layout
         if layout.images * layout.values == 0:
             raise ValueError("the result is empty, so there is nothing to plot")
-        outer = len(layout.space) - 2
-        box = tuple(
-            slice(n // 2, n // 2 + 1) if axis < outer else slice(0, n)
-            for axis, n in enumerate(layout.space)
-        )
+        place = Place.of(layout, at)
         source = Source(self.image, layout.channel_axis, layout.batch_axes, allows_missing=True)
-        shown = source.read(range(1), box).reshape(layout.channels, *layout.space[-2:])
+        if noisy is not None:
+            planes = comparison.planes_of(noisy, source, place, self.model)
+            return comparison.draw(planes, place.pixel[-2:], repr(self))
         steps, residuals = (
             np.reshape(values, (layout.images, -1))
             for values in (self.history.iteration, self.history.residual)
         )
-        return draw(shown, steps, residuals, repr(self), self.error_bound is not None)
+        is_proven = self.error_bound is not None
+        return plotting.draw(place.plane_of(source), steps, residuals, repr(self), is_proven)
 
 
 def _once_if_even(values: HostArray, layout: Layout) -> Any:
@@ -196,6 +209,7 @@ def result_of(image: Any, outcome: Outcome, layout: Layout, settings: ModelSetti
         energy=table[..., Column.ENERGY],
         residual=table[..., Column.RESIDUAL],
         linear_factor=factor if np.isfinite(factor).any() else None,
+        seconds=table[..., Column.SECONDS],
     )
     return Result(
         image=image,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from gpu_tvden.api.call import Options, full_result, restore
 from gpu_tvden.api.noise import Noise
 from gpu_tvden.api.result import Result
 from gpu_tvden.arrays.layout import Axes
+from gpu_tvden.execution.callbacks import Iterate
 from gpu_tvden.execution.reporting import Progress
 from gpu_tvden.models.base import ModelSettings, Weight
 from gpu_tvden.models.blend import Blend
@@ -391,6 +392,8 @@ def solve(
     model: ModelSettings,
     solver: Solver | None = None,
     *,
+    start: Any = None,
+    callback: Callable[[Iterate], object] | None = None,
     channel_axis: int | None = None,
     batch_axis: Axes = None,
     time_axis: int | None = None,
@@ -416,6 +419,13 @@ def solve(
     model : TV, Curvature or Diffusion
     solver : SplitBregman, DualProjection, FixedPoint, StabilizedFixedPoint or FAS, optional
         The default is the fastest for the model.
+    start : array, optional
+        The first iterate, of the image's shape. The answer does not depend on it. Split Bregman's
+        dual variables start afresh, so it saves TV few steps; in a loop, use `Proximal`.
+    callback : callable, optional
+        It is called at each check for convergence with a record of ``image``, ``iteration``,
+        ``energy``, ``residual``, ``seconds`` and ``place`` in the batch, whose images are then
+        solved in turn. The image is a copy. An exception ends the solve and is passed on.
     channel_axis : int, optional
         A colour or spectral axis. Channels share their edges.
     batch_axis : int or tuple of int, optional

@@ -12,6 +12,7 @@ sweep. That repeats the unsplit iteration with sweeps alone, and converges in an
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -95,6 +96,7 @@ class CertifiedTiles:
         assert self.parameters.weight is not None
         self._weight = self.parameters.weight
         self._records: list[list[float]] = []
+        self._began = time.perf_counter()
 
     def solve(self) -> Outcome:
         try:
@@ -247,7 +249,8 @@ class CertifiedTiles:
         outcome.residual[0] = bound.relative()
         outcome.error_bound = (bound.distance + bound.rounding) / scale
         energy = GapSums(*totals[0]).energy / scale[0] ** 2
-        self._records.append([done + steps, energy, outcome.residual[0], np.nan])
+        seconds = time.perf_counter() - self._began
+        self._records.append([done + steps, energy, outcome.residual[0], np.nan, seconds])
         outcome.history = np.array([self._records])
         if not bound.distance <= target:
             stuck = bound.is_stuck(target, self._dtype.itemsize)

@@ -150,6 +150,11 @@ def execute(
 
 
 def _refuse_unless_tileable(task: Task, layout: Layout, needed: float, cause: str) -> None:
+    if task.start or task.watcher:
+        raise MemoryError(
+            f"one image of shape {layout.space} needs about {needed:,.0f} bytes, but {cause}. "
+            "Raise memory=, or leave out start and callback, which need it whole"
+        )
     if not task.setup.method.can_tile:
         raise MemoryError(
             f"one image of shape {layout.space} needs about {needed:,.0f} bytes, but {cause}. "

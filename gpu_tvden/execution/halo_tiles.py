@@ -8,6 +8,7 @@ allows.
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
@@ -77,7 +78,8 @@ def _sum_of_known(values: Native) -> tuple[float, int]:
 class _Sweep:
     """What the tiles of one sweep add up to."""
 
-    def __init__(self, weight: Floats) -> None:
+    def __init__(self, weight: Floats, began: float) -> None:
+        self._began = began
         self._total = Outcome.blank(None, weight)
         self.seams, self._change, self._residual = _Mean(), _Mean(), _Mean()
         self.tallies: list[Tally] = []
@@ -100,7 +102,8 @@ class _Sweep:
     def outcome(self, setup: Setup, allowed: float) -> Outcome:
         total, residual = self._total, self._residual.root
         total.residual[0] = residual
-        total.history = np.array([[[total.iterations[0], self._energy, residual, np.nan]]])
+        seconds = time.perf_counter() - self._began
+        total.history = np.array([[[total.iterations[0], self._energy, residual, np.nan, seconds]]])
         # A tile that is nearly all holes may be slow, and counts for little.
         if total.status[0] == Status.OUT_OF_STEPS and residual <= setup.tol:
             total.status[0] = Status.CONVERGED
@@ -134,7 +137,7 @@ class HaloTiles:
         self._images, self._budget, stages = range(image, image + 1), budget, Stages(report)
         shape = source.planes, *source.layout.space
         self.parameters = task.parameters(backend, shape, self._read, self._images, stages.choosing)
-        self._report = stages.solving
+        self._report, self._began = stages.solving, time.perf_counter()
         self._allowed, tol = task.setup.model.seam_tolerances(task.setup.tol)
         setup = replace(task.setup, tol=max(tol, task.setup.tol))
         self._task = replace(task, given=self.parameters, setup=setup)
@@ -161,7 +164,7 @@ class HaloTiles:
     def _sweep(self, halo: int) -> Outcome:
         backend, tiling = self._backend, self._tiling(halo)
         assert tiling and self.parameters.weight is not None
-        sweep = _Sweep(self.parameters.weight)
+        sweep = _Sweep(self.parameters.weight, self._began)
         waiting: dict[tuple[int, ...], HostArray] = {}
         for count, tile in enumerate(tiling.tiles(), start=1):
             window = self._read(tile.window)

@@ -11,7 +11,7 @@ import numpy as np
 from gpu_tvden.arrays.access import Source
 from gpu_tvden.arrays.layout import Axes, Layout
 from gpu_tvden.arrays.sampling import Samples, sample_boxes
-from gpu_tvden.arrays.types import Array, Box, Native, inside
+from gpu_tvden.arrays.types import Array, Box, HostArray, Native, inside
 from gpu_tvden.backends import (
     MOST_COMPILED_AXES,
     best_on_host,
@@ -21,6 +21,7 @@ from gpu_tvden.backends import (
 )
 from gpu_tvden.backends.protocol import Backend
 from gpu_tvden.backends.records import Trial
+from gpu_tvden.execution.callbacks import Watcher, read_start
 from gpu_tvden.models.data_term import PLAIN
 from gpu_tvden.solvers.problem import Parameters, Report, WarmStarts, share_of
 from gpu_tvden.solvers.routing import Setup, solve_problem
@@ -63,6 +64,8 @@ class Task:
     memory: float | None
     devices: tuple[int, ...] | None
     warm_starts: WarmStarts | None = None
+    start: Source | None = None
+    watcher: Watcher | None = None
 
     @property
     def axes(self) -> int:
@@ -90,6 +93,7 @@ class Task:
     def bytes_for(self, space: tuple[int, ...], layout: Layout, backend: Backend) -> float:
         """What solving one image or tile of this shape holds, with its input."""
         arrays = 1 + self.setup.method.working_arrays(len(space), backend.overhead(space))
+        arrays += (3 + len(space)) * bool(self.start or self.watcher)
         growth = self.setup.method.growth(self.setup.model, space)
         size = math.prod(space) * layout.channels * layout.dtype.itemsize
         return size * arrays * growth + self.setup.method.table_bytes * sum(space)
@@ -129,6 +133,15 @@ class Task:
         samples = Samples.of([read(box) for box in boxes], boxes, space)
         return self.chooser.choose(backend, samples, given, report)
 
+    def _groups(self, parameters: Parameters, images: int) -> list[HostArray]:
+        """The images that are solved together. A kernel takes one spacing, a callback one image."""
+        if self.watcher:
+            return list(np.arange(images)[:, None])
+        if (spacings := parameters.spacing) is None:
+            return [np.arange(images)]
+        kinds = np.unique(spacings, axis=0)
+        return [np.flatnonzero((spacings == spacing).all(axis=1)) for spacing in kinds]
+
     def solve(self, backend: Backend, f: Array, images: range, report: Report) -> Outcome:
         """Solve these images of the batch, whose pixels are `f`."""
         stages = Stages(report)
@@ -137,21 +150,26 @@ class Task:
         )
         warm_starts = self.warm_starts and self.warm_starts.of_chunk(images)
 
-        def solved(pixels: Array, own: Parameters, starts: WarmStarts | None) -> Outcome:
+        def solved(some: HostArray, is_all: bool = False) -> Outcome:
+            pixels, own, starts = f, parameters, warm_starts
+            if not is_all:
+                pixels, own = f[backend.upload(some)], parameters.take(some)
+                starts = warm_starts and warm_starts.subset(some)
             problem = self.setup.problem(backend, pixels, own)
             problem.report, problem.warm_starts = stages.solving, starts
+            if self.start:
+                problem.start = read_start(self.start, images, some, problem)
+            if self.watcher:
+                problem.watch = self.watcher.of_image(images[some[0]], problem)
             return solve_problem(problem, self.setup.method)
 
-        spacings = parameters.spacing
-        if spacings is None or (spacings == spacings[0]).all():
-            return solved(f, parameters, warm_starts).note(parameters)
-        # A kernel takes one spacing, so the images that share one are solved together.
+        groups = self._groups(parameters, len(images))
+        if len(groups) == 1:
+            return solved(groups[0], is_all=True).note(parameters)
         shape = len(images), f.shape[1] - self.setup.model.term.has_map, *f.shape[2:]
         outcome = Outcome.blank(backend.empty(shape, f.dtype), np.zeros(len(images)))
-        for spacing in np.unique(spacings, axis=0):
-            some = np.flatnonzero((spacings == spacing).all(axis=1))
-            starts = warm_starts and warm_starts.subset(some)
-            part = solved(f[backend.upload(some)], parameters.take(some), starts)
+        for some in groups:
+            part = solved(some)
             outcome.image[backend.upload(some)] = part.image
             outcome.take(some, part)
         return outcome.note(parameters)

@@ -114,13 +114,18 @@ class Admm:
         else:
             weights = backend.empty((len(f), 1, *problem.grid.shape), f.dtype)
             backend.fill(problem.grid, 1.0, weights)
-        x = domain.extended(backend, f)
-        misfit = domain.transform_back(backend, domain.transform(backend, x) * self._blur) - x
+        data = domain.extended(backend, f)
+        x = data.copy()
+        if problem.start is not None:
+            gain, zero = self._model.gain, 0 * self.scale
+            start = problem.rescaled(problem.start, self._offset / gain, self.scale * gain, zero)
+            x = domain.extended(backend, start)
+        misfit = domain.transform_back(backend, domain.transform(backend, x) * self._blur) - data
         d = self._first_differences(x)
         v_multiplier = backend.zeros(x.shape, f.dtype)
         return Splits(
             table=None,
-            f=x.copy(),
+            f=data,
             known=domain.embedded(backend, masked.known if masked else 1.0, f),
             weight_map=domain.variation_map(backend, weights)[:, 0],
             x=x,
@@ -380,3 +385,6 @@ class DistanceLeft:
         status = np.select(endings, [Status.DIVERGED, Status.CONVERGED], Status.OUT_OF_STEPS)
         iterations = np.full(len(live), self._done)
         return Check(iterations, iteration.energy(sums), residual, np.nan * left, status)
+
+    def image(self) -> Array:
+        return self._iteration.image()

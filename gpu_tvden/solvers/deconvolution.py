@@ -22,7 +22,8 @@ from gpu_tvden.solvers.problem import Parameters, Problem, share_of
 from gpu_tvden.solvers.routing import Setup, solve_problem
 from gpu_tvden.solvers.stopping.driver import Check, Outcome, Status, iterate
 
-# The penalties, in units of the brightness. Rho falls with the number of axes. By ``benchmarks/deconvolution.py``.
+# The penalties, in units of the brightness. Rho falls with the number of axes.
+# They were fitted on the examples of ``benchmarks/deconvolution.py``.
 _MU, _RHO, _NU = 0.2, 80.0, 0.005
 # So many times, after so many steps each, the iterate sets the prior's map.
 _PILOTS, _PILOT_STEPS = 2, 20
@@ -103,6 +104,9 @@ class _PilotsFirst:
         ones = np.ones(len(live))
         return Check(self._done * ones, energy, ones, np.nan * ones, Status.OUT_OF_STEPS * ones)
 
+    def image(self) -> Native:
+        return self._iteration.image()
+
 
 class _OfCounts(AdmmDeblurring):
     def run(self, problem: Problem) -> Outcome:
@@ -114,7 +118,7 @@ class _OfCounts(AdmmDeblurring):
         return outcome
 
 
-def _saturated(counts: Native, is_noisy: Flags) -> Native:
+def saturated(counts: Native, is_noisy: Flags) -> Native:
     """Where the values pile up at their greatest. Without noise, that is a plateau of the scene."""
     rows = counts.reshape(len(counts), -1)
     at_top = rows == bulk.beside(rows, bulk.maxima(rows))
@@ -145,7 +149,7 @@ class Deconvolving(AdmmDeblurring):
         f: Native = problem.f[:, channel : channel + 1]
         known: Native = problem.masked.known[:, channel : channel + 1]
         counts: Native = np.maximum(f - bulk.each_image(own["zero"], f), 0) * known
-        counts = np.where((known > 0) & ~_saturated(counts, own["is_noisy"]), counts, np.nan)
+        counts = np.where((known > 0) & ~saturated(counts, own["is_noisy"]), counts, np.nan)
         setup = Setup(model=problem.model.counts(channel), method=self, tol=problem.tol)
         weight = problem.weight * own["strength"]
         parameters = Parameters(weight=weight, edge_scale=0 * weight, extra=own)

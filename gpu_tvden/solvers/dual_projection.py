@@ -71,6 +71,8 @@ class DualMethod(CertifiedMethod):
     settings: DualProjection
     model: Any
 
+    takes_start = False
+
     def start(self, scaled: Scaled) -> DualAscent:
         return DualAscent(self.settings, scaled, self.model.isotropic)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -102,7 +102,7 @@ class _Iteration(ResidualIteration):
     def _start_from_a_coarser_grid(self, settings: FixedPoint, problem: Problem) -> None:
         transfer = Transfer(problem.backend, problem.grid)
         f = transfer.restricted(problem.f)
-        coarse = replace(problem, grid=transfer.coarse, f=f, tol=_COARSE_TOL, report=None)
+        coarse = problem.auxiliary(grid=transfer.coarse, f=f, tol=_COARSE_TOL)
         solution = iterate_to_residual(coarse, _Iteration(settings, coarse)).image
         transfer.prolong(problem.grid, solution, self.u)
         self._linearise(problem.grid)

@@ -19,6 +19,7 @@ class Method(ABC):
     #: What its tables take for each place along each axis. For a signal that rivals the pixels.
     table_bytes: ClassVar[int] = 0
     can_tile: ClassVar[bool] = False
+    takes_start: ClassVar[bool] = True
     #: Whether its work is all in the one step that is compiled for four spatial axes.
     has_four_axes: ClassVar[bool] = False
 

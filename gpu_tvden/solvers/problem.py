@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
@@ -118,10 +119,14 @@ class Problem(Batch):
     tol: float
     max_iter: int | None = None
     checkpoint: Checkpoint | None = None
-    #: For an iteration on an `Equation`: where it starts, if not from `f`.
+    #: Where an iteration starts, if not from `f`.
     start: Array | None = None
     warm_starts: WarmStarts | None = None
     report: Report = None
+    #: It is given the columns of the history, and the iterate, at each check.
+    watch: Callable[[list[float], Array], None] | None = None
+    #: By `time.perf_counter`.
+    began: float = field(default_factory=time.perf_counter)
     #: As in `Parameters`.
     extra: HostArray | None = None
 
@@ -137,6 +142,7 @@ class Problem(Batch):
             self,
             grid=self.grid._replace(images=len(indices)),
             f=pick(self.f),
+            start=None if self.start is None else pick(self.start),
             weight=self.weight[indices],
             edge_scale=self.edge_scale[indices],
             extra=None if self.extra is None else self.extra[indices],
@@ -144,6 +150,22 @@ class Problem(Batch):
             low=self.low[indices],
             high=self.high[indices],
             warm_starts=self.warm_starts and self.warm_starts.subset(indices),
+        )
+
+    def auxiliary(self, **changes: Any) -> Problem:
+        """Return a problem that is solved on the way to this one, and that nobody follows."""
+        return replace(self, start=None, report=None, watch=None, **changes)
+
+    def transformed(
+        self, forth: Callable[[Array], Array], back: Callable[[Array], Array], **changes: Any
+    ) -> Problem:
+        """Return the same problem in other units or another order, with the maps of an iterate."""
+        watch = self.watch
+        return replace(
+            self,
+            start=None if self.start is None else forth(self.start),
+            watch=watch and (lambda row, image: watch(row, back(image))),
+            **changes,
         )
 
     def keep_in_range(self, u: Array) -> None:

@@ -38,9 +38,11 @@ class FromRoughTv(ResidualMethod):
         return self.method.working_arrays(axes, overhead) + 1
 
     def start(self, problem: Problem) -> ResidualIteration:
+        if problem.start is not None:
+            return self.method.start(problem)
         model = ROF(spacing=problem.model.spacing, isotropic=self.isotropic)
         weight = np.maximum(self.weight_for(problem), _LEAST_WEIGHT * min(model.spacing))
-        quiet = replace(problem, tol=self.tol, max_iter=self.most_steps, report=None)
+        quiet = problem.auxiliary(tol=self.tol, max_iter=self.most_steps)
         scaled = Scaled.of(replace(quiet, model=model, weight=weight))
         iteration = FusedBregman(scaled, self.isotropic).from_the_image()
         iterate_to_bound(scaled, iteration)

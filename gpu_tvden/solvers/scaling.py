@@ -6,6 +6,7 @@ Every scale is a power of two, so applying it rounds nothing.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,6 +76,17 @@ class Scaled(NamedTuple):
         masked = self.problem.masked
         return self.weight / np.where(masked.map_rms, masked.map_rms, 1) if masked else self.weight
 
+    def first_iterate(self) -> Array:
+        """Return the scaled `Problem.start`."""
+        assert self.problem.start is not None
+        return self.problem.rescaled(self.problem.start, 0 * self.scale, self.scale, 0 * self.scale)
+
+    def image_of(self, change: Array) -> Array:
+        """Return ``f + e`` in the image's units, from the scaled ``e``."""
+        return self.problem.f + self.problem.rescaled(
+            change, 0 * self.scale, 1 / self.scale, 0 * self.scale
+        )
+
     def terms(self) -> Terms | None:
         problem = self.problem
         if problem.masked is None:
@@ -93,19 +105,18 @@ class Normalised:
         scale = scale_to_one(problem.high - problem.low, problem.f.dtype)
         mean = problem.means(scale)
         # The normalised image is (u - offset) * factor.
-        self._offset, self._factor = mean / gain, scale * gain
+        offset, factor = mean / gain, scale * gain
+        #: From an iterate to the original units.
+        self.restored = partial(problem.rescaled, centre=0 * scale, scale=1 / factor, offset=offset)
         self.energy_unit = scale**-2.0
-        self.problem = replace(
-            problem,
+        self.problem = problem.transformed(
+            lambda u: problem.rescaled(u, offset, factor, 0 * scale),
+            self.restored,
             f=problem.rescaled(problem.f, mean, scale, 0 * scale),
             low=(problem.low - mean) * scale,
             high=(problem.high - mean) * scale,
-            weight=problem.weight * np.abs(self._factor) ** model.weight_power / gain**2,
-            edge_scale=problem.edge_scale * np.abs(self._factor) ** model.edge_scale_power,
+            weight=problem.weight * np.abs(factor) ** model.weight_power / gain**2,
+            edge_scale=problem.edge_scale * np.abs(factor) ** model.edge_scale_power,
             psf=None if problem.psf is None else problem.psf / gain,
             psf_gain=gain,
         )
-
-    def restored(self, u: Array) -> Array:
-        """In the original units."""
-        return self.problem.rescaled(u, 0 * self._offset, 1 / self._factor, self._offset)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import time
+
 import numpy as np
 
 from gpu_tvden.arrays.per_image import per_image, per_image_table
@@ -29,8 +31,11 @@ class TautString(Method):
         is_met, residual = bound.distance <= bound.target(problem.tol), bound.relative()
         distance = (bound.distance + bound.rounding) / per_image(scaled.scale)
         energy = sums.energy * problem.values * per_image(scaled.energy_unit)
-        columns = [is_met, distance, np.ones_like(energy), energy, residual, np.nan * energy]
+        one, seconds = np.ones_like(energy), time.perf_counter() - problem.began
+        columns = [is_met, distance, one, energy, residual, np.nan * one, seconds * one]
         table = per_image_table(columns, grid.images)
+        if problem.watch:
+            problem.watch(table[2:, 0].tolist(), image.copy())
         if problem.report:
             problem.report(1.0)
         return Outcome(

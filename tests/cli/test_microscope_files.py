@@ -16,7 +16,10 @@ from pylibCZIrw import czi
 from scipy import ndimage
 
 import gpu_tvden as tv
+from gpu_tvden import io
 from gpu_tvden.cli import main
+from gpu_tvden.io.document import Place
+from gpu_tvden.io.limits import Limits
 from gpu_tvden.operators.psf_fitting import resampled
 
 #: (scene, channel, z, y, x)
@@ -38,13 +41,15 @@ def write_czi(name):
 def write_lif(name):
     """Version 2: a block of XML, and then a block of pixels for each image."""
     channels = "".join(
-        f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" NameOfMeasuredQuantity="" '
-        f'Min="0" Max="65535" Unit="" LUTName="Gray" IsLUTInverted="0" BytesInc="{at}" BitInc="0"/>'
+        f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" Min="0" Max="65535" '
+        f'NameOfMeasuredQuantity="" Unit="" LUTName="Gray" IsLUTInverted="0" BytesInc="{at}" '
+        'BitInc="0"/>'
         for at in (0, SCENES.strides[1])
     )
     axes = "".join(
-        f'<DimensionDescription DimID="{i}" NumberOfElements="{SCENES.shape[-i]}" Origin="0" Unit="m" '
-        f'Length="{(SCENES.shape[-i] - 1) * VOXEL[-i] * 1e-6}" BitInc="0" BytesInc="{SCENES.strides[-i]}"/>'
+        f'<DimensionDescription DimID="{i}" NumberOfElements="{SCENES.shape[-i]}" Origin="0" '
+        f'Unit="m" Length="{(SCENES.shape[-i] - 1) * VOXEL[-i] * 1e-6}" BitInc="0" '
+        f'BytesInc="{SCENES.strides[-i]}"/>'
         for i in (1, 2, 3)
     )
     hardware = (
@@ -117,9 +122,12 @@ def series_of(name):
         return [(each.axes, each.asarray()) for each in tif.series]
 
 
-@pytest.mark.parametrize("memory", ["1G", "60k"])
-def test_each_scene_becomes_an_image_of_a_valid_ome_tiff(vendor_file, memory):
-    assert main(["denoise", vendor_file, "-o", "out/", "-w", "20", "--memory", memory]) == 0
+@pytest.mark.parametrize("resident", [1e9, 1e3])
+def test_each_scene_becomes_an_image_of_a_valid_ome_tiff(vendor_file, resident, monkeypatch):
+    monkeypatch.setattr("gpu_tvden.cli.restore._RESIDENT_BYTES", resident)
+    pixels = io.read(Place(Path(vendor_file)), Limits(2000, resident, Path())).pictures[0].pixels
+    assert isinstance(pixels, np.memmap) == (resident < SCENES.nbytes)
+    assert main(["denoise", vendor_file, "-o", "out/", "-w", "20"]) == 0
     for (axes, pixels), scene in zip(series_of("out/in.ome.tif"), SCENES, strict=True):
         wanted = expected(scene, batch_axis=0, spacing=(3, 1, 1))
         assert axes == "CZYX" and np.abs(pixels - np.float32(wanted)).max() <= 1
@@ -167,6 +175,7 @@ def save(name, array, axes, step=0.3):
 @pytest.mark.parametrize("weight", ["1", "shared"])
 def test_deblur_takes_a_psf_for_each_stain_and_fits_it_to_the_voxels(weight, capsys):
     stains = np.float32([*map(ndimage.convolve, np.float32(SCENES[0]), GAUSSIANS)])
+    stains = np.float32(np.random.default_rng(0).poisson(stains))
     save("in.tif", stains.swapaxes(0, 1), "ZCYX")
     save("psf.tif", np.float32(np.stack(GAUSSIANS, 1)), "ZCYX", step=0.2)
     assert main(["deblur", "in.tif", "-o", "out.tif", "--psf", "psf.tif", "-w", weight]) == 0
@@ -201,9 +210,7 @@ def test_a_truncated_file_is_refused(write, share, capsys):
 
 def test_a_header_that_claims_too_much_is_refused(capsys):
     path = Path(write_lif("in.lif"))
-    old, new = (
-        text.encode("utf-16-le") for text in ('"20" Origin="0" Unit', '"2000000"       Unit')
-    )
+    old, new = (text.encode("utf-16-le") for text in ('"20" Origin="0"', '"200000000"    '))
     path.write_bytes(path.read_bytes().replace(old, new))
     assert main(["denoise", "in.lif", "-o", "out.tif"]) == 1
     assert not Path("out.tif").exists() and "in.lif: it" in capsys.readouterr().err

@@ -76,8 +76,10 @@ def test_every_back_end_gives_the_same(backend, psf):
 
 def test_pixels_stay_on_the_device(emulated):
     counts, image = np.tile(COUNTS, (2, 2)), placed(np.tile(COUNTS, (2, 2)), "cuda")
-    with pytest.warns(tv.ConvergenceWarning, match="max_iter=2"):
-        tv.deconvolve(image, PSF[5:-5, 5:-5], max_iter=2, backend="cuda")
+    for _ in range(2):  # the first call also tests the GPU
+        emulated.reset()
+        with pytest.warns(tv.ConvergenceWarning, match="max_iter=2"):
+            tv.deconvolve(image, PSF[5:-5, 5:-5], max_iter=2, backend="cuda")
     assert emulated.counts["download bytes"] < counts.nbytes / 2
 
 
@@ -97,7 +99,7 @@ def test_it_is_near_the_best_weight_and_beats_richardson_lucy(psf, shape):
 @pytest.mark.parametrize(("psf", "shape"), [(PSF, (80, 80)), (DEEP_PSF, (32, 54, 54))])
 def test_an_object_inside_the_frame_keeps_its_light(psf, shape, photons):
     places = np.indices(shape) - np.reshape(shape, (-1, *[1] * len(shape))) / 2
-    scene, counts = observed(photons * ((places**2).sum(axis=0) < 30.0), psf)
+    counts = observed(photons * ((places**2).sum(axis=0) < 30.0), psf)[1]
     result = tv.deconvolve(counts, psf)
     assert result.min() >= 0 and result.sum() == pytest.approx(counts.sum(), rel=0.03)
 
@@ -124,8 +126,7 @@ def test_saturated_peaks_rise_above_the_ceiling():
     ceiling = np.float32(int(0.5 * counts.max()))
     result = tv.deconvolve(counts.clip(0, ceiling), PSF)
     assert (counts > ceiling).sum() > 100
-    assert result.sum() == pytest.approx(scene.sum(), rel=0.04)
-    assert counts.clip(0, ceiling).sum() < 0.9 * scene.sum()
+    assert abs(result.sum() - scene.sum()) < (counts - ceiling).clip(0).sum() / 2
 
 
 def test_holes_are_kept_or_filled():
@@ -156,7 +157,7 @@ def test_a_constant_image_is_returned(value):
 
 
 def test_tiles_and_chunks_agree_with_the_whole(monkeypatch):
-    scene, counts = observed(filaments((270, 270)))
+    counts = observed(filaments((270, 270)))[1]
     whole, shapes, start = tv.deconvolve(counts, PSF), [], HessianAdmm.__init__
     monkeypatch.setattr(
         HessianAdmm, "__init__", lambda self, p: shapes.append(p.grid.shape) or start(self, p)

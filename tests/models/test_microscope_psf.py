@@ -1,9 +1,9 @@
-"""`microscope_psf`, against closed forms and Gohlke's psf package."""
+"""`microscope_psf`, against closed forms and the psfmodels package."""
 
 import numpy as np
-import psf as peer
+import psfmodels
 import pytest
-from scipy import special
+from scipy import signal, special
 
 import gpu_tvden as tv
 from gpu_tvden.operators.measured_psf import flaw_of
@@ -28,13 +28,19 @@ def test_along_the_axis_it_is_a_squared_sinc():
 
 @pytest.mark.parametrize("pinhole", [None, 0.5, 1.5])
 def test_a_high_aperture_agrees_with_an_independent_package(pinhole):
-    kind = peer.ISOTROPIC | (peer.CONFOCAL if pinhole else peer.EMISSION)
-    radius = pinhole and pinhole * 0.61 * 0.52 / 1.35
-    optics = {"ex_wavelen": 488, "em_wavelen": 520, "num_aperture": 1.35, "refr_index": 1.515}
-    theirs = peer.PSF(kind, (101, 101), (2.0, 1.0), pinhole_radius=radius, **optics).data
-    laser = {"pinhole": pinhole, "excitation": 0.488} if pinhole else {}
-    ours = tv.microscope_psf(**OIL, spacing=(0.02, 0.01, 0.01), shape=(201, 1, 201), **laser)
-    np.testing.assert_allclose(ours[100:, 0, 100:] / ours.max(), theirs, atol=0.02)
+    def theirs(wavelength):
+        optics = {"NA": 1.35, "ni": 1.515, "ni0": 1.515, "ns": 1.515}
+        return psfmodels.vectorial_psf(
+            0.05 * np.arange(-20, 21), nx=101, dxy=0.02, wvl=wavelength, params=optics
+        )
+
+    wanted, laser = theirs(0.52), {}
+    if pinhole:
+        disc = tv.disc_psf(pinhole * 0.61 * 0.52 / 1.35 / 0.02)
+        wanted = theirs(0.488) * signal.fftconvolve(wanted, disc[None], "same")
+        laser = {"pinhole": pinhole, "excitation": 0.488}
+    ours = tv.microscope_psf(**OIL, spacing=(0.05, 0.02, 0.02), shape=wanted.shape, **laser)
+    np.testing.assert_allclose(ours / ours.max(), wanted / wanted.max(), atol=0.01)
 
 
 def test_coarse_voxels_hold_the_light_of_the_fine_ones_within_them():

@@ -104,7 +104,9 @@ def test_a_cycles_launches_do_not_grow_with_the_batch(launches_of, coarsening):
         equation = on_host.model.equation(on_host, None)
         equation.linearise(on_host.grid, on_host.f, on_host.f)
         coefficients = problem.backend.upload(equation.system.coefficients)
-        cycle = VCycle(problem, equation.system._replace(coefficients=coefficients), coarsening)
+        cycle = VCycle(
+            problem, equation.system._replace(coefficients=coefficients), tv.AMG(coarsening)
+        )
         everyone = np.ones(images, bool)
         if coarsening != "fixed":
             cycle._rebuild(everyone)

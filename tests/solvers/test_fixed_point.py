@@ -118,7 +118,7 @@ def test_v_cycles_reach_the_direct_solution(backend, name):
     problem = problem_of(f, tv.TV(1.0), backend)
     opened, grid = problem.backend, problem.grid
     system = System(opened.upload(coefficients[None]), 1.0)
-    cycle, (u, r, e) = VCycle(problem, system, name), (problem.like_f() for _ in range(3))
+    cycle, (u, r, e) = VCycle(problem, system, tv.AMG(name)), (problem.like_f() for _ in range(3))
     for _ in range(25):
         opened.residual(grid, system, problem.f, u, r)
         cycle.solve(grid, np.ones(1, bool), r, e)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -53,6 +53,12 @@ class AMG:
         Smoothed aggregation has a cheaper set-up than the next two. "fixed" aggregates blocks of
         two pixels a side, which needs no set-up on the CPU and suits moderate contrast. An image
         whose cycles are slow with it goes on with "aggregation".
+    sweeps : int, optional
+        Red-black sweeps on the finest grid, before and after the correction. The default is 4, or
+        2 with "fixed".
+    strength : float, optional
+        The threshold of a strong connection, between 0 and 1. The default is 0.08 for aggregation,
+        and otherwise 0.25.
 
     References
     ----------
@@ -67,9 +73,24 @@ class AMG:
     """
 
     coarsening: Literal["aggregation", "ruge-stuben", "chang", "fixed"] = "aggregation"
+    _: KW_ONLY
+    sweeps: int | None = None
+    strength: float | None = None
 
     def __post_init__(self) -> None:
         checks.choice("coarsening", self.coarsening, _COARSENINGS)
+        checks.optional_count("sweeps", self.sweeps)
+        if self.strength is not None and checks.number("strength", self.strength) >= 1:
+            raise ValueError(f"strength must be at least 0 and below 1, not {self.strength}")
+
+
+def _coarsening_of(settings: AMG) -> _Coarsening:
+    chosen = _COARSENINGS[settings.coarsening]
+    if settings.sweeps is not None:
+        chosen = chosen._replace(smoothing=(RED, BLACK) * settings.sweeps)
+    if settings.strength is not None:
+        chosen = chosen._replace(strength=float(settings.strength))
+    return chosen
 
 
 def set_up_arrays(linear: object, axes: int) -> float:
@@ -79,17 +100,17 @@ def set_up_arrays(linear: object, axes: int) -> float:
 
 def linear_solver(settings: AMG | RedBlack, problem: Problem, system: System) -> LinearSolver:
     if isinstance(settings, AMG):
-        return VCycle(problem, system, settings.coarsening)
+        return VCycle(problem, system, settings)
     return Sweeps(problem, system)
 
 
 class VCycle:
     """The finest grid is the live `system`. The others stay as they were when they were built."""
 
-    def __init__(self, problem: Problem, system: System, coarsening: str) -> None:
+    def __init__(self, problem: Problem, system: System, settings: AMG) -> None:
         backend, grid = problem.backend, problem.grid
         self._backend = backend
-        self._system, self._coarsening = system, _COARSENINGS[coarsening]
+        self._system, self._coarsening = system, _coarsening_of(settings)
         self._sweeps, self._sums = Sweeps(problem, system), sums_for(backend, grid, 2)
         self._x, self._residual = problem.like_f(), problem.like_f()
         self._levels, self._algebraic = AlgebraicLevels(problem), LiveImages(backend, grid)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 
@@ -23,21 +24,37 @@ from gpu_tvden.solvers.stabilized_fixed_point import (
 from gpu_tvden.solvers.stopping.residual import ResidualIteration, ResidualMethod
 
 _DAMPINGS = (1.0, 0.5, 0.25)
+_COARSER_CYCLES = {"V": "V", "W": "WW", "F": "FV"}
 _STEPS_FOR_A_CYCLE = 4 * STEPS_PER_ROUND
+
+
+def _checked_sweeps(sweeps: Any) -> int | tuple[int, int]:
+    if not isinstance(sweeps, tuple | list):
+        return checks.count("sweeps", sweeps)
+    counts = [checks.count("sweeps", count, least=0) for count in sweeps]
+    if len(counts) != 2 or not any(counts):
+        raise ValueError(f"sweeps must be a count, or (before, after) and not both 0, not {sweeps}")
+    return counts[0], counts[1]
 
 
 @dataclass(frozen=True, kw_only=True)
 class FAS:
-    """Nonlinear multigrid V-cycles, for `Curvature` and for `TV` with ``beta > 0``.
+    """Nonlinear multigrid, for `Curvature` and for `TV` with ``beta > 0``.
 
     The coarse grid solves ``N(v) = N(R u) + R(f - N(u))``, and ``u`` gains ``P(v - R u)``, damped
-    until it does not raise the energy. Ten smoothing steps come before and after. One iteration is
-    one cycle. It pays when the weight is large against beta.
+    until it does not raise the energy. One iteration is one cycle. It pays when the weight is
+    large against beta.
 
     Parameters
     ----------
     smoother : StabilizedFixedPoint
         For `TV` the steps use the lagged coefficients, and `gamma` has no effect.
+    cycle : "V", "W" or "F"
+        The next coarser grid gets one cycle, two, or an F-cycle and then a V-cycle.
+    sweeps : int or (int, int)
+        The smoothing steps on each grid, before and after its correction.
+    levels : int, optional
+        The most grids, with the finest. With 1 it is the smoother alone.
 
     References
     ----------
@@ -50,9 +67,15 @@ class FAS:
     """
 
     smoother: StabilizedFixedPoint = field(default=StabilizedFixedPoint())
+    cycle: Literal["V", "W", "F"] = "V"
+    sweeps: int | tuple[int, int] = STEPS_PER_ROUND
+    levels: int | None = None
 
     def __post_init__(self) -> None:
         checks.instance("smoother", self.smoother, StabilizedFixedPoint)
+        checks.choice("cycle", self.cycle, _COARSER_CYCLES)
+        checks.optional_count("levels", self.levels)
+        self.__dict__["sweeps"] = _checked_sweeps(self.sweeps)
 
 
 class _Level:
@@ -63,25 +86,28 @@ class _Level:
         self._backend, self._equation, self._u, self._rhs = backend, equation, u, problem.f
         self._smoother = Smoother(settings.smoother, equation, in_cycle=True)
         self._coarser = None
-        if not can_coarsen(grid):
+        self._sweeps: list[int] = np.broadcast_to(settings.sweeps, 2).tolist()
+        if settings.levels == 1 or not can_coarsen(grid):
             return
+        settings = replace(settings, levels=settings.levels and settings.levels - 1)
         transfer = self._transfer = Transfer(backend, grid)
-        coarse = replace(problem, grid=transfer.coarse, f=transfer.restricted(problem.f))
+        coarse = problem.auxiliary(grid=transfer.coarse, f=transfer.restricted(problem.f))
         self._coarser = _Level(settings, coarse, _equation_of(settings, coarse), coarse.like_f())
         self._restricted = coarse.like_f()
         self._uncorrected, self._correction = problem.like_f(), problem.like_f()
         self._before, self._after = sums_for(backend, grid, 2), sums_for(backend, grid, 2)
         self._is_worse = backend.zeros((grid.images,), np.dtype(np.uint8))
 
-    def cycle(self, grid: Grid, linearised: bool = False) -> None:
-        self._smoother.smooth(grid, self._u, self._rhs, STEPS_PER_ROUND, linearised)
+    def cycle(self, grid: Grid, kind: str, linearised: bool = False) -> None:
+        before, after = self._sweeps
+        self._smoother.smooth(grid, self._u, self._rhs, before, linearised)
         if self._coarser:
             self._equation.linearise(grid, self._u, self._rhs, self._before)
-            self._find_correction(grid, self._coarser)
+            self._find_correction(grid, self._coarser, kind)
             self._add_guarded(grid)
-        self._smoother.smooth(grid, self._u, self._rhs, STEPS_PER_ROUND, bool(self._coarser))
+        self._smoother.smooth(grid, self._u, self._rhs, after, bool(self._coarser))
 
-    def _find_correction(self, grid: Grid, coarser: _Level) -> None:
+    def _find_correction(self, grid: Grid, coarser: _Level, kind: str) -> None:
         backend, transfer, restricted = self._backend, self._transfer, self._restricted
         coarse, rhs = transfer.coarse.only(grid.active), coarser._rhs
         transfer.restrict(coarse, self._u, restricted)
@@ -91,7 +117,8 @@ class _Level:
         backend.combine(coarse, 1.0, rhs, -1.0, coarser._equation.residual, rhs)
         backend.combine(coarse, 1.0, rhs, 1.0, restricted, rhs)
         copy(backend, coarse, restricted, coarser._u)
-        coarser.cycle(coarse)
+        for each in _COARSER_CYCLES[kind]:
+            coarser.cycle(coarse, each)
         backend.combine(coarse, 1.0, coarser._u, -1.0, restricted, restricted)
         transfer.prolong(grid, restricted, self._correction)
 
@@ -124,9 +151,10 @@ class _Cycles(EquationIteration):
     def __init__(self, settings: FAS, problem: Problem) -> None:
         super().__init__(_equation_of(settings, problem), problem.start)
         self._finest = _Level(settings, problem, self._equation, self.u)
+        self._kind = settings.cycle
 
     def take_steps(self, grid: Grid, steps: int) -> None:
-        self._finest.cycle(grid, linearised=True)
+        self._finest.cycle(grid, self._kind, linearised=True)
 
 
 class _CyclesThenSteps(_Cycles):

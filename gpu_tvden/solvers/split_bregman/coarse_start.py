@@ -102,15 +102,13 @@ def _coarsened(problem: Problem, transfer: Transfer) -> Problem:
         f = np.where(known > 0, total / known, f)
         weights = restricted(masked.weight_map[:, None])[:, 0]
         masked = replace(masked, known=known, weight_map=weights)
-    return replace(
-        problem,
+    return problem.auxiliary(
         grid=transfer.coarse,
         result_type=f.dtype,
         f=f,
         masked=masked,
         tol=_UNEVEN_TOL if _is_uneven(grid) else max(problem.tol, _COARSE_TOL),
         max_iter=_MOST_UNEVEN_STEPS if _is_uneven(grid) else _MOST_COARSE_STEPS,
-        report=None,
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -77,6 +78,8 @@ class FusedDenoising(Method):
     def start(self, problem: Problem, scaled: Scaled) -> FusedBregman:
         if problem.checkpoint:
             return FusedBregman(scaled, self.isotropic).from_checkpoint(problem.checkpoint, problem)
+        if problem.start is not None:
+            return FusedBregman(scaled, self.isotropic).from_start(scaled)
         if self.coarse_grids:
             return coarse_start.started(problem, self.isotropic, self.coarse_grids)
         return FusedBregman(scaled, self.isotropic).from_the_image()
@@ -211,9 +214,13 @@ class Reordered(Method):
             known, weights = moved(masked.known, order), moved(masked.weight_map, order)
             masked = replace(masked, known=known, weight_map=weights)
         grid = grid._replace(shape=shape, spacing=spacing)
-        reordered = replace(problem, grid=grid, f=moved(problem.f, order), masked=masked)
+        forth, back = (
+            partial(moved, order=order),
+            partial(moved, order=tuple(np.argsort(order).tolist())),
+        )
+        reordered = problem.transformed(forth, back, grid=grid, f=forth(problem.f), masked=masked)
         outcome = self.method.run(reordered)
-        outcome.image = moved(outcome.image, tuple(np.argsort(order).tolist()))
+        outcome.image = back(outcome.image)
         return outcome
 
 

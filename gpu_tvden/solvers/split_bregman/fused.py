@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpu_tvden.arrays.per_image import PerImage, greater, lesser, per_image, where
-from gpu_tvden.arrays.types import Array, Floats, HostArray
+from gpu_tvden.arrays.types import Array, Floats, HostArray, Native
 from gpu_tvden.backends.records import ROUGH_PROJECTION
 from gpu_tvden.backends.tables import COARSENING, MOST_CORRECTED_RHO, NEVER, GapSums
 from gpu_tvden.solvers.problem import Checkpoint, Problem
@@ -190,6 +190,21 @@ class FusedBregman:
         self.state.start(FIRST_RHO - RHO_GROWTH)
         self.is_cold = True
         return self
+
+    def from_start(self, scaled: Scaled) -> FusedBregman:
+        """From the user's image ``u``, with ``t = rho Du`` as in a cold start."""
+        problem, backend = scaled.problem, scaled.problem.backend
+        start: Native = problem.start
+        zeros, t = 0 * scaled.scale, problem.faces()
+        rho = backend.upload(zeros + FIRST_RHO - RHO_GROWTH)
+        backend.add_gradient(problem.grid, rho, scaled.first_iterate(), t)
+        self.state.put(0, problem.rescaled(start - problem.f, zeros, scaled.scale, zeros))
+        for axis in range(t.shape[1]):
+            self.state.put(1 + axis, t[:, axis].copy())
+        return self
+
+    def change(self) -> Array:
+        return self.state.change()
 
     def from_checkpoint(self, checkpoint: Checkpoint, problem: Problem) -> FusedBregman:
         self.penalty = checkpoint.penalty.for_float64_restart(can_correct(problem))

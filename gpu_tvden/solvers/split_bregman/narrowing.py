@@ -6,11 +6,11 @@ does, because a proximal operator is nonexpansive. So the bound only gains that 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_tvden.arrays.types import FLOAT32, FLOAT64, Flags
+from gpu_tvden.arrays.types import FLOAT32, FLOAT64, Array, Flags
 from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.problem import Problem
 from gpu_tvden.solvers.stopping.driver import Outcome, Status
@@ -33,9 +33,17 @@ class Narrowed(Method):
     def run(self, problem: Problem) -> Outcome:
         half_range = (problem.high - problem.low) / 2
         centre, zeros = problem.low + half_range, np.zeros(problem.grid.images)
-        narrow = replace(
-            problem,
-            f=problem.rescaled(problem.f, centre, zeros + 1, zeros).astype(FLOAT32),
+
+        def narrowed(u: Array) -> Array:
+            return problem.rescaled(u, centre, zeros + 1, zeros).astype(FLOAT32)
+
+        def widened(u: Array) -> Array:
+            return problem.rescaled(u.astype(FLOAT64), zeros, zeros + 1, centre)
+
+        narrow = problem.transformed(
+            narrowed,
+            widened,
+            f=narrowed(problem.f),
             low=-half_range,
             high=half_range,
             result_type=FLOAT32,
@@ -44,7 +52,7 @@ class Narrowed(Method):
         outcome = self.method.run(narrow)
         del narrow
         outcome.checkpoint = None
-        outcome.image = problem.rescaled(outcome.image.astype(FLOAT64), zeros, zeros + 1, centre)
+        outcome.image = widened(outcome.image)
         problem.keep_in_range(outcome.image)
 
         assert outcome.error_bound is not None

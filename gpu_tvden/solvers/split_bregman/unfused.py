@@ -104,6 +104,11 @@ class Splitting:
                 krylov.undo(grid, worse)
             krylov.revise(grid, self._move)
 
+    def start_from(self, problem: Problem, u: Array) -> None:
+        """Move to ``d = Du``, before any step."""
+        self._backend.combine(problem.grid, 1.0, u, -1.0, problem.f, self.e)
+        self._backend.add_gradient(problem.grid, self.rho, self.e, self.t)
+
     def _measured_step(self, grid: Grid, active: Flags) -> None:
         copy(self._backend, grid, self.t, self._move)
         self._plain_step(grid, active)
@@ -163,6 +168,8 @@ class FixedRhoDenoising(UnfusedIteration):
             stabilizer=_IDENTITY,
             krylov=settings.krylov,
         )
+        if problem.start is not None:
+            self._splitting.start_from(problem, scaled.first_iterate())
 
     def advance(self, done: PerImage, steps: PerImage) -> Floats:
         active = np.atleast_1d(steps > 0)
@@ -184,6 +191,9 @@ class _Deblurring(ResidualIteration):
         self._problem, self._splitting, self._isotropic = problem, splitting, isotropic
         self.u, self._misfit, self._descent = (problem.like_f() for _ in range(3))
         self._beta, self.advice = problem.backend.upload(problem.edge_scale), advice
+        if problem.start is not None:
+            self.reference = self.evaluate(problem.grid).norm
+            splitting.start_from(problem, problem.start)
 
     def advance(self, grid: Grid, active: Flags, steps: int) -> None:
         for _ in range(steps):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
@@ -33,6 +34,7 @@ class Column(IntEnum):
     ENERGY = 1
     RESIDUAL = 2
     LINEAR_FACTOR = 3
+    SECONDS = 4
 
 
 class Status(IntEnum):
@@ -124,7 +126,7 @@ class Outcome:
 
 
 class Check(NamedTuple):
-    """What a stop rule finds. The first four are the columns of `Outcome.history`."""
+    """What a stop rule finds. The first four are columns of `Outcome.history`."""
 
     iterations: PerImage
     energy: PerImage
@@ -141,6 +143,9 @@ class StopRule(Protocol):
     def check(self, live: PerImage) -> Check:
         """Advance the `live` images to their next check, and judge them."""
 
+    def image(self) -> Array:
+        """Return a copy of the iterate at the last check."""
+
 
 def _fraction_done(residual: Floats, tol: float, finished: HostArray) -> float:
     """How far a batch has come, on the logarithmic scale on which residuals fall."""
@@ -153,16 +158,22 @@ def _fraction_done(residual: Floats, tol: float, finished: HostArray) -> float:
 def iterate(problem: Problem, rule: StopRule) -> Outcome:
     """Run until every image has stopped, each as if it were alone. There are no pixels yet."""
     live, records, last = rule.limit > 0, [], np.nan
+    began = problem.began
     while any_of(live):
         check = rule.check(live)
-        records.append(updated(live, check, np.nan))
-        last = updated(live, check, last)
+        seconds = time.perf_counter() - began
+        row = *check[:-1], seconds + 0 * check.iterations, check.status
+        records.append(updated(live, row, np.nan))
+        last = updated(live, row, last)
+        if problem.watch:
+            problem.watch(np.ravel(row[:-1]).tolist(), rule.image())
+            began = time.perf_counter() - seconds  # the watcher's time is not the solver's
         live = live & (check.status == Status.OUT_OF_STEPS) & (check.iterations < rule.limit)
         if problem.report:
             problem.report(_fraction_done(check.residual, problem.tol, ~live))
 
-    table = np.array([*records, last], float).reshape(len(records) + 1, len(Check._fields), -1)
-    iterations, _, residual, _, status = table[-1]
+    table = np.array([*records, last], float).reshape(len(records) + 1, len(Column) + 1, -1)
+    iterations, _, residual, _, _, status = table[-1]
     return Outcome(
         image=None,
         status=status.astype(np.int8),

@@ -57,6 +57,9 @@ class Iteration(Protocol):
     def adapt(self, sums: GapSums, has_risen: PerImage) -> PerImage:
         """After a check. Returns where a bound that has risen need not be due to rounding."""
 
+    def change(self) -> Array:
+        """Return a copy of the scaled ``e``."""
+
     def finish(self) -> Array:
         """The midpoint, in the image's units."""
 
@@ -148,6 +151,7 @@ class DualityGap:
         self, scaled: Scaled, iteration: Iteration, schedule: Schedule = _FROM_THE_START
     ) -> None:
         problem = self._problem = scaled.problem
+        self._scaled = scaled
         self._iteration, self._schedule, self._certifier = iteration, schedule, Certifier(scaled)
         self._scale, self._energy_unit = per_image(scaled.scale), per_image(scaled.energy_unit)
         self._done = 0 * self._scale + schedule.done
@@ -200,6 +204,9 @@ class DualityGap:
             done, sums.energy * values * self._energy_unit, bound.relative(), factor, status
         )
 
+    def image(self) -> Array:
+        return self._scaled.image_of(self._iteration.change())
+
     @property
     def error_bound(self) -> Floats:
         """At the last check, in the image's units."""
@@ -235,6 +242,9 @@ class UnfusedIteration:
     def adapt(self, sums: GapSums, has_risen: PerImage) -> PerImage:
         """Do nothing, as this iteration has fixed settings."""
         return False
+
+    def change(self) -> Array:
+        return self.e.copy()
 
     def finish(self) -> Array:
         state = self.f, self.e, self.t, self.weight, self.isotropic

@@ -128,6 +128,9 @@ class IterateChange:
         energy = sums.energy * self._scaled.energy_unit
         return Check(self._taken, energy, residual, np.nan * gap, status)
 
+    def image(self) -> Native:
+        return self._scaled.image_of(self._before)
+
 
 def iterate_to_rest(scaled: Scaled, iteration: FusedBregman) -> Outcome:
     problem = scaled.problem

@@ -127,6 +127,8 @@ class RelativeResidual:
         sound = np.isfinite(residual + energy)
         lower = energy < self._least_energy * (1 - 1e-6)
         is_small, measure = live & sound & (residual <= problem.tol), residual
+        if problem.start is not None and not self._step:  # only a step shows how far it has to go
+            is_small &= norm == 0
         if is_small.any():
             left = self._drift.share_left(grid, self._step, iteration.smooth_error)
             measure = np.where(is_small, np.maximum(residual, left), residual)
@@ -155,6 +157,9 @@ class RelativeResidual:
         factor = np.nan * norm if iteration.linear_factor is None else iteration.linear_factor
         return Check(np.full(len(live), self._step), energy, measure, factor, status)
 
+    def image(self) -> Array:
+        return self._iteration.u.copy()
+
 
 def iterate_to_residual(problem: Problem, iteration: ResidualIteration) -> Outcome:
     rule = RelativeResidual(problem, iteration)
@@ -177,6 +182,9 @@ class ResidualMethod(Method):
 
     def run(self, problem: Problem) -> Outcome:
         normalised = Normalised(problem)
+        if watch := normalised.problem.watch:
+            units = np.where(np.arange(len(Column)) == Column.ENERGY, normalised.energy_unit, 1)
+            normalised.problem.watch = lambda row, image: watch((units * row).tolist(), image)
         outcome = iterate_to_residual(normalised.problem, self.start(normalised.problem))
         outcome.image, outcome.weight = normalised.restored(outcome.image), problem.weight
         problem.keep_in_range(outcome.image)

@@ -15,6 +15,7 @@ from gpu_tvden.arrays.types import Flags, Floats, HostArray, Native
 from gpu_tvden.backends import bulk
 from gpu_tvden.models.deconvolution import CALIBRATION, DeconvolutionModel
 from gpu_tvden.noise.camera import VarianceLine, variance_line
+from gpu_tvden.solvers.deconvolution import saturated
 from gpu_tvden.solvers.problem import Parameters
 from gpu_tvden.tuning.assumed_noise import AssumedNoise, MeasuredNoise
 from gpu_tvden.tuning.doubts import PSF_TOO_WIDE
@@ -82,11 +83,13 @@ class DeconvolutionRule(Rule[DeconvolutionModel]):
     def _doubt_psf(
         self, evidence: Evidence, alone: Evidence, channel: int, is_noisy: Flags
     ) -> None:
-        """Without noise, rounding would pass for detail."""
+        """Without noise, rounding would pass for detail. So would the rim of a saturated spot."""
         psf, tiles, extent = self.model.psf_of(channel), alone.samples.values, alone.extent
         tiles = (tiles - bulk.each_image(extent.low, tiles)) / bulk.each_image(extent.spread, tiles)
+        at_top = saturated(tiles, is_noisy).reshape(len(tiles), -1)
+        can_tell = is_noisy & (bulk.counts(at_top)[:, 0] == 0)
         for axis, doubt in zip(reversed(range(psf.ndim)), reversed(PSF_TOO_WIDE), strict=False):
-            evidence.doubt(doubt, is_too_wide(tiles, psf, axis) & is_noisy)
+            evidence.doubt(doubt, is_too_wide(tiles, psf, axis) & can_tell)
 
     def _calibrate(
         self, record: HostArray, evidence: Evidence, line: VarianceLine, channel: int
