@@ -11,7 +11,8 @@ import gpu_tvden
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 CONTENTS = {
-    "Use": "docs/choosing notebooks/README docs/weights docs/large-data docs/command-line docs/gpu",
+    "Use": "docs/choosing notebooks/README docs/weights docs/microscopy docs/large-data "
+    "docs/command-line docs/gpu",
     "With other code": "docs/loops docs/pytorch docs/xarray docs/switching",
     "Look up": "docs/api docs/reference docs/models docs/performance docs/papers docs/references",
     "Develop": "CONTRIBUTING docs/architecture CHANGELOG",

@@ -92,11 +92,11 @@ def test_the_public_names_are_the_documented_ones():
 
 
 def test_every_flag_is_documented(capsys):
-    for command in "denoise", "deblur":
+    for command in "denoise", "deblur", "deconvolve":
         with pytest.raises(SystemExit):
             main([command, "--help"])
     flags = set(re.findall(r"--[a-z-]+", capsys.readouterr().out)) - {"--help"}
-    page = (ROOT / "docs" / "command-line.md").read_text("utf-8")
+    page = "".join((ROOT / "docs" / x).read_text("utf-8") for x in ("command-line.md", "microscopy.md"))
     assert not [flag for flag in flags if flag not in page]
 
 

@@ -35,7 +35,7 @@ class _Explorer:
                 0 if axis in layout.batch_axes else n // 2, max=n - 1, description=f"axis {axis}"
             )
             for axis, n in enumerate(layout.shape)
-            if axis != layout.channel_axis
+            if axis in (*layout.space_axes, *layout.batch_axes)
         }
         self._pictures = [widgets.Image(format="png", layout={"width": "100%"}) for _ in _TITLES]
         self._code, self._message = widgets.HTML(), widgets.HTML()

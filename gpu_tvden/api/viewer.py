@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from gpu_tvden.execution.tiling import widen, within
 from gpu_tvden.models.base import ModelSettings
 from gpu_tvden.models.blend import Blend
 from gpu_tvden.models.curvature import Curvature
+from gpu_tvden.models.data_term import NotFiniteError
 from gpu_tvden.models.perona_malik import Diffusion
 from gpu_tvden.models.tv import TV
 from gpu_tvden.solvers.problem import Parameters
@@ -78,6 +80,14 @@ class Viewer:
     def models(self) -> list[str]:
         return list(self._tasks)
 
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        try:
+            with self._backend.activate():
+                yield
+        except NotFiniteError:
+            self._source.refuse_non_finite()
+
     def _read(self, place: Place, box: Box) -> Any:
         pixels = self._source.read(place.images, box, on_host=self._backend.name != "cuda")
         return self._backend.upload(pixels) if isinstance(pixels, np.ndarray) else pixels
@@ -85,7 +95,7 @@ class Viewer:
     def _automatic(self, model: str, place: Place) -> Parameters:
         if (model, place.image) not in self._chosen:
             shape = self._source.planes, *self.layout.space
-            with self._backend.activate():
+            with self._working():
                 chosen = self._tasks[model].parameters(
                     self._backend, shape, lambda box: self._read(place, box), place.images
                 )
@@ -113,7 +123,7 @@ class Viewer:
         if weight is not None:
             given = replace(given, weight=np.array([_rounded(weight)]))
         task = replace(self._tasks[model], given=given).cut(window, space)
-        with backend.activate():
+        with self._working():
             if self._window[0] != (place.image, window):
                 self._window = (place.image, window), self._read(place, window)
             pixels = self._window[1]

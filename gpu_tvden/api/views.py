@@ -27,7 +27,7 @@ class Place(NamedTuple):
         """From an index for each axis but the channels'."""
         if at is None:
             return cls(0, tuple(n // 2 for n in layout.space))
-        axes = [axis for axis in range(len(layout.shape)) if axis != layout.channel_axis]
+        axes = sorted([*layout.space_axes, *layout.batch_axes])
         sizes = [layout.shape[axis] for axis in axes]
         indices = [checks.count("at", index, least=0) for index in np.atleast_1d(at).tolist()]
         if len(indices) != len(axes) or np.any(np.greater_equal(indices, sizes)):

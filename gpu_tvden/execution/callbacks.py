@@ -45,7 +45,7 @@ def start_for(start: Any, source: Source) -> Source:
     return opened
 
 
-def read_start(start: Source, images: range, some: Any, problem: Problem) -> Array:
+def read_start(start: Source, images: range, some: Any, problem: Problem) -> Native:
     """For `some` of these images. It may have holes where the problem has."""
     backend = problem.backend
     pixels: Native = start.read(images, on_host=backend.name != "cuda")

@@ -158,8 +158,8 @@ def _refuse_unless_tileable(task: Task, layout: Layout, needed: float, cause: st
     if not task.setup.method.can_tile:
         raise MemoryError(
             f"one image of shape {layout.space} needs about {needed:,.0f} bytes, but {cause}. "
-            f"Raise {setting('memory')}, or use {named('batch_axis')}. Only the blend, and TV "
-            "with beta=0 and its default solver, can be tiled"
+            f"Raise {setting('memory')}, or use {named('batch_axis')}. Only the blend, "
+            "deconvolution, and TV with beta=0 and its default solver, can be tiled"
         )
 
 

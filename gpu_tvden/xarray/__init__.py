@@ -21,7 +21,7 @@ from gpu_tvden.arrays.checks import needing_extra
 with needing_extra("xarray"):
     import xarray as xr
 
-from gpu_tvden.api import verbs
+from gpu_tvden.api import deconvolution, verbs
 from gpu_tvden.arrays.checks import magnitude, unit_of
 from gpu_tvden.xarray.holes import declared_holes, may_have_holes, with_nan, without_holes
 from gpu_tvden.xarray.roles import Dims, Roles
@@ -88,6 +88,21 @@ class Accessor:
         roles = Roles(self._array, dims, channel_dim)
         options |= {"psf": roles.psf(psf), "weight": weight, "spacing": spacing}
         return self._by_tv(verbs.deblur, roles, **options)
+
+    def deconvolve(
+        self,
+        psf: Any,
+        weight: Any = "auto",
+        *,
+        dims: Dims = None,
+        channel_dim: Hashable | None = None,
+        spacing: Any = None,
+        **options: Any,
+    ) -> xr.DataArray:
+        """`gpu_tvden.deconvolve`, with `psf` as in `deblur`."""
+        roles = Roles(self._array, dims, channel_dim)
+        options |= {"psf": roles.psf(psf), "weight": weight, "spacing": spacing}
+        return self._by_tv(deconvolution.deconvolve, roles, **options)
 
     def denoise_curvature(
         self,

@@ -124,7 +124,7 @@ def assert_shows(controls, image, view):
 def test_the_line_of_code_gives_the_view(model):
     image = with_noise(camera()[100:400, 100:420], dtype=np.float32)
     controls = Controls(tv.explore(image))
-    assert controls["weight"].value == pytest.approx(tv.choose_weight(image).weight, rel=0.01)
+    assert controls["weight"].value == pytest.approx(tv.solve(image, tv.TV()).weight, rel=0.01)
     controls["model"].value = model
     controls["weight"].value *= 1.7
     controls["axis 1"].value = 0

@@ -64,7 +64,7 @@ def test_on_every_back_end_it_reaches_the_convex_solvers_answer(backend):
     result = tv.solve(
         placed(F, backend), tv.TV(5.0), start=start, callback=seen.append, backend=backend
     )
-    assert rms(to_host(result.image) - convex_tv(F, 5.0)) <= result.error_bound
+    assert rms(to_host(result.image) - convex_tv(F[None], 5.0)) <= result.error_bound
     assert type(seen[0].image) is type(start)
     for each in seen:
         assert each.energy == pytest.approx(energy_of(to_host(each.image)), rel=1e-3)
@@ -92,7 +92,7 @@ def test_each_image_of_a_batch_has_its_start_and_its_calls():
 
 
 def test_a_result_with_holes_is_a_start():
-    holed, model = np.where(F > 150, np.nan, F), tv.TV(5.0, missing="keep")
+    holed, model = np.where(np.quantile(F, 0.9) < F, np.nan, F), tv.TV(5.0, missing="keep")
     first = tv.solve(holed, model).image
     again = tv.solve(holed, model, start=first).image
     assert np.nanmax(abs(again - first)) < 1
@@ -161,7 +161,7 @@ def test_a_cycle_visits_each_grid_as_often_as_its_name_says(solver, visits, monk
     ],
 )
 def test_every_variant_finds_the_convex_solvers_answer(backend, solver):
-    exact = convex_tv(F, 5.0, beta=4.0)
+    exact = convex_tv(F[None], 5.0, beta=4.0)
     result = tv.solve(F, tv.TV(5.0, beta=4.0), solver, backend=backend)
     assert rms(result.image - exact) < 0.02 * rms(F - exact)
 
@@ -169,7 +169,7 @@ def test_every_variant_finds_the_convex_solvers_answer(backend, solver):
 def test_amgs_settings_reach_its_cycle(monkeypatch):
     def factor(**settings):
         solver = tv.FixedPoint(linear=tv.AMG("ruge-stuben", **settings))
-        return np.nanmean(tv.solve(F, tv.TV(20.0, beta=1.0), solver).history.linear_factor)
+        return tv.solve(F, tv.TV(20.0, beta=1.0), solver).history.linear_factor[1]
 
     assert factor(sweeps=8) < factor() < factor(sweeps=1)
     seen, set_up = set(), amg_setup.set_up

@@ -238,3 +238,13 @@ def test_advice_on_borders_is_only_for_those_that_reflect():
 def test_bad_arguments_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         tv.deconvolve(COUNTS, **{"psf": PSF} | settings)
+
+
+def test_the_xarray_accessor_lines_up_the_psf():
+    import xarray as xr
+
+    import gpu_tvden.xarray  # noqa: F401
+
+    psf = PSF[2:-2] / PSF[2:-2].sum()
+    result = xr.DataArray(COUNTS, dims=["y", "x"]).tv.deconvolve(xr.DataArray(psf.T, dims=["x", "y"]))
+    np.testing.assert_allclose(result, tv.deconvolve(COUNTS, psf), atol=1e-2)
