@@ -96,7 +96,9 @@ def test_every_flag_is_documented(capsys):
         with pytest.raises(SystemExit):
             main([command, "--help"])
     flags = set(re.findall(r"--[a-z-]+", capsys.readouterr().out)) - {"--help"}
-    page = "".join((ROOT / "docs" / x).read_text("utf-8") for x in ("command-line.md", "microscopy.md"))
+    page = "".join(
+        (ROOT / "docs" / x).read_text("utf-8") for x in ("command-line.md", "microscopy.md")
+    )
     assert not [flag for flag in flags if flag not in page]
 
 

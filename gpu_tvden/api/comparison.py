@@ -97,7 +97,7 @@ def verdict(planes: Planes) -> str:
 def _draw_lines(axes: Any, rows: list[HostArray], name: str) -> None:
     """`rows` are (channel, x), of which the first channel is drawn."""
     noisy, result, removed = (each[0] for each in rows)
-    axes[0].plot(noisy, color="0.7", linewidth=0.8, label="input")
+    axes[0].plot(noisy, color="0.55", linewidth=0.8, label="input")
     axes[0].plot(result, color="C0", label="result")
     axes[1].plot(removed, color="C3", linewidth=0.8, label=name)
     axes[1].axhline(0, color="k", linewidth=0.5)
@@ -105,7 +105,7 @@ def _draw_lines(axes: Any, rows: list[HostArray], name: str) -> None:
     axes[1].set_ylim(-half, half)
     for each in axes:
         each.margins(x=0)
-        each.legend(loc="upper right", ncols=2, fontsize="small")
+        each.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, frameon=False)
 
 
 def _draw_pictures(axes: Any, planes: Planes, pixel: tuple[int, ...], name: str) -> None:
@@ -132,7 +132,7 @@ def _draw_pictures(axes: Any, planes: Planes, pixel: tuple[int, ...], name: str)
 
 
 def draw(planes: Planes, pixel: tuple[int, ...], title: str) -> Any:
-    name = "input less result blurred again" if planes.is_deblurred else "removed"
+    name = "residual" if planes.is_deblurred else "removed"
     is_signal = len(pixel) == 1
     figure = pyplot().figure(figsize=(10, 5.5 if is_signal else 9), layout="constrained")
     figure.suptitle(f"{title}\n{verdict(planes)}", fontsize="medium")
@@ -142,7 +142,8 @@ def draw(planes: Planes, pixel: tuple[int, ...], title: str) -> Any:
         axes = figure.subplots(2, 2, width_ratios=(2, 1), sharex="col", sharey="row")
         for column in axes.T:
             _draw_lines(column, list(planes[:3]), name)
-        axes[0, 1].set(xlim=(zoom.start - 0.5, zoom.stop - 0.5), title="zoom")
+        axes[0, 1].set(xlim=(zoom.start - 0.5, zoom.stop - 0.5))
+        axes[1, 1].set_xlabel("zoom")
         return figure
     pictures, lines = figure.subfigures(2, height_ratios=(3.3, 1))
     _draw_pictures(pictures.subplots(2, 3), planes, pixel, name)

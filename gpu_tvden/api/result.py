@@ -154,7 +154,7 @@ class Result:
         noisy : array, optional
             The input. The figure then has it, the result and the removed part, each with a zoom, a
             profile along a row, and a sentence on whether the removed part looks like noise. For
-            deblurring that part is the input less the result blurred again.
+            deblurring it is the residual: the input less the result blurred again.
         at : sequence of int, optional
             The pixel to zoom in on, with an index for each axis but the channels'. It also picks
             the slice and the image of a batch. The default is the middle of the first image.

@@ -74,7 +74,7 @@ def test_for_deblurring_it_is_the_residual_after_blurring_again(shape):
     result = tv.solve(image, tv.TV(0.05, psf=psf, boundary="free"))
     at = (0,) * len(shape)
     residual = (image - ndimage.convolve(result.image, psf, mode="nearest"))[at[:-1]]
-    shown = lines_of(result.plot(noisy=image, at=at))["input less result blurred again"]
+    shown = lines_of(result.plot(noisy=image, at=at))["residual"]
     np.testing.assert_allclose(shown, residual, atol=1e-9)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 from command import levels
-from support import blocks, rms, with_noise
+from support import blocks, with_noise
 
 import gpu_tvden as tv
 from gpu_tvden.cli import main
@@ -46,7 +46,8 @@ def test_auto_finds_time_by_name_and_in_a_stack_of_files(capsys):
         tifffile.imwrite(f"f{index}.tif", frame)
     wanted = tv.denoise(MOVIE, time_axis=0)
     assert main(["denoise", "in.h5", "-o", "a.npy", "--time-axis", "auto"]) == 0
-    assert rms(np.moveaxis(np.load("a.npy"), -1, 0) - wanted) < 0.01
+    last = tv.denoise(np.moveaxis(MOVIE, 0, -1), time_axis=-1)
+    np.testing.assert_array_equal(np.load("a.npy"), last)
     assert main(["denoise", "f*.tif", "--stack", "-o", "b.npy", "--time-axis", "auto"]) == 0
     np.testing.assert_array_equal(np.load("b.npy"), wanted)
     assert main(["denoise", "f0.tif", "-o", "c.npy", "--time-axis", "auto"]) == 0

@@ -246,5 +246,7 @@ def test_the_xarray_accessor_lines_up_the_psf():
     import gpu_tvden.xarray  # noqa: F401
 
     psf = PSF[2:-2] / PSF[2:-2].sum()
-    result = xr.DataArray(COUNTS, dims=["y", "x"]).tv.deconvolve(xr.DataArray(psf.T, dims=["x", "y"]))
+    result = xr.DataArray(COUNTS, dims=["y", "x"]).tv.deconvolve(
+        xr.DataArray(psf.T, dims=["x", "y"])
+    )
     np.testing.assert_allclose(result, tv.deconvolve(COUNTS, psf), atol=1e-2)

@@ -83,6 +83,10 @@ class AMG:
         if self.strength is not None and checks.number("strength", self.strength) >= 1:
             raise ValueError(f"strength must be at least 0 and below 1, not {self.strength}")
 
+    def __repr__(self) -> str:
+        given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
+        return f"AMG({', '.join(given)})"
+
 
 def _coarsening_of(settings: AMG) -> _Coarsening:
     chosen = _COARSENINGS[settings.coarsening]
