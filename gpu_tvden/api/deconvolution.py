@@ -56,7 +56,7 @@ def deconvolve(
         With one axis for each spatial axis. With a channel axis too, in the image's order, each
         stain has its own. It is scaled to a sum of 1. See `microscope_psf` and `measured_psf`.
     weight : float, array, "auto" or "shared"
-        A factor on the ``w`` that follows from the PSF, the noise and the brightness, so "auto" is
+        A factor on the ``w`` that follows from the PSF, the noise and the image, so "auto" is
         1, and larger is smoother. "shared" measures those once for a whole batch.
     spacing : float or sequence of float, optional
         The voxel size along each spatial axis.

@@ -46,16 +46,15 @@ def _bytes_per_image(task: Task, layout: Layout, backend: Backend) -> float:
         layout.values * layout.dtype.itemsize,
         task.bytes_for(layout.space, layout, backend),
     )
-    if not task.is_complete and layout.values < 1 << 20:
+    if task.may_search and layout.values < 1 << 20:
         # A search solves each image beside a perturbed copy. The noise network needs less.
         needed = 2 * needed + size * (11 + task.setup.method.choosing_arrays)
+        needed += _NETWORK_BYTES * (_values_of_work(task, layout) - layout.values)
     if layout.images > 1:
         needed += (
             size * 2 * backend.lanes * (1 + task.setup.model.term.has_map)
         )  # chunks on their way
-    # What the network holds beyond that is under a megabyte. It sizes chunks, and refuses nothing.
-    with_network = needed + _NETWORK_BYTES * (_values_of_work(task, layout) - layout.values)
-    return max(needed, min(with_network, task.memory or np.inf))
+    return needed
 
 
 def _empty_outcome(task: Task, images: int, backend: str) -> Outcome:

@@ -77,6 +77,12 @@ class Task:
         return self.given.is_complete(self.setup.model)
 
     @property
+    def may_search(self) -> bool:
+        """Whether a weight or a strength for time is left to choose. The rest is only measured."""
+        lacks_strength = self.setup.model.time_axis is not None and self.given.spacing is None
+        return self.given.weight is None or lacks_strength
+
+    @property
     def waits_for_shared(self) -> bool:
         return self.given.weight is None and self.chooser.request.name == "shared"
 

@@ -121,12 +121,14 @@ def test_a_background_is_taken_out_and_nothing_is_negative():
 
 
 def test_saturated_peaks_rise_above_the_ceiling():
-    wide = 20 + ndimage.gaussian_filter(4e4 * (np.indices((78, 78)) % 20 == 9).all(axis=0), 1.5)
-    scene, counts = observed(wide)
+    # The frame cuts no spot, so the ceiling alone takes light away.
+    points = np.isin(np.indices((78, 78)), (19, 39, 59)).all(axis=0)
+    scene, counts = observed(20 + ndimage.gaussian_filter(4e4 * points, 1.5))
     ceiling = np.float32(int(0.5 * counts.max()))
     result = tv.deconvolve(counts.clip(0, ceiling), PSF)
     assert (counts > ceiling).sum() > 100
-    assert abs(result.sum() - scene.sum()) < (counts - ceiling).clip(0).sum() / 2
+    assert abs(result.sum() - scene.sum()) < (counts - ceiling).clip(0).sum() / 5
+    assert result.max() == pytest.approx(scene.max(), rel=0.1)
 
 
 def test_holes_are_kept_or_filled():

@@ -1,7 +1,8 @@
 """What `deconvolve` measures in each channel, and the weight that follows with no trial.
 
 The loss's gradient has noise of about ``|psf| sigma / level``, at the level where most of the light
-is. The prior's factor is a share of that, which grows with the noise. The weight multiplies it.
+is. The prior's factor is a share of that, which grows with the noise and falls with the image's
+slopes. The weight multiplies it.
 """
 
 from __future__ import annotations
@@ -23,9 +24,11 @@ from gpu_tvden.tuning.evidence import Evidence
 from gpu_tvden.tuning.psf_width import is_too_wide
 from gpu_tvden.tuning.rules.base import Choice, Rule
 
-# That share, by the number of axes, is one of these times a power of the noise over the brightness.
-# From ``benchmarks/deconvolution.py``.
-_SHARES, _POWER = {1: 4.0, 2: 2.6, 3: 2.0}, 0.7
+# That share, by the number of axes, is one of these times a power of the noise over the slope.
+# They were fitted on the examples of ``benchmarks/deconvolution.py``.
+_SHARES, _POWER = {1: 1.3, 2: 0.84, 3: 0.5}, 0.7
+# The limits of `_steepness` in those examples. Beyond them it is mostly noise.
+_STEEPNESS = 0.04, 0.6
 # The share of the values that may be dead pixels, or the tail of the read noise.
 _OUTLIERS = 1e-3
 _ORDERED = 1 << 16
@@ -54,6 +57,21 @@ def _brightness(rows: Native, floor: Floats, span: Floats) -> Floats:
     heights = np.maximum(rows - bulk.each_image(floor, rows), 0) / bulk.each_image(span, rows)
     total = bulk.sums(heights)[:, 0]
     return span * np.where(total > 0, bulk.sums(heights * heights)[:, 0] / (total + 1e-300), 1)
+
+
+def _steepness(tiles: Native, floor: Floats, span: Floats) -> Floats:
+    """The RMS slope within a plane, over the RMS height. An empty field hardly changes it.
+
+    White noise adds as much to differences over two pixels as over one, and so cancels.
+    """
+    heights = (tiles - bulk.each_image(floor, tiles)) / bulk.each_image(span, tiles)
+    rises = [np.zeros(len(tiles))]
+    for axis in range(3, tiles.ndim)[-2:]:
+        if (lines := np.moveaxis(heights, axis, -1)).shape[-1] > 2:
+            far, near = (lines[..., 2:] - lines[..., lag : lag - 2] for lag in (0, 1))
+            rises.append(bulk.image_means(far * far - near * near))
+    slope = np.sum(rises, axis=0) / max(len(rises) - 1, 1)
+    return np.sqrt(slope.clip(0) / (bulk.image_means(heights * heights) + 1e-30)).clip(*_STEEPNESS)
 
 
 class DeconvolutionRule(Rule[DeconvolutionModel]):
@@ -117,7 +135,8 @@ class DeconvolutionRule(Rule[DeconvolutionModel]):
         sigma = np.sqrt(np.maximum(variance, (_LEAST_NOISE * brightness) ** 2))
         record["zero"], record["bound"], record["floor"] = zero, bound - zero, floor - zero
         record["brightness"], record["is_noisy"] = brightness, sigma > _LEAST_NOISE * brightness
-        share = _SHARES[min(len(model.spacing), 3)] * (sigma / brightness) ** _POWER
+        slope = brightness * _steepness(evidence.samples.values, floor, span)
+        share = _SHARES[min(len(model.spacing), 3)] * (sigma / slope) ** _POWER
         # Differences along a coarse axis count for less, which must not weaken the whole prior.
         share /= np.mean(np.square(min(model.spacing) / np.array(model.spacing)))
         record["strength"] = share * np.linalg.norm(model.psf_of(channel)) * sigma / (level - zero)
