@@ -27,7 +27,7 @@ test: $(VENV)/.tools
 test-slow: $(VENV)/.tools $(VENV)/.baseline
 	$(PYTEST) -m slow
 
-# Too long for every change: the notebooks, NVRTC on every kernel and GPU, and a short training.
+# Too long for every change. CONTRIBUTING.md lists what it runs.
 test-release: $(VENV)/.tools
 	$(PYTEST) -m release
 

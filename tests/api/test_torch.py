@@ -242,9 +242,8 @@ def test_the_operator_keeps_pytorchs_rules(shape, dtype):
         torch.library.opcheck(operators.forward, (*leaves, tracks, *settings))
 
 
-@pytest.mark.slow_cases("inductor")
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("compiler", ["aot_eager", "inductor"])
+@pytest.mark.parametrize("compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.release)])
 def test_it_compiles_to_one_graph(compiler):
     def block(image, weight):
         return denoise(denoise(2 * image, weight, spacing=(1, 2)), 0.01) + 1

@@ -187,7 +187,7 @@ def test_one_image_that_does_not_fit_goes_to_tiles(emulated):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_selftest_reports_on_each_kernel(capsys, monkeypatch):
     from gpu_tvden.backends import selftest
     from gpu_tvden.cli import gpu_checks, main

@@ -51,7 +51,7 @@ def test_the_pictures_of_the_tests_are_held_out():
     assert not {"camera", "cell", "immunohistochemistry"} & set(pictures.PHOTOGRAPHS)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_fresh_draws_from_the_simulator():
     """The labels here come from the public solver, and not from those of the training."""
