@@ -79,15 +79,30 @@ inline void run_group(const Stages& all, Index first, Index end, const Progress*
   }
 }
 
-// A group has at most `depth` stages.
+// The first stage of each group, and then the count. A group has at most `depth` stages.
+//
+// The first and the last groups are shorter, which spreads the threads evenly over the image. Close
+// behind each other they would all go at the pace of the longest group, and idle while it starts.
+inline std::vector<Index> group_bounds(Index count, Index depth, Index threads) {
+  const Index full = std::max((count + depth - 1) / depth, threads);
+  const Index groups = full + threads - 1, all_shares = full * threads;
+  std::vector<Index> bounds = {0};
+  for (Index group = 0, shares = 0; group < groups; ++group) {
+    shares += std::min({group + 1, groups - group, threads});
+    const Index end = (count * shares + all_shares / 2) / all_shares;
+    if (end > bounds.back()) bounds.push_back(end);
+  }
+  return bounds;
+}
+
 inline void run_pipeline(const Stages& all, Index depth, int threads) {
-  const Index count = all.count(), rounds = (count + depth * threads - 1) / (depth * threads);
-  const Index groups = std::min(count, rounds * threads);
+  const std::vector<Index> bounds = group_bounds(all.count(), depth, threads);
+  const Index groups = Index(bounds.size()) - 1;
   std::vector<Progress> progress(groups);
   // Tasks are handed out in order, so the group that one waits for has always been started.
   parallel_for(groups, threads, [&](Index group) {
     const Progress* const ahead = group ? &progress[group - 1] : nullptr;
-    run_group(all, count * group / groups, count * (group + 1) / groups, ahead, progress[group]);
+    run_group(all, bounds[group], bounds[group + 1], ahead, progress[group]);
   });
 }
 
