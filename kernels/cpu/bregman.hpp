@@ -77,8 +77,9 @@ template <class T> class Bregman {
       const AlignedBuffer<T> solution(corrects * cells.slabs * cells.slab);
       const FreshImage<T> fresh = {is_fresh ? natural(f, index) : nullptr, T(scale[index]), T(rho)};
       if (is_fresh) start_header(index, Form::kFine, T(rho));
-      const RunOfSteps<T> run({image(index), stored_, pool, solution.get()}, fresh, plans[index],
-                              weight[index], isotropic_, is_rough[index],
+      const bool stays_cached = threads == 1 && rows_.image * Index(sizeof(T)) < cache_for_rows();
+      const RunOfSteps<T> run({image(index), stored_, pool, solution.get(), stays_cached}, fresh,
+                              plans[index], weight[index], isotropic_, is_rough[index],
                               totals + index * kMaxTotals);
       run_pipeline(run, stages_at_once(threads), threads);
       run.note_the_form();
@@ -264,6 +265,9 @@ template <class T> class Bregman {
     });
   }
 
+  // The rest of a core's own cache is for scratch.
+  static Index cache_for_rows() { return own_cache_bytes() * 4 / 5; }
+
   // As many as keep the slabs between them in a core's own cache. If that holds hardly any, a few
   // in the shared one still spare most trips to memory.
   Index stages_at_once(int threads) const {
@@ -273,8 +277,7 @@ template <class T> class Bregman {
     // The groups of all threads have to be within the image at the same time.
     const Index most = (rows_.slabs - 1) / (kSlabsPerStage * threads) + (threads == 1);
     const Index stage_bytes = kSlabsPerStage * rows_.slab * Index(sizeof(T));
-    // The rest of the core's cache is for scratch.
-    const Index in_own = own_cache_bytes() * 4 / 5 / stage_bytes;
+    const Index in_own = cache_for_rows() / stage_bytes;
     const Index cached = std::max(std::min(in_own, kMostInOwn),
                                   std::min(kSharedCacheBytes / stage_bytes, kMostInShared));
     return std::max<Index>(std::min(cached, most), 1);

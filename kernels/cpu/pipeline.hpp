@@ -33,7 +33,7 @@ class Stages {
   virtual Index last_turn() const = 0;
   // By how many turns a stage trails the one before it.
   virtual Index lag(Index stage) const = 0;
-  // The stage that `leads` a group finds its rows outside the core's own cache.
+  // A stage that `leads` a group may find its rows outside the core's own cache.
   virtual std::unique_ptr<Stage> make(Index stage, bool leads) const = 0;
 
  protected:

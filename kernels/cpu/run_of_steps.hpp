@@ -57,7 +57,7 @@ template <class T> class RunOfSteps final : public Stages {
     if (step < 0 && fresh_.f)
       return std::make_unique<LoadStage<T>>(context_.image, fresh_.f, fresh_.scale, form_);
     if (step < 0) return recasting({old_form_, form_, first_owed_}, false);
-    if (step < steps_) return stepping(int(step), leads);
+    if (step < steps_) return stepping(int(step), context_.stays_cached ? stage == 0 : leads);
     if (step == steps_ && rows_.is_general)
       return recasting({form_, Form::kPlain, owed_before(step)}, follows_a_correction(stage));
     return measuring(
@@ -85,14 +85,14 @@ template <class T> class RunOfSteps final : public Stages {
     return std::make_unique<RecastStage<T, 2>>(context_, adds_correction, recast);
   }
 
-  Made stepping(int index, bool leads) const {
+  Made stepping(int index, bool fetches) const {
     const BregmanStep<T> step(plan_, index, weight_);
     const StepOrder<T> order = {{step, owed_before(index), most_degree<T>(context_.stored)},
                                 step.rho,
                                 plan_.corrects_at(index - 1),
                                 plan_.corrects_at(index),
                                 has_prox_,
-                                leads || rows_.record > kLongestCachedRecord};
+                                fetches || rows_.record > kLongestCachedRecord};
     return with_variant(rows_, isotropic_, [&](auto axes, auto norm, auto coupled) -> Made {
       static constexpr int kAxes = axes();
       static constexpr bool kIsotropic = norm(), kCoupled = coupled();

@@ -20,6 +20,8 @@ template <class T> struct StageContext {
   ScratchPool<T>& pool;
   // The solution on the cells. Each step overwrites it some way behind where it reads the last.
   T* solution;
+  // Whether the whole image stays in one core's own cache, once the first stage has fetched it.
+  bool stays_cached;
 };
 
 // A stage that first adds the last step's correction, if there is one, to the rows ahead of it.
@@ -185,8 +187,8 @@ class StepStage final : public RowStage<T> {
     return image_.field(z, y, c, image_.rows.known_field());
   }
 
-  // Row y of these slabs. The loop is short of registers, so it is compiled without what it does not
-  // need.
+  // Row y of these slabs. The loop is short of registers, so it is compiled without what it does
+  // not need.
   TV_INLINE void split_slabs(Index first, Index end, Index y) const {
     with_flag(image_.rows.is_general, [&](auto is_general) TV_INLINE_LAMBDA {
       if (kAxes == 3 || prefetches_) split_as<is_general(), true>(first, end, y);

@@ -145,7 +145,11 @@ def linear_plans(
     corrected: PerImage = NEVER,
 ) -> Floats:
     """By default, for sweeps alone."""
-    return np.stack(np.broadcast_arrays(steps, previous, first, growth, 0.0, corrected), axis=-1)
+    columns = steps, previous, first, growth, 0.0, corrected
+    plans = np.empty((len(steps), len(columns)))
+    for place, column in enumerate(columns):
+        plans[:, place] = column
+    return plans
 
 
 def can_correct(problem: Problem) -> PerImage:
