@@ -57,7 +57,7 @@ template <class T> class RunOfSteps final : public Stages {
     if (step < 0 && fresh_.f)
       return std::make_unique<LoadStage<T>>(context_.image, fresh_.f, fresh_.scale, form_);
     if (step < 0) return recasting({old_form_, form_, first_owed_}, false);
-    if (step < steps_) return stepping(int(step), context_.stays_cached ? stage == 0 : leads);
+    if (step < steps_) return stepping(int(step), rows_ahead(stage, leads));
     if (step == steps_ && rows_.is_general)
       return recasting({form_, Form::kPlain, owed_before(step)}, follows_a_correction(stage));
     return measuring(
@@ -75,6 +75,12 @@ template <class T> class RunOfSteps final : public Stages {
     return plan_.corrects_at(int(stage - first_step_) - 1);
   }
 
+  Index rows_ahead(Index stage, bool leads) const {
+    // Loading has no arithmetic to hide its misses behind, so the first step fetches for it.
+    if (fresh_.f && stage == 1) return 2 * kSlabsPerTurn;
+    return (context_.stays_cached ? stage == 0 : leads) || rows_.record > kLongestCachedRecord;
+  }
+
   T owed_before(Index step) const {
     return step ? T(kOverRelaxation) * T(plan_.rho_at(int(step) - 1)) : first_owed_;
   }
@@ -85,14 +91,14 @@ template <class T> class RunOfSteps final : public Stages {
     return std::make_unique<RecastStage<T, 2>>(context_, adds_correction, recast);
   }
 
-  Made stepping(int index, bool fetches) const {
+  Made stepping(int index, Index rows_ahead) const {
     const BregmanStep<T> step(plan_, index, weight_);
     const StepOrder<T> order = {{step, owed_before(index), most_degree<T>(context_.stored)},
                                 step.rho,
                                 plan_.corrects_at(index - 1),
                                 plan_.corrects_at(index),
                                 has_prox_,
-                                fetches || rows_.record > kLongestCachedRecord};
+                                rows_ahead};
     return with_variant(rows_, isotropic_, [&](auto axes, auto norm, auto coupled) -> Made {
       static constexpr int kAxes = axes();
       static constexpr bool kIsotropic = norm(), kCoupled = coupled();

@@ -109,7 +109,9 @@ template <class T, int kAxes> class RecastStage final : public RowStage<T> {
 template <class T> struct StepOrder {
   ScaledStep<T> step;
   T rho;
-  bool adds_correction, corrects, has_prox, prefetches;
+  bool adds_correction, corrects, has_prox;
+  // How many rows ahead of its own it prefetches in an image, or 0.
+  Index rows_ahead;
 };
 
 template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode>
@@ -126,7 +128,7 @@ class StepStage final : public RowStage<T> {
       : RowStage<T>(context, order.adds_correction), step_(order.step), inverse_rho_(1 / order.rho),
         over_gain_(1 / step_.gain),
         last_pack_(image_.rows.column(image_.rows.width - 1) & -V::kCount),
-        has_prox_(order.has_prox), prefetches_(order.prefetches) {
+        has_prox_(order.has_prox), rows_ahead_(kAxes == 3 ? 1 : order.rows_ahead) {
     if (has_prox_) step_.data = 0;
     else note_gains(order.rho);
     if (order.corrects)
@@ -191,7 +193,7 @@ class StepStage final : public RowStage<T> {
   // not need.
   TV_INLINE void split_slabs(Index first, Index end, Index y) const {
     with_flag(image_.rows.is_general, [&](auto is_general) TV_INLINE_LAMBDA {
-      if (kAxes == 3 || prefetches_) split_as<is_general(), true>(first, end, y);
+      if (kAxes == 3 || rows_ahead_) split_as<is_general(), true>(first, end, y);
       else split_as<is_general(), kAxes == 3>(first, end, y);
     });
   }
@@ -211,7 +213,7 @@ class StepStage final : public RowStage<T> {
                                 scratch_->notes(), nullptr, nullptr};
         if (kIsGeneral)
           rows.known = known(z, y, c), rows.map = image_.field(z, y, 0, image_.rows.map_field());
-        Split::template split<kIsGeneral, kPrefetches>(image_, step, z, y, c, rows);
+        Split::template split<kIsGeneral, kPrefetches>(image_, step, z, y, c, rows, rows_ahead_);
         if (!has_prox) raise_borders(rows.change, image_.borders.kind_of(z, y));
       }
       if (has_prox) sweep<0>(z, y);
@@ -288,7 +290,8 @@ class StepStage final : public RowStage<T> {
   const T inverse_rho_, over_gain_;
   // Where the pack with a row's last pixel starts.
   const Index last_pack_;
-  const bool has_prox_, prefetches_;
+  const bool has_prox_;
+  const Index rows_ahead_;
   std::optional<CoarseSolve<T>> coarse_;
   SweptRow<T> first_rows_[kAxes == 3 ? kSlabsInUse : 1];
 };

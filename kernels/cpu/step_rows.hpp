@@ -175,14 +175,14 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
   // Writes one channel's residual to `change`, and leaves in the dual variable what carries over.
   template <bool kIsGeneral, bool kPrefetches>
   static TV_INLINE void split(const SplitImage<T>& image, const ScaledStep<T>& step, Index z,
-                              Index y, Index c, const SplitScratch<T>& scratch) {
+                              Index y, Index c, const SplitScratch<T>& scratch, Index rows_ahead) {
     const Row row(image, z, y, c);
     const Factors over_h2(image.rows, 2);
-    const Index record = image.rows.record;
+    const Index ahead = rows_ahead * image.rows.record;
     const T* const map = kIsGeneral ? scratch.map : nullptr;
     V last_odd_flux = T(0);
     each_pack<T>(row.half, [&](Index j, auto is_last) TV_INLINE_LAMBDA {
-      if (kPrefetches) prefetch_next<kIsGeneral>(row, record, j);
+      if (kPrefetches) prefetch_next<kIsGeneral>(row, ahead, j);
       V jumps[2][kAxes], changes[2], residual[2], x_flux[2];
       TV_UNROLL for (int parity = 0; parity < 2; ++parity) {
         row.jumps(j, parity, is_last, jumps[parity]);
@@ -232,10 +232,10 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
   // The rows of one field are too short and too far apart for the hardware to follow. In an image
   // the correction is the first to touch the iterate, up to five rows ahead.
   template <bool kIsGeneral>
-  static TV_INLINE void prefetch_next(const Row& row, Index record, Index j) {
+  static TV_INLINE void prefetch_next(const Row& row, Index ahead, Index j) {
     constexpr Index kPerLine = 64 / sizeof(T), kLanes = V::kCount;
     TV_UNROLL for (Index line = 0; line < 2 * kLanes; line += kPerLine) {
-      const Index next = record + 2 * j - kLanes + line;
+      const Index next = ahead + 2 * j - kLanes + line;
       prefetch(row.f, next), prefetch(row.iterate + (kAxes == 3 ? 1 : 5) * row.to_outer, next);
       // The data's weights and the map follow the dual variable.
       TV_UNROLL for (int field = 0; field < kAxes + 2 * kIsGeneral; ++field)
