@@ -17,9 +17,10 @@ from gpu_tvden.models.data_term import PLAIN, DataTerm
 from gpu_tvden.models.tv import TV
 from gpu_tvden.models.tv.denoising import ROF, GeneralTV
 
-# By the number of axes. On real images a block of 32 beside these gained nothing.
-_BLOCK_SIDES = {1: (32, 64, 256), 2: (8, 16, 64)}
-_BLOCK_SIDES_IN_VOLUMES = 8, 16
+
+def _block_sides(axes: int) -> tuple[int, ...]:
+    """On real images a block of 32 beside these gained nothing."""
+    return {1: (32, 64, 256), 2: (8, 16, 64)}.get(axes, (8, 16))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +61,19 @@ class BlendModel(Model):
     space: tuple[int, ...] | None = None
 
     @property
-    def block_sides(self) -> tuple[int, ...]:
-        return _BLOCK_SIDES.get(len(self.spacing), _BLOCK_SIDES_IN_VOLUMES)
+    def blocks(self) -> list[tuple[int, ...]]:
+        """The shape of each filter's blocks."""
+        axes = len(self.spacing)
+        blocks = [(side,) * axes for side in _block_sides(axes)]
+        if self.time_axis is not None and axes > 1:
+            # Where frames have little in common, blocks within one frame do better.
+            side = min(_block_sides(axes - 1))
+            blocks.append(tuple(1 if axis == self.time_axis else side for axis in range(axes)))
+        return blocks
+
+    @property
+    def longest_side(self) -> int:
+        return max(map(max, self.blocks))
 
     @property
     def pilot(self) -> ROF:
@@ -87,7 +99,7 @@ class BlendModel(Model):
 
     @property
     def first_halo(self) -> int:
-        return self.block_sides[-1]
+        return self.longest_side
 
     def sample_size(self, channels: int) -> SampleSize:
         """Tiles hold a few of the largest blocks."""

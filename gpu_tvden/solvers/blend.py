@@ -135,11 +135,11 @@ class Blending(Method):
         place = Place(
             np.array([model.corner or [0] * len(shape)]), model.space or shape, model.spacing
         )
-        for index, side in enumerate(model.block_sides):
+        for index, block in enumerate(model.blocks):
             if problem.report:
-                problem.report((index + 1) / (len(model.block_sides) + 1))
+                problem.report((index + 1) / (len(model.blocks) + 1))
             if (shares := mixture.wiener_shares[:, :, index]).any():
-                change -= WienerFilter(backend, components, place, side, data, pilot).residual(
+                change -= WienerFilter(backend, components, place, block, data, pilot).residual(
                     shares
                 )
         change = components.change_from(change)
@@ -166,5 +166,5 @@ class Blending(Method):
 
     def growth(self, model: Model, space: tuple[int, ...]) -> float:
         """Blocks reach beyond the borders."""
-        side = self.model.block_sides[-1]
+        side = self.model.longest_side
         return max(math.prod(most_coefficients(n, side) / (2 * n) for n in space), 1.0)

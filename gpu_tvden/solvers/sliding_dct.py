@@ -48,6 +48,15 @@ def _one_block(length: int) -> AxisTransform:
 
 
 @cached_tables
+def _unchanged(length: int) -> AxisTransform:
+    """Each pixel is a block."""
+    starts = np.arange(0, length, _FILTERS)
+    places = np.minimum(np.arange(starts[-1] + _FILTERS), length - 1)
+    bank = _bank(starts, places, _in_groups(np.eye(_FILTERS)), length)
+    return AxisTransform(bank, bank, np.ones((1, 1)), np.arange(length) + 0.5)
+
+
+@cached_tables
 def _bases(side: int) -> tuple[HostArray, HostArray]:
     """For analysis and for synthesis, as (pixel, coefficient)."""
     sine = np.sin(np.pi * (np.arange(side)[:, None] + 0.5) / side)
@@ -81,6 +90,12 @@ def _sliding(length: int, side: int, phase: int) -> AxisTransform:
     return AxisTransform(forward, inverse, analysis, starts + side / 2)
 
 
+def _along_one_axis(side: int, length: int, start: int, whole: int) -> AxisTransform:
+    if side == 1:
+        return _unchanged(length)
+    return _one_block(length) if whole < 2 * side else _sliding(length, side, start % (side // 2))
+
+
 def most_coefficients(length: int, side: int) -> int:
     """Return how many an axis has at most, without making its tables."""
     return length if length < 2 * side else side * (-(-length // (side // 2)) + 2)
@@ -93,11 +108,14 @@ class SlidingDCT:
     """
 
     def __init__(
-        self, side: int, shape: Sequence[int], corner: Sequence[int], space: Sequence[int]
+        self,
+        block: Sequence[int],
+        shape: Sequence[int],
+        corner: Sequence[int],
+        space: Sequence[int],
     ) -> None:
         self.axes = [
-            _one_block(length) if whole < 2 * side else _sliding(length, side, start % (side // 2))
-            for length, start, whole in zip(shape, corner, space, strict=True)
+            _along_one_axis(*each) for each in zip(block, shape, corner, space, strict=True)
         ]
         #: The shape of a block's coefficients, and how many blocks there are along each axis.
         self.sides = tuple(len(axis.basis) for axis in self.axes)

@@ -105,12 +105,12 @@ class WienerFilter:
         backend: Backend,
         components: Components,
         place: Place,
-        side: int,
+        block: Sequence[int],
         data: Native,
         pilot: Native,
     ) -> None:
         self._backend, self._dtype = backend, data.dtype
-        self._dct = dct = SlidingDCT(side, data.shape[3:], place.corners[0].tolist(), place.space)
+        self._dct = dct = SlidingDCT(block, data.shape[3:], place.corners[0].tolist(), place.space)
         self._data, self._pilot = dct.forward(backend, data), dct.forward(backend, pilot)
         spectrum = expected_energies(components.power, [axis.basis for axis in dct.axes])
         self._noise = BlockNoise(

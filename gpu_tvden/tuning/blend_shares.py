@@ -74,7 +74,7 @@ def pilot_alone(model: BlendModel, samples: Samples, noise: NoiseModel, probe: P
         field=noise.field if samples.space and samples.space == noise.space else noise.field**0,
         power=_rotated_power(noise, rotation),
     )
-    wiener_shares = np.zeros((images, channels, len(model.block_sides), len(GAINS)))
+    wiener_shares = np.zeros((images, channels, len(model.blocks), len(GAINS)))
     return Mixture(components, equalisers, np.ones((images, channels)), wiener_shares)
 
 
@@ -185,8 +185,8 @@ def best_mixture(
     risk.add(data - pilot)
     space = samples.space or pairs.shape[3:]
     place = Place(np.concatenate([samples.corners] * 2), space, model.spacing)
-    for side in model.block_sides:
-        wiener = WienerFilter(backend, components, place, side, data, pilot)
+    for block in model.blocks:
+        wiener = WienerFilter(backend, components, place, block, data, pilot)
         for one_gain in np.eye(len(GAINS)):
             risk.add(wiener.residual(np.tile(one_gain, (len(data), samples.channels, 1))))
     shares = risk.best_shares(noise.is_correlated)

@@ -27,7 +27,9 @@ from gpu_tvden.tuning.rules.searches import SureRule
 # The search is over the base-2 logarithms of the weights within a frame and along time, in units
 # of the noise. These are its start, the limits of both, and those of time over space.
 _START, _LEAST, _MOST = (-2.0, 0.0), -7.0, 3.0
-_RATIOS = -4.0, 6.0
+_RATIOS = -7.0, 6.0
+# Frames are almost separate at this ratio. Below it the risk is too flat to lead a search back.
+_APART = -4.0
 # Where only a sample of a movie was seen, an unseen event of 5 frames and 5 times the noise still
 # keeps most of its peak.
 _MOST_IF_UNSEEN = 0.5
@@ -57,11 +59,16 @@ class _Verdict(NamedTuple):
     excess: float
 
 
+def _moved(here: _Point, move: tuple[int, int], step: float) -> _Point:
+    """At a limit of the ratio it slides along, so that the weight within a frame stays free."""
+    return here[0] + step * move[0], float(np.clip(here[1] + step * move[1], *_RATIOS))
+
+
 def _descent(cost: _Cost, here: _Point, moves: list[tuple[int, int]], *steps: float) -> _Point:
     """Compass search, with each size of step in turn."""
     for step in steps:
         while True:
-            ahead = ((move, (here[0] + step * move[0], here[1] + step * move[1])) for move in moves)
+            ahead = ((move, _moved(here, move, step)) for move in moves)
             better = next((x for x in ahead if cost(x[1]) < cost(here) - _NEGLIGIBLE_GAIN), None)
             if better is None:
                 break
@@ -79,7 +86,7 @@ def _least_cost(judge: Callable[[_Point], _Verdict], start: _Point) -> _Point:
     here = _descent(risk, start, _MOVES, 1.0)
     if judge(here).excess <= 0 and judge(finer := _descent(risk, here, _MOVES, 0.5)).excess <= 0:
         return finer
-    apart = _descent(risk, (here[0], _RATIOS[0]), [(1, 0), (-1, 0)], 1.0, 0.5)
+    apart = _descent(risk, (here[0], _APART), [(1, 0), (-1, 0)], 1.0, 0.5)
     limit = risk(apart) + _TOLERABLE_RISK
 
     def cost(point: _Point) -> float:
@@ -161,8 +168,7 @@ class StrengthSearch:
         def judge(point: _Point) -> _Verdict:
             in_space, ratio = point
             is_free = _LEAST <= in_space <= _MOST if weight is None else in_space == first
-            fits = _RATIOS[0] <= ratio <= _RATIOS[1] and in_space + ratio <= most
-            if point != start and not (is_free and fits):
+            if point != start and not (is_free and in_space + ratio <= most):
                 return _Verdict(_OUT_OF_BOUNDS, 0.0)
             return verdict(self._with_ratio(ratio), unit * 2.0**in_space)
 

@@ -243,7 +243,9 @@ def test_the_operator_keeps_pytorchs_rules(shape, dtype):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.release)])
+@pytest.mark.parametrize(
+    "compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.release)]
+)
 def test_it_compiles_to_one_graph(compiler):
     def block(image, weight):
         return denoise(denoise(2 * image, weight, spacing=(1, 2)), 0.01) + 1

@@ -24,12 +24,19 @@ REAL = {
 
 
 @pytest.mark.parametrize(
-    ("side", "shape", "corner"),
-    [(32, (150,), (0,)), (8, (21, 37), (3, 6)), (16, (5, 40), (0, 9)), (8, (17, 3, 18), (1, 0, 2))],
+    ("block", "shape", "corner"),
+    [
+        ((32,), (150,), (0,)),
+        ((8, 8), (21, 37), (3, 6)),
+        ((16, 16), (5, 40), (0, 9)),
+        ((8, 8, 8), (17, 3, 18), (1, 0, 2)),
+        ((1, 8, 8), (11, 17, 5), (3, 1, 0)),
+        ((8, 1), (19, 3), (2, 5)),
+    ],
 )
-def test_the_blocks_add_up_to_the_image(backend, side, shape, corner):
+def test_the_blocks_add_up_to_the_image(backend, block, shape, corner):
     opened, f = open_backend(backend), np.random.default_rng(0).normal(size=(2, *shape))
-    dct = SlidingDCT(side, shape, corner, shape)
+    dct = SlidingDCT(block, shape, corner, shape)
     back = dct.inverse(opened, dct.forward(opened, opened.upload(f)))
     np.testing.assert_allclose(opened.download(back), f, atol=1e-12)
     means = dct.block_means(dct.forward(opened, opened.upload(0 * f + 3)))
@@ -38,7 +45,7 @@ def test_the_blocks_add_up_to_the_image(backend, side, shape, corner):
 
 def test_a_single_block_is_scipys_transform(backend):
     opened, f = open_backend(backend), np.random.default_rng(0).normal(size=(1, 11, 13))
-    found = SlidingDCT(8, (11, 13), (0, 0), (11, 13)).forward(opened, opened.upload(f))
+    found = SlidingDCT((8, 8), (11, 13), (0, 0), (11, 13)).forward(opened, opened.upload(f))
     np.testing.assert_allclose(opened.download(found), fft.dctn(f, norm="ortho"), atol=1e-12)
 
 

@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import ndimage
 from support import camera, is_cut, placed, rms, with_noise
 
 import gpu_tvden as tv
@@ -63,6 +64,24 @@ def test_unrelated_frames_lose_little_against_separate_ones():
     assert result.model.spacing[0] >= 4
     apart = tv.denoise(f, "shared", batch_axis=0)
     assert gain(result.image, f, clean) > gain(apart, f, clean) - 0.2
+
+
+@pytest.mark.parametrize(("depth", "sigma"), [(0.3, 0.15), (1, 0.02)])
+def test_flicker_separates_the_frames_and_leaves_them_their_weight(depth, sigma):
+    clean = still(12, 96) * (1 + depth * (-1) ** np.arange(12))[:, None, None]
+    f = with_noise(clean, sigma, np.float32)
+    result = tv.solve(f, tv.TV(), time_axis=0)
+    assert result.model.spacing[0] > 16
+    apart = tv.denoise(f, "shared", batch_axis=0)
+    assert gain(result.image, f, clean) > gain(apart, f, clean) - 0.5
+
+
+def test_the_blend_of_blinking_spots_loses_little_against_separate_frames():
+    spots = np.random.default_rng(1).random((20, 64, 64)) < 0.004
+    clean = ndimage.gaussian_filter(12.0 * spots, (0, 1.4, 1.4))
+    f = with_noise(clean, 0.02, np.float32)
+    apart = tv.denoise_blend(f, batch_axis=0)
+    assert gain(tv.denoise_blend(f, time_axis=0), f, clean) > gain(apart, f, clean) - 0.5
 
 
 PROFILES = {"flash": [1], "transient": [1] * 5, "decay": np.exp(-np.arange(5) / 2.5)}
