@@ -17,6 +17,8 @@ from gpu_tvden.noise.level import hats
 from gpu_tvden.noise.model import TINY
 
 _UPDATES = 8
+# The transforms of all those of a long block would take several megabytes.
+_FUNCTIONS_AT_ONCE = 16
 
 
 def along_axes(values: Native, matrices: Sequence[HostArray]) -> Native:
@@ -32,10 +34,14 @@ def along_axes(values: Native, matrices: Sequence[HostArray]) -> Native:
 def _leakage_of(basis: bytes, side: int, nodes: int) -> HostArray:
     count = max(256, 2 * side)
     frequencies = (np.arange(count) + 0.5) / count
-    # Odd entries of this transform lie at those frequencies.
-    response = np.fft.rfft(np.frombuffer(basis).reshape(side, side), 4 * count, axis=0)[1::2]
     shares = hats(frequencies * (nodes - 1), nodes)
-    return np.einsum("fn,fk->nk", shares, np.square(np.abs(response))) / count
+    functions, leakage = np.frombuffer(basis).reshape(side, side), np.empty((nodes, side))
+    for first in range(0, side, _FUNCTIONS_AT_ONCE):
+        some = slice(first, first + _FUNCTIONS_AT_ONCE)
+        # Odd entries of this transform lie at those frequencies.
+        response = np.fft.rfft(functions[:, some], 4 * count, axis=0)[1::2]
+        leakage[:, some] = np.einsum("fn,fk->nk", shares, np.square(np.abs(response))) / count
+    return leakage
 
 
 def _leakage(basis: HostArray, nodes: int) -> HostArray:

@@ -189,6 +189,7 @@ def best_mixture(
         wiener = WienerFilter(backend, components, place, block, data, pilot)
         for one_gain in np.eye(len(GAINS)):
             risk.add(wiener.residual(np.tile(one_gain, (len(data), samples.channels, 1))))
+        del wiener  # or two sets of coefficients would be held at once
     shares = risk.best_shares(noise.is_correlated)
     wiener_shares = shares[..., 1:].reshape(start.wiener_shares.shape)
     return Mixture(components, start.equalisers, shares[..., 0], wiener_shares)

@@ -19,9 +19,10 @@ VERBS = {
 
 @pytest.mark.parametrize("verb", VERBS)
 @pytest.mark.parametrize("shape", [(1_000_000,), (8, 40_000)])
-def test_peak_and_what_is_kept(verb, shape):
+def test_peak_and_what_is_kept(verb, shape, monkeypatch):
     f = np.float32(np.arange(shape[-1]) // 37 % 2 + np.random.default_rng(0).normal(0, 0.1, shape))
     VERBS[verb](f[..., :20_000])  # imports
+    monkeypatch.setattr(caching, "_entries", {})  # so that making the tables counts too
     tracemalloc.start()
     try:
         VERBS[verb](f)
