@@ -88,9 +88,14 @@ template <class T> class CoarseSolve {
 
   // to = of_product A from + of_sums sums, on slab z
   void multiply(Index z, T* from, T of_product, T of_sums, T* to) const {
+    if (is_volume_) multiply_in<true>(z, from, of_product, of_sums, to);
+    else multiply_in<false>(z, from, of_product, of_sums, to);
+  }
+
+  template <bool kIsVolume>
+  void multiply_in(Index z, T* from, T of_product, T of_sums, T* to) const {
     const CoarseSolver<T> solver = solver_;
     const Index packed = cells_.packed, lines = cells_.lines(), apart = cells_.channels;
-    const bool is_volume = is_volume_;
     for (Index line = 0; line < lines; ++line) {
       const auto at = [&](Index slab, Index which) { return cells_.row(of(from, slab), which); };
       const T *const in = at(z, line), *const sums = cells_.row(of(sums_, z), line);
@@ -101,8 +106,8 @@ template <class T> class CoarseSolve {
       for (Index x = 0; x < packed; x += kLanes) {
         const V here = V::load(in + x);
         V product = here + solver.coupling(2, V::load(in + x - 1), here, V::load(in + x + 1));
-        product += solver.coupling(!is_volume, V::load(before + x), here, V::load(after + x));
-        if (is_volume) product += solver.coupling(1, V::load(above + x), here, V::load(below + x));
+        product += solver.coupling(!kIsVolume, V::load(before + x), here, V::load(after + x));
+        if (kIsVolume) product += solver.coupling(1, V::load(above + x), here, V::load(below + x));
         (of_product * product + of_sums * V::load(sums + x)).store(out + x);
       }
       repeat_borders(out);

@@ -54,8 +54,7 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, bool kHoldsU> stru
       }
     };
 
-    for (Index j = kLanes; j <= first.half; j += kLanes) {
-      const bool is_last = j == first.half;
+    each_pack<T>(first.half, [&](Index j, auto is_last) TV_INLINE_LAMBDA {
       V slopes[2][kAxes], t[2][kAxes], kept[2][kNorms];
       NormGap<V> gaps[2][kNorms];
       TV_UNROLL for (int parity = 0; parity < 2; ++parity) {
@@ -105,10 +104,10 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, bool kHoldsU> stru
         }
       }
 
-      if (!kMeasures) continue;
+      if (!kMeasures) return;
       TV_UNROLL for (int k = 0; k < 2 * kNorms; ++k) gaps[k % 2][k / 2].add_to(total, half_over_w);
       totals->count(total, 2 * channels);
-    }
+    });
     if (kMeasures) totals->take_back(total);
   }
 };

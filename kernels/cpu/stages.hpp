@@ -149,7 +149,9 @@ class StepStage final : public RowStage<T> {
         sweep_slabs<1>(first - 1, end - 1, y - 1);
         sweep_slabs<2>(first - 2, end - 2, y - 2);
       } else {
-        for (Index z = first; z < end; ++z) step_on_row(z);
+        const Index beyond = std::clamp(rows.slabs, first, end);
+        split_slabs(first, beyond, 0);
+        for (Index z = beyond; z < end; ++z) sweep_behind(z);
       }
     });
     if (coarse_) coarse_->advance(turn - 1);
@@ -189,8 +191,8 @@ class StepStage final : public RowStage<T> {
     return image_.field(z, y, c, image_.rows.known_field());
   }
 
-  // Row y of these slabs. The loop is short of registers, so it is compiled without what it does
-  // not need.
+  // Row y of these slabs, in an image with the sweeps behind each row, which spares short rows a
+  // call. The loop is short of registers, so it is compiled without what it does not need.
   TV_INLINE void split_slabs(Index first, Index end, Index y) const {
     with_flag(image_.rows.is_general, [&](auto is_general) TV_INLINE_LAMBDA {
       if (kAxes == 3 || rows_ahead_) split_as<is_general(), true>(first, end, y);
@@ -217,6 +219,7 @@ class StepStage final : public RowStage<T> {
         if (!has_prox) raise_borders(rows.change, image_.borders.kind_of(z, y));
       }
       if (has_prox) sweep<0>(z, y);
+      if constexpr (kAxes == 2) sweep_behind(z);
     }
   }
 
@@ -245,17 +248,15 @@ class StepStage final : public RowStage<T> {
   }
 
   // The black sweep of row z of an image, and the last red sweep of the row before.
-  TV_APART void sweep_two_rows(Index z) const {
+  TV_INLINE void sweep_two_rows(Index z) const {
     const Sweep sweeps(image_, step_.gain);
     for (Index c = 0; c < channels(); ++c)
       sweeps.on_two_rows(swept_row<1>(z, 0, c), swept_row<2>(z - 1, 0, c), (z + 1) & 1);
   }
 
-  // In an image: the split of row z, and the sweeps that it allows.
-  TV_INLINE void step_on_row(Index z) const {
-    const Index slabs = image_.rows.slabs;
-    if (z < slabs) split_slabs(z, z + 1, 0);
-    if (z >= 2 && z <= slabs && !has_prox()) return sweep_two_rows(z - 1);
+  // In an image: the sweeps that the split of row z allows.
+  TV_INLINE void sweep_behind(Index z) const {
+    if (z >= 2 && z <= image_.rows.slabs && !has_prox()) return sweep_two_rows(z - 1);
     sweep_slabs<1>(z - 1, z, 0);
     sweep_slabs<2>(z - 2, z - 1, 0);
   }
