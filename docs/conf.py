@@ -26,9 +26,8 @@ html_theme, html_title, html_show_copyright = "furo", f"{project} {release}", Fa
 html_theme_options = {"light_css_variables": {"code-font-size": "73%"}}  # 100 characters fit
 html_math_renderer = "mathml"
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 4
-nb_execution_mode = (
-    "off"  # `make notebooks` stores their outputs, and `make test-release` runs them
-)
+# `make notebooks` stores their outputs, and `make test-release` runs them.
+nb_execution_mode = "off"
 default_role, autodoc_typehints, autodoc_member_order = "py:obj", "none", "bysource"
 napoleon_use_ivar, napoleon_use_param, napoleon_use_rtype = True, False, False
 
