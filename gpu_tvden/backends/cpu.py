@@ -16,7 +16,7 @@ from gpu_tvden.backends.compiled import CompiledOperations
 from gpu_tvden.backends.errors import BackendUnavailableError
 from gpu_tvden.backends.host import HostMemory
 from gpu_tvden.backends.launching import Call, pack_grid
-from gpu_tvden.backends.records import Grid, Program, Terms
+from gpu_tvden.backends.records import Grid, Limits, Program, Terms
 from gpu_tvden.backends.sparse import Hierarchy, SetUp
 from gpu_tvden.backends.tables import GapSums
 
@@ -122,6 +122,8 @@ class _Bregman:
         self._state = packed, int(isotropic), is_general, backend.threads, storage
         # The first run of steps loads the image on its way, which saves a pass over memory.
         self._unloaded, self._first_rho, self._terms = f, 0.0, terms
+        # The last one writes the result, which saves another. This also flags the images it has.
+        self._result: tuple[Native, HostArray] | None = None
 
     def _loaded(self) -> tuple[Any, ...]:
         """The arguments with which every function of the state starts, once it holds the image."""
@@ -135,7 +137,7 @@ class _Bregman:
 
     def reload(self, f: Native, weight: Floats, terms: Terms | None, rho: float) -> None:
         self._run("reload", *self._loaded(), f, self._scale)
-        self._weight, self._terms = weight, terms
+        self._weight, self._terms, self._result = weight, terms, None
         self._run("resplit", *self._loaded(), weight, rho)
 
     def start(self, rho: float) -> None:
@@ -143,20 +145,21 @@ class _Bregman:
 
     def put(self, component: int, values: Native) -> None:
         self._run("put", *self._loaded(), component, values)
+        self._result = None
 
-    def advance(self, plans: Floats, is_rough: PerImage = False) -> Floats:
+    def _begun_result(self) -> tuple[Native, HostArray]:
+        return self._result or (np.empty(self._shape, self._dtype), np.zeros(self._shape[0], "i"))
+
+    def advance(self, plans: Floats, is_rough: PerImage = False, limits: Limits = None) -> Floats:
         totals, rough = np.zeros((len(plans), len(GapSums._fields))), np.empty(len(plans), np.int32)
         rough[:] = is_rough
         if self._terms:
             self._loaded()
         f, self._unloaded = self._unloaded, None
-        fresh = (
-            int(f is not None),
-            self._state[-1] if f is None else f,
-            self._scale,
-            self._first_rho,
-        )
-        self._run("advance", *self._state, *fresh, plans, self._weight, rough, totals)
+        fresh = f, self._scale, self._first_rho
+        self._result = self._begun_result() if limits else None
+        ending = *(limits or (None, None)), *(self._result or (None, None))
+        self._run("advance", *self._state, *fresh, plans, self._weight, rough, totals, *ending)
         return totals
 
     def change(self) -> Native:
@@ -174,8 +177,6 @@ class _Bregman:
         return e, t
 
     def finish(self, low: Floats, high: Floats) -> Native:
-        out = np.empty(self._shape, self._dtype)
-        self._run(
-            "finish", *self._loaded(), self._weight, self._scale, low.copy(), high.copy(), out
-        )
+        (out, is_written), self._result = self._begun_result(), None
+        self._run("finish", *self._loaded(), self._weight, self._scale, low, high, out, is_written)
         return out

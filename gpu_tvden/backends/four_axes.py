@@ -11,7 +11,7 @@ from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import Box, Flags, Floats, Native, inside
 from gpu_tvden.backends.cpu import CpuBackend
 from gpu_tvden.backends.launching import pack_grid
-from gpu_tvden.backends.records import BLACK, OVER_RELAXATION, RED, Grid, Terms
+from gpu_tvden.backends.records import BLACK, OVER_RELAXATION, RED, Grid, Limits, Terms
 from gpu_tvden.backends.reference import NumpyBackend
 from gpu_tvden.backends.reference.stencils import per_image
 from gpu_tvden.backends.tables import GapSums, Plan
@@ -133,7 +133,7 @@ class _Bregman:
     def put(self, component: int, values: Native) -> None:
         (self._t[component - 1] if component else self._e)[...] = _swapped(values)
 
-    def advance(self, plans: Floats, is_rough: PerImage = False) -> Floats:
+    def advance(self, plans: Floats, is_rough: PerImage = False, limits: Limits = None) -> Floats:
         steps, earlier, first, growth = plans.T[: Plan.RHO_BEND]
         for step in range(int(steps.max()) + 1):
             live, rho = steps > step, first + step * growth

@@ -28,6 +28,7 @@ from gpu_tvden.backends.records import (
     BlockNoise,
     FilterBank,
     Grid,
+    Limits,
     Linearised,
     Move,
     OnBoth,
@@ -53,12 +54,13 @@ class BregmanState(Protocol):
     def put(self, component: int, values: Array) -> None:
         """Set the scaled ``e`` (component 0), or ``t`` along the axis ``component - 1``."""
 
-    def advance(self, plans: Floats, is_rough: PerImage = False) -> Floats:
+    def advance(self, plans: Floats, is_rough: PerImage = False, limits: Limits = None) -> Floats:
         """Take each image's steps, and return its `Backend.duality_gap`.
 
         The columns of `plans` are those of `tables.Plan`. An image that `is_rough` allows quicker
         steps, which round relative to ``f + e`` and project within `ROUGH_PROJECTION`. The gap is
-        as sure either way.
+        as sure either way. `limits` tell that `finish` may come next, with these arguments, so a
+        back end may prepare its result on the way.
         """
 
     def change(self) -> Array:

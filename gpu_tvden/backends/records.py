@@ -15,6 +15,9 @@ RED, BLACK = 0, 1
 #: The relative error of the inverse root in a rough step.
 ROUGH_PROJECTION = 2.0**-12
 
+#: The least and the greatest value of each image's result.
+Limits: TypeAlias = tuple[Floats, Floats] | None
+
 
 class Grid(NamedTuple):
     """The pixels that a primitive visits."""

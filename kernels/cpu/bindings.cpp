@@ -86,13 +86,14 @@ class Call {
     return view.buf;
   }
 
-  // All the remaining arguments.
-  const Argument* rest(const char* signature) {
+  // All the remaining arguments. With `allows_none`, an array after the first may be None, for null.
+  const Argument* rest(const char* signature, bool allows_none = false) {
     if (Py_ssize_t(std::strlen(signature)) != end_ - next_ || end_ - next_ > kMostArguments)
       refuse(PyExc_TypeError, "the kernel takes another number of arguments");
     for (Argument* argument = arguments_; *signature; ++signature, ++argument) {
       if (*signature == 'n') argument->integer = integer();
       else if (*signature == 'r') argument->real = real();
+      else if (allows_none && held_ > 0 && *next_ == Py_None) argument->pointer = nullptr, ++next_;
       else argument->pointer = array(object(), *signature).buf;
     }
     return arguments_;
@@ -223,7 +224,7 @@ PyObject* run_on_state(Call& call) {
   const Grid grid = call.grid();
   const StateKind kind{call.integer() != 0, call.integer() != 0};
   const int threads = int(call.integer());
-  const Argument* const arguments = call.rest(function.signature);
+  const Argument* const arguments = call.rest(function.signature, true);
   if (call.size_of_first_array() < state_size(type, grid, kind.general))
     refuse(PyExc_ValueError, "the storage is too small");
   {

@@ -60,9 +60,11 @@ template <class T> class Bregman {
   }
 
   // Takes each image's steps, then writes its DualityGap totals. Images with no steps are skipped.
-  // `table` has a BregmanPlan for each image. With `is_fresh` this does the work of `load` too.
-  void advance(int is_fresh, const T* f, const double* scale, double rho, const double* table,
-               const double* weight, const int* is_rough, double* totals) const {
+  // `table` has a BregmanPlan for each image. Unless `f` is null, this does the work of `load` too.
+  // Unless `out` is null, it does that of `finish` for the images that move, if they are not general.
+  void advance(const T* f, const double* scale, double rho, const double* table,
+               const double* weight, const int* is_rough, double* totals, const double* low,
+               const double* high, T* out, int* is_written) const {
     const auto plans = reinterpret_cast<const BregmanPlan*>(table);
     std::vector<Index> live;
     bool corrects = false;
@@ -70,19 +72,22 @@ template <class T> class Bregman {
       if (plans[index].steps > 0) live.push_back(index);
       corrects |= plans[index].first_corrected < plans[index].steps;
     }
-    if (is_fresh && Index(live.size()) < grid_.images) load(f, scale, rho), is_fresh = false;
+    if (f && Index(live.size()) < grid_.images) load(f, scale, rho), f = nullptr;
 
     const auto solve = [&](Index index, int threads, ScratchPool<T>& pool) {
       const CellRows<T> cells(rows_);
       const AlignedBuffer<T> solution(corrects * cells.slabs * cells.slab);
-      const FreshImage<T> fresh = {is_fresh ? natural(f, index) : nullptr, T(scale[index]), T(rho)};
-      if (is_fresh) start_header(index, Form::kFine, T(rho));
+      const FreshImage<T> fresh = {f ? natural(f, index) : nullptr, T(scale[index]), T(rho)};
+      if (f) start_header(index, Form::kFine, T(rho));
+      const bool writes = out && !rows_.is_general;
+      const auto result = writes ? result_image(index, scale, low, high, out) : ResultImage<T>{};
       const bool stays_cached = threads == 1 && rows_.image * Index(sizeof(T)) < cache_for_rows();
       const RunOfSteps<T> run({image(index), stored_, pool, solution.get(), stays_cached}, fresh,
                               plans[index], weight[index], isotropic_, is_rough[index],
-                              totals + index * kMaxTotals);
+                              totals + index * kMaxTotals, result);
       run_pipeline(run, stages_at_once(threads), threads);
       run.note_the_form();
+      if (writes) is_written[index] = true;
     };
     // Whole images wait for nothing, so they are the tasks when there are enough of them.
     const Index within = threads_within_an_image(), images = Index(live.size());
@@ -99,33 +104,34 @@ template <class T> class Bregman {
     });
   }
 
-  // Writes the Midpoint over `scale`, within [low, high].
+  // Writes the Midpoint over `scale`, within [low, high], for each image that is not written yet.
   void finish(const double* weight, const double* scale, const double* low, const double* high,
-              T* out) const {
+              T* out, const int* is_written) const {
+    std::vector<Index> due;
+    for (Index index = 0; index < grid_.images; ++index)
+      if (!is_written[index]) due.push_back(index);
+    if (due.empty()) return;
     // Only a state that has not moved since it was written needs this.
     recast_all(rows_.is_general ? Form::kPlain : Form::kFine,
                rows_.is_general ? Form::kFine : Form::kPlain);
-    const Index count = grid_.images * rows_.slabs, line = rows_.channels * rows_.pitch;
+    const Index count = Index(due.size()) * rows_.slabs, line = rows_.channels * rows_.pitch;
     parallel_ranges(count, rows_.slab / 4, threads_, [&](Index from, Index to) {
       [[maybe_unused]] const FlushDenormals flush;
-      const AlignedBuffer<T> result(rows_.record), scratch((rows_.height + 2) * line);
+      const AlignedBuffer<T> spare(rows_.record), scratch((rows_.height + 2) * line);
       T* const middle = scratch.get();
       T* const last_odd = middle + line;
       T* const outer = last_odd + line;
       std::fill_n(outer, rows_.height * line, T(0));
       // The slab before the first gives the fluxes that come from it.
       for (Index item = from - (from % rows_.slabs > 0); item < to; ++item) {
-        const Index index = item / rows_.slabs, z = item % rows_.slabs;
-        const T factor = T(1 / scale[index]), least = T(low[index]), most = T(high[index]);
-        const auto restored = [=](auto x) { return clamped<decltype(x)>(x * factor, least, most); };
+        const Index index = due[item / rows_.slabs], z = item % rows_.slabs;
+        const ResultImage<T> result = result_image(index, scale, low, high, out);
         if (z == 0) std::fill_n(outer, rows_.height * line, T(0));
         if (rows_.axes == 3) std::fill_n(middle, line, T(0));
         for (Index y = 0; y < rows_.height; ++y) {
           midpoint(image(index), weight[index], z, y, {outer + y * line, middle, last_odd},
-                   result.get());
-          for (Index c = 0; c < rows_.channels && item >= from; ++c)
-            rows_.merge(result.get() + c * rows_.channel_size, 0, rows_.width, restored,
-                        natural(out, index) + c * rows_.pixels() + rows_.natural_row(z, y));
+                   spare.get());
+          if (item >= from) result.write(rows_, spare.get(), z, y);
         }
       }
     });
@@ -166,6 +172,11 @@ template <class T> class Bregman {
 
   template <class Pointer> Pointer natural(Pointer batch, Index index) const {
     return batch + index * rows_.channels * rows_.pixels();
+  }
+
+  ResultImage<T> result_image(Index index, const double* scale, const double* low,
+                              const double* high, T* out) const {
+    return {natural(out, index), T(1 / scale[index]), T(low[index]), T(high[index])};
   }
 
   int field_of(int component) const {

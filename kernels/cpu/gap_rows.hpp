@@ -19,16 +19,16 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, bool kHoldsU> stru
   static constexpr int kX = kAxes - 1, kNorms = kIsotropic ? 1 : kAxes;
   static constexpr Index kLanes = V::kCount;
 
-  // Adds the row's part of the totals of DualityGap.
-  static TV_APART void measure(const SplitImage<T>& image, T weight, T owed, Index z, Index y,
-                               const DualRows<T>& p, LaneTotals<T>& totals) {
-    along_the_row<true>(image, weight, owed, z, y, p, &totals, nullptr);
-  }
-
   // Writes the midpoint to the place of f in a spare record.
   static TV_APART void midpoint(const SplitImage<T>& image, T weight, T owed, Index z, Index y,
                                 const DualRows<T>& p, T* out) {
     along_the_row<false>(image, weight, owed, z, y, p, nullptr, out);
+  }
+
+  // The same, and adds the row's part of the totals of DualityGap.
+  static TV_APART void measure(const SplitImage<T>& image, T weight, T owed, Index z, Index y,
+                               const DualRows<T>& p, LaneTotals<T>& totals, T* out) {
+    along_the_row<true>(image, weight, owed, z, y, p, &totals, out);
   }
 
  private:
@@ -100,7 +100,7 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, bool kHoldsU> stru
           const Index i = row.place(j, parity);
           const V f = V::load(row.f + i), change = row.change(i);
           if (kMeasures) add_fidelity(total, f, change, divergence[parity]);
-          else (f + T(0.5) * (change + divergence[parity])).store(out + c * channel_size + i);
+          (f + T(0.5) * (change + divergence[parity])).store(out + c * channel_size + i);
         }
       }
 

@@ -35,9 +35,11 @@ template <class T> class RunOfSteps final : public Stages {
 
  public:
   RunOfSteps(const StageContext<T>& context, const FreshImage<T>& fresh, const BregmanPlan& plan,
-             double weight, bool isotropic, bool is_rough, double* totals)
+             double weight, bool isotropic, bool is_rough, double* totals,
+             const ResultImage<T>& result)
       : context_(context), rows_(context.image.rows), fresh_(fresh), plan_(plan), weight_(weight),
         isotropic_(isotropic), has_prox_(rows_.is_general && !plan.is_linear()), totals_(totals),
+        result_(result),
         form_(kMayBeRough<T> && is_rough && !has_prox_ ? Form::kRough : Form::kFine),
         old_form_(fresh.f ? form_ : context.image.header().form),
         first_step_(fresh.f || old_form_ != form_), steps_(Index(plan.steps)),
@@ -61,7 +63,7 @@ template <class T> class RunOfSteps final : public Stages {
     if (step == steps_ && rows_.is_general)
       return recasting({form_, Form::kPlain, owed_before(step)}, follows_a_correction(stage));
     return measuring(
-        {weight_, owed_before(steps_), isotropic_, follows_a_correction(stage), totals_});
+        {weight_, owed_before(steps_), isotropic_, follows_a_correction(stage), totals_, result_});
   }
 
   // Once all stages have run.
@@ -132,6 +134,7 @@ template <class T> class RunOfSteps final : public Stages {
   const double weight_;
   const bool isotropic_, has_prox_;
   double* const totals_;
+  const ResultImage<T> result_;
   const Form form_, old_form_;
   const Index first_step_, steps_;
   const T first_owed_;

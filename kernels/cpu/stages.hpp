@@ -303,6 +303,8 @@ template <class T> struct GapOrder {
   T owed;
   bool isotropic, adds_correction;
   double* totals;
+  // Its `out` is null if the result is not wanted, as it must be with a general data term.
+  ResultImage<T> result;
 };
 
 // It writes the totals in the turn after the last slab.
@@ -323,16 +325,21 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, bool kHoldsU>
 class GapStage final : public MeasuringStage<T> {
  public:
   GapStage(const StageContext<T>& context, const GapOrder<T>& order)
-      : MeasuringStage<T>(context, order) {}
+      : MeasuringStage<T>(context, order), midpoint_(context.image.rows.record) {}
 
   void take_turn(Index turn) override {
+    const GapOrder<T>& order = this->order_;
     this->template each_row<kAxes>(turn, [&](Index z, Index y) {
       GapRows<T, kAxes, kIsotropic, kCoupled, kHoldsU>::measure(
-          this->image_, T(this->order_.weight), this->order_.owed, z, y,
-          this->template fluxes_into<kAxes>(z, y), this->sums_);
+          this->image_, T(order.weight), order.owed, z, y, this->template fluxes_into<kAxes>(z, y),
+          this->sums_, midpoint_.get());
+      if (order.result.out) order.result.write(this->image_.rows, midpoint_.get(), z, y);
     });
     this->end_turn(turn);
   }
+
+ private:
+  const AlignedBuffer<T> midpoint_;
 };
 
 // For any data term. The state's form is plain.

@@ -1,4 +1,4 @@
-// Putting an image into the rows of a state, and changing the form in which they hold it.
+// Putting an image into the rows of a state, taking it out, and changing the form that holds it.
 #pragma once
 #include <algorithm>
 
@@ -28,6 +28,22 @@ void load_record(const SplitImage<T>& image, const T* f, T scale, Form form, Ind
     std::fill(row + rows.pitch + copied, row + rows.channel_size, T(0));
   }
 }
+
+// Where one image's result goes: to the natural array `out`, times `factor`, within the limits.
+template <class T> struct ResultImage {
+  T* out;
+  T factor, least, most;
+
+  // From the place of f in a spare record.
+  TV_APART void write(const SplitRows<T>& rows, const T* record, Index z, Index y) const {
+    const auto restored = [own = *this](auto x) {
+      return clamped<decltype(x)>(x * own.factor, own.least, own.most);
+    };
+    for (Index c = 0; c < rows.channels; ++c)
+      rows.merge(record + c * rows.channel_size, 0, rows.width, restored,
+                 out + c * rows.pixels() + rows.natural_row(z, y));
+  }
+};
 
 // A change of form. One of the two may be plain, and `owed` belongs to the other.
 template <class T> class Recast {

@@ -17,7 +17,7 @@ from gpu_tvden.backends.cuda.primitives import CudaPrimitives, Operation
 from gpu_tvden.backends.cuda.tiling import MOST_MEMBERS, is_aligned, is_resident, tiling_for
 from gpu_tvden.backends.helpers import scale_each
 from gpu_tvden.backends.launching import pack_grid
-from gpu_tvden.backends.records import Grid, Terms
+from gpu_tvden.backends.records import Grid, Limits, Terms
 from gpu_tvden.backends.tables import COARSENING, GapSums, Plan
 
 _GAP_TOTALS = len(GapSums._fields)
@@ -76,7 +76,7 @@ class _State(ABC):
     def _run(self, plans: Floats) -> Floats:
         """Take the steps of the live images, which come longest first, and return their sums."""
 
-    def advance(self, plans: Floats, is_rough: PerImage = False) -> Floats:
+    def advance(self, plans: Floats, is_rough: PerImage = False, limits: Limits = None) -> Floats:
         steps = plans[:, Plan.STEPS]
         order = np.argsort(-steps.astype(np.int32), kind="stable")
         tables = zip((self._plans, self._live), self._pinned, (plans, order), strict=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpu_tvden.arrays.per_image import PerImage
 from gpu_tvden.arrays.types import Box, Flags, Floats, Native, inside
-from gpu_tvden.backends.records import BLACK, OVER_RELAXATION, RED, Grid, Terms
+from gpu_tvden.backends.records import BLACK, OVER_RELAXATION, RED, Grid, Limits, Terms
 from gpu_tvden.backends.reference import stencils
 from gpu_tvden.backends.reference.coarse import correction
 from gpu_tvden.backends.reference.dual import DualOperations, mapped
@@ -133,7 +133,7 @@ class Bregman(DualOperations):
         if not isinstance(live, slice):
             self._e[live], self._t[live] = e, t
 
-    def advance(self, plans: Floats, is_rough: PerImage = False) -> Floats:
+    def advance(self, plans: Floats, is_rough: PerImage = False, limits: Limits = None) -> Floats:
         steps, previous, first, growth, bend, first_corrected = plans.T
         spare = [np.empty_like(like) for like in [self._t] * 2 + [self._e] * 3]
         with_prox = (first_corrected >= NEVER) & bool(self._terms)

@@ -228,8 +228,9 @@ class FusedBregman:
         self._limits, self.is_cold = problem.limits(), False
         self.penalty = Penalty.starting(problem.grid.images, _RESUMED_RHO, can_correct(problem))
 
-    def advance(self, done: PerImage, steps: PerImage) -> Floats:
-        return self.state.advance(self.penalty.plans(steps), self.is_rough)
+    def advance(self, done: PerImage, steps: PerImage, may_end: bool = False) -> Floats:
+        limits = self._limits if may_end else None
+        return self.state.advance(self.penalty.plans(steps), self.is_rough, limits)
 
     def adapt(self, sums: GapSums, has_risen: PerImage) -> PerImage:
         # A rough step leaves slopes of a unit in the last place of u, and projects roughly.

@@ -51,8 +51,11 @@ class Iteration(Protocol):
     independent: bool
     linear_factor: Floats | None
 
-    def advance(self, done: PerImage, steps: PerImage) -> Floats:
-        """Take more steps, and return `Backend.duality_gap`. A single image gets NumPy scalars."""
+    def advance(self, done: PerImage, steps: PerImage, may_end: bool = False) -> Floats:
+        """Take more steps, and return `Backend.duality_gap`. A single image gets NumPy scalars.
+
+        `may_end` is a hint that `finish` is likely to come next.
+        """
 
     def adapt(self, sums: GapSums, has_risen: PerImage) -> PerImage:
         """After a check. Returns where a bound that has risen need not be due to rounding."""
@@ -180,7 +183,7 @@ class DualityGap:
         # A checkpoint's steps do not count against the first run of new ones.
         room = self.limit - self._done if last else self.limit
         steps, values = where(live, lesser(self._next_steps(), room), 0.0), problem.values
-        totals = iteration.advance(self._done, steps)
+        totals = iteration.advance(self._done, steps, may_end=last is not None)
         self._means = updated(live, per_image(totals / values).T, self._means)
         done = self._done = self._done + steps
         sums = GapSums._make(self._means)
