@@ -1,29 +1,40 @@
-"""One value per image: an array for a batch, and a NumPy scalar for a single image.
+"""One value per image: an array for a batch, and a Python number for a single image.
 
-Arithmetic on arrays of one entry would slow a small call by a third. So the code that runs on every
-call takes either form, and the few operations that differ between them are here.
+NumPy takes microseconds for one value, and ten times that once a kernel has emptied the caches. So
+the code that runs on every call takes either form, and the operations that differ are here.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpu_tvden.arrays.types import HostArray
+from gpu_tvden.arrays.types import Floats, HostArray
 
 PerImage: TypeAlias = Any
 
 
 def per_image(values: HostArray) -> PerImage:
     """From an array that starts with the image."""
-    return values[0] if len(values) == 1 else values
-
-
-def per_image_float(values: HostArray) -> PerImage:
-    """A single image gets a Python float. That is quicker still, but raises on division by 0."""
     return values.item() if len(values) == 1 else values
+
+
+def per_image_columns(table: HostArray) -> list[PerImage]:
+    """From a table with a row for each image."""
+    return table.tolist()[0] if len(table) == 1 else list(table.T)
+
+
+def per_image_rows(columns: Sequence[PerImage]) -> Floats:
+    """A table with a row for each image. The columns are all of one form."""
+    is_batch = type(columns[0]) is np.ndarray
+    return np.stack(columns, axis=1, dtype=float) if is_batch else np.array([columns], float)
+
+
+def for_each_image(value: float, images: int) -> PerImage:
+    return value if images == 1 else np.full(images, value)
 
 
 def per_image_table(values: Sequence[Any], images: int) -> HostArray:
@@ -39,6 +50,19 @@ def lesser(a: PerImage, b: PerImage) -> PerImage:
 
 def greater(a: PerImage, b: PerImage) -> PerImage:
     return np.fmax(a, b) if type(b) is np.ndarray else max(a, b)
+
+
+def root(x: PerImage) -> PerImage:
+    return math.sqrt(x) if type(x) is float and x >= 0 else np.sqrt(x)
+
+
+def quotient(a: PerImage, b: PerImage) -> PerImage:
+    """For a `b` that may be 0, where Python would raise."""
+    return a / b if type(b) is float and b else np.divide(a, b)
+
+
+def negated(flags: PerImage) -> PerImage:
+    return ~flags if type(flags) is np.ndarray else not flags
 
 
 def any_of(flags: PerImage) -> bool:

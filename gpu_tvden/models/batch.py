@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_tvden.arrays.per_image import PerImage, greater, per_image_float
+from gpu_tvden.arrays.per_image import PerImage, greater, per_image
 from gpu_tvden.arrays.types import Array, Floats, HostArray, Native
 from gpu_tvden.backends.helpers import products
 from gpu_tvden.backends.protocol import Backend
@@ -74,17 +74,14 @@ class Batch:
         return self.low.clip(low, high), self.high.clip(low, high)
 
     def scales(self) -> Scales:
-        high, low = per_image_float(self.high), per_image_float(self.low)
-        weight, edge_scale = (
-            per_image_float(self.effective_weight),
-            per_image_float(self.edge_scale),
-        )
+        high, low = per_image(self.high), per_image(self.low)
+        weight, edge_scale = per_image(self.effective_weight), per_image(self.edge_scale)
         return Scales(weight, edge_scale, peak=greater(high, -low), span=high - low)
 
-    def roughness(self) -> Floats:
+    def roughness(self) -> PerImage:
         """Return each image's mean step between neighbours over all channels, from a sample."""
         step = self.backend.roughness(self.grid, self.f, stride=self.values // 2048 | 1)
-        return step * self.f.shape[1] ** 0.5
+        return per_image(step) * self.f.shape[1] ** 0.5
 
     def spreads(self) -> Floats:
         return spreads(self.f, self.high - self.low)

@@ -54,7 +54,7 @@ class DualAscent(UnfusedIteration):
     def advance(self, done: PerImage, steps: PerImage, may_end: bool = False) -> Floats:
         backend, f, e, p = self.problem.backend, self.f, self.e, self.t
         grid = only(backend, self.problem.grid, np.atleast_1d(steps > 0))
-        first, count = int(done.max()), int(np.max(steps))
+        first, count = int(np.max(done)), int(np.max(steps))
         for k in range(first, first + count):
             momentum = k / (k + 4) if self._accelerated else 0.0
             backend.add_divergence(grid, 0.0, f, self._lead, e)

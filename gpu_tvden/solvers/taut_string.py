@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from gpu_tvden.arrays.per_image import per_image, per_image_table
+from gpu_tvden.arrays.per_image import per_image, per_image_columns, per_image_table
 from gpu_tvden.backends.tables import GapSums
 from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.problem import Problem
@@ -24,7 +24,7 @@ class TautString(Method):
         image = backend.empty(problem.f.shape, problem.f.dtype)
         totals = backend.solve_signals(grid, problem.f, scaled.scale, scaled.weight, image)
         problem.keep_in_range(image)
-        sums = GapSums._make(per_image(totals / problem.values).T)
+        sums = GapSums(*per_image_columns(totals / problem.values))
         # The result is u and not the midpoint, so its squared distance is up to twice the gap.
         whole = sums._replace(gap=2 * sums.gap, mismatch=4 * sums.mismatch)
         bound = Certifier(scaled, value_size=8).bound(whole)

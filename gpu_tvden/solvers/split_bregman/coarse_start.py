@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_tvden.arrays.per_image import PerImage, any_of, per_image, where
-from gpu_tvden.arrays.types import Array, Flags, Floats, HostArray, Native, inside
+from gpu_tvden.arrays.per_image import PerImage, any_of, per_image, quotient, where
+from gpu_tvden.arrays.types import Array, Flags, HostArray, Native, inside
 from gpu_tvden.backends import bulk
 from gpu_tvden.backends.helpers import scale_each
 from gpu_tvden.backends.records import Grid
@@ -44,9 +44,10 @@ def _is_large(grid: Grid) -> bool:
     return math.prod(grid.shape) >= _FEWEST_PIXELS
 
 
-def _stiffness(problem: Problem) -> Floats:
+def _stiffness(problem: Problem) -> PerImage:
     """The weight over the mean step between neighbours."""
-    return problem.effective_weight / min(problem.grid.spacing) / problem.roughness()
+    weight = per_image(problem.effective_weight) / min(problem.grid.spacing)
+    return quotient(weight, problem.roughness())
 
 
 def _has_wide_holes(problem: Problem) -> Flags:
@@ -64,7 +65,7 @@ def _has_wide_holes(problem: Problem) -> Flags:
 
 
 def _depth_for_stiffness(problem: Problem) -> PerImage:
-    grid, stiffness = problem.grid, per_image(_stiffness(problem))
+    grid, stiffness = problem.grid, _stiffness(problem)
     depth = where(stiffness > _LEAST_STIFFNESS, int(_is_large(grid)), 0)
     shape, level = grid.shape, 0
     while math.prod(shape) >= FEWEST_SMALL_PIXELS:
@@ -117,7 +118,7 @@ class _Level(NamedTuple):
 
     depth: int
     least_depth: int
-    stiffness: Floats
+    stiffness: PerImage
     has_wide_holes: Flags
 
     def coarser(self) -> _Level:

@@ -13,7 +13,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpu_tvden.arrays.per_image import PerImage, greater, lesser, per_image, where
+from gpu_tvden.arrays.per_image import (
+    PerImage,
+    for_each_image,
+    greater,
+    lesser,
+    negated,
+    per_image,
+    per_image_rows,
+    root,
+    where,
+)
 from gpu_tvden.arrays.types import Array, Floats, HostArray, Native
 from gpu_tvden.backends.records import ROUGH_PROJECTION
 from gpu_tvden.backends.tables import COARSENING, MOST_CORRECTED_RHO, NEVER, GapSums
@@ -72,7 +82,7 @@ class Penalty:
 
     @classmethod
     def starting(cls, images: int, first: PerImage, corrects: PerImage) -> Penalty:
-        done = per_image(np.zeros(images))
+        done = for_each_image(0.0, images)
         first = first + done
         return cls(
             previous=first - RHO_GROWTH,
@@ -80,7 +90,7 @@ class Penalty:
             first=first,
             corrects=done < corrects,
             may_bend=done == 0,
-            age=np.sqrt(greater(0.0, first - FIRST_RHO) / _BEND),
+            age=root(greater(0.0, first - FIRST_RHO) / _BEND),
             pace=done + 1,
             was_lowered=done > 0,
             adapts_at=done + _FIRST_ADAPTATION,
@@ -89,14 +99,14 @@ class Penalty:
     @property
     def has_adapted(self) -> PerImage:
         """For an image that started from itself, with the correction."""
-        return ~self.corrects | (self.age != self.done)
+        return negated(self.corrects) | (self.age != self.done)
 
     def take(self, index: HostArray) -> Penalty:
         return Penalty(*(per_image(np.atleast_1d(each)[index]) for each in vars(self).values()))
 
     def for_float64_restart(self, can_correct: PerImage) -> Penalty:
         """Allow the correction again, since rounding may have been what ended it."""
-        age = np.sqrt(np.minimum(self.previous, MOST_CORRECTED_RHO) / _BEND)
+        age = root(lesser(MOST_CORRECTED_RHO, self.previous) / _BEND)
         return replace(self, corrects=0 * age < can_correct, age=age)
 
     def first_corrected(self, first_rho: PerImage, growth: PerImage) -> PerImage:
@@ -119,7 +129,7 @@ class Penalty:
         last = where(bends, lesser(MOST_CORRECTED_RHO, last), last)
         self.previous = where(steps > 0, last, self.previous)
         self.done, self.age = self.done + steps, age + pace * steps
-        return np.array(columns, float).T.copy().reshape(-1, len(columns))
+        return per_image_rows(columns)
 
     def adapt(self, primal: PerImage, dual: PerImage, has_risen: PerImage) -> PerImage:
         """After a check, from the two parts of the squared bound. Returns the images that correct.
@@ -129,8 +139,8 @@ class Penalty:
         corrected = self.corrects
         is_due = corrected & (self.done >= self.adapts_at)
         lowers = is_due & self.may_bend & (dual > _MOST_DUAL_SHARE * primal)
-        self.corrects = corrected & ~(is_due & has_risen & ~self.was_lowered)
-        self.was_lowered = where(is_due, lowers & ~has_risen, self.was_lowered)
+        self.corrects = corrected & negated(is_due & has_risen & negated(self.was_lowered))
+        self.was_lowered = where(is_due, lowers & negated(has_risen), self.was_lowered)
         self.adapts_at = where(is_due, _BETWEEN_ADAPTATIONS * self.done, self.adapts_at)
         self.age = where(lowers, _LOWERING * lesser(_OLDEST, self.age), self.age)
         self.pace = lesser(1.0, self.pace * where(lowers, _LOWERING, where(is_due, _QUICKENING, 1)))
@@ -177,12 +187,10 @@ class FusedBregman:
         self.penalty = Penalty.starting(problem.grid.images, first_rho, can_correct(problem))
         self._isotropic = isotropic
         self.is_cold, self.warming_steps = False, np.zeros(problem.grid.images, np.int64)
-        self._limits, self._tol, self._weight = (
-            problem.limits(),
-            problem.tol,
-            per_image(scaled.weight),
-        )
-        self._peak = per_image(np.maximum(problem.high, -problem.low) * scaled.scale)
+        self._limits, self._tol = problem.limits(), problem.tol
+        self._weight = per_image(scaled.weight)
+        peak = greater(per_image(problem.high), -per_image(problem.low))
+        self._peak = peak * per_image(scaled.scale)
         #: As in `BregmanState.advance`. The stop rule tells when it has to end.
         self.is_rough = (self._peak < _MOST_ROUGH_PEAK) & (problem.f.itemsize == 4)
 
@@ -234,7 +242,7 @@ class FusedBregman:
 
     def adapt(self, sums: GapSums, has_risen: PerImage) -> PerImage:
         # A rough step leaves slopes of a unit in the last place of u, and projects roughly.
-        rounding = 2.0**-23 * self._weight * np.sqrt(sums.magnitude)
+        rounding = 2.0**-23 * self._weight * root(sums.magnitude)
         rounding += (ROUGH_PROJECTION * self._weight) ** 2
         wanted = greater(
             self._tol**2 * sums.change, (sums.gap + sums.mismatch / 4) / _MOST_PROGRESS

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpu_tvden.arrays.per_image import PerImage, any_of, updated
+from gpu_tvden.arrays.per_image import PerImage, any_of, negated, updated
 from gpu_tvden.arrays.types import Array, Floats, HostArray
 from gpu_tvden.solvers.problem import Checkpoint, Parameters, Problem
 
@@ -147,10 +147,10 @@ class StopRule(Protocol):
         """Return a copy of the iterate at the last check."""
 
 
-def _fraction_done(residual: Floats, tol: float, finished: HostArray) -> float:
+def _fraction_done(residual: PerImage, tol: float, finished: PerImage) -> float:
     """How far a batch has come, on the logarithmic scale on which residuals fall."""
     if not 0 < tol < 1:
-        return float(finished.mean())
+        return float(np.mean(finished))
     fallen = np.log(np.clip(np.nan_to_num(residual, nan=1.0), tol, 1)) / np.log(tol)
     return float(np.where(finished, 1, fallen).mean())
 
@@ -170,15 +170,15 @@ def iterate(problem: Problem, rule: StopRule) -> Outcome:
             began = time.perf_counter() - seconds  # the watcher's time is not the solver's
         live = live & (check.status == Status.OUT_OF_STEPS) & (check.iterations < rule.limit)
         if problem.report:
-            problem.report(_fraction_done(check.residual, problem.tol, ~live))
+            problem.report(_fraction_done(check.residual, problem.tol, negated(live)))
 
     table = np.array([*records, last], float).reshape(len(records) + 1, len(Column) + 1, -1)
-    iterations, _, residual, _, _, status = table[-1]
+    final = table[-1]
     return Outcome(
         image=None,
-        status=status.astype(np.int8),
-        iterations=iterations.astype(np.int64),
-        residual=residual,
+        status=final[-1].astype(np.int8),
+        iterations=final[Column.ITERATION].astype(np.int64),
+        residual=final[Column.RESIDUAL],
         weight=problem.weight,
         history=table[:-1, : len(Column)].transpose(2, 0, 1),
     )

@@ -20,7 +20,11 @@ from gpu_tvden.arrays.per_image import (
     any_of,
     greater,
     lesser,
+    negated,
     per_image,
+    per_image_columns,
+    quotient,
+    root,
     updated,
     where,
 )
@@ -52,7 +56,7 @@ class Iteration(Protocol):
     linear_factor: Floats | None
 
     def advance(self, done: PerImage, steps: PerImage, may_end: bool = False) -> Floats:
-        """Take more steps, and return `Backend.duality_gap`. A single image gets NumPy scalars.
+        """Take more steps, and return `Backend.duality_gap`. A single image gets numbers.
 
         `may_end` is a hint that `finish` is likely to come next.
         """
@@ -103,11 +107,11 @@ class Certifier:
 
     def bound(self, means: GapSums) -> Bound:
         """From `Backend.duality_gap` over the number of values."""
-        change = np.sqrt(means.change)
+        change = root(means.change)
         floor = self._slack * change
-        distance = np.sqrt((means.gap + 0.25 * means.mismatch) * _SUM_MARGIN + floor)
-        rounding = self._roundoff * np.sqrt(means.magnitude)
-        return Bound(change=change, distance=distance, floor=floor**0.5, rounding=rounding)
+        distance = root((means.gap + 0.25 * means.mismatch) * _SUM_MARGIN + floor)
+        rounding = self._roundoff * root(means.magnitude)
+        return Bound(change=change, distance=distance, floor=root(floor), rounding=rounding)
 
 
 class Schedule(NamedTuple):
@@ -131,7 +135,7 @@ def _steps_left(now: _Check, last: _Check | None) -> PerImage:
     """A prediction that takes the distance to fall as a power of the step count. It is even."""
     power = _FIRST_POWER
     if last:
-        measured = np.log(last.excess / now.excess) / np.log(now.done / last.done)
+        measured = np.log(quotient(last.excess, now.excess)) / np.log(quotient(now.done, last.done))
         power = lesser(4.0, greater(_LEAST_POWER, measured))
     growth = lesser(_MOST_GROWTH, now.excess ** (1 / power))
     steps = now.done * (greater(_LEAST_GROWTH, growth) - 1)
@@ -160,7 +164,7 @@ class DualityGap:
         self._done = 0 * self._scale + schedule.done
         self.limit = 0 * self._scale + (problem.max_iter or DEFAULT_MAX_ITER)
         self._most_steps = steps_between_interrupts(problem)
-        self._means: PerImage = np.nan
+        self._totals: PerImage = np.nan
         self._earlier: _Check | None = None
         self._latest: _Check | None = None
         self._best = _Check(self._done, excess=np.inf)
@@ -183,21 +187,22 @@ class DualityGap:
         # A checkpoint's steps do not count against the first run of new ones.
         room = self.limit - self._done if last else self.limit
         steps, values = where(live, lesser(self._next_steps(), room), 0.0), problem.values
-        totals = iteration.advance(self._done, steps, may_end=last is not None)
-        self._means = updated(live, per_image(totals / values).T, self._means)
+        may_end = last is not None  # the steps of every later check are meant to suffice
+        totals = iteration.advance(self._done, steps, may_end)
+        self._totals = updated(live, per_image_columns(totals), self._totals)
         done = self._done = self._done + steps
-        sums = GapSums._make(self._means)
+        sums = GapSums(*[total / values for total in self._totals])
         bound = self._bound = self._certifier.bound(sums)
         target = bound.target(problem.tol)
-        self._earlier, self._latest = last, _Check(done, excess=bound.distance / target)
+        self._earlier, self._latest = last, _Check(done, excess=quotient(bound.distance, target))
 
         is_met, is_stuck = bound.distance <= target, bound.is_stuck(target, problem.f.itemsize)
-        if iteration.independent and any_of(~is_met):
-            has_risen = ~(self._latest.excess < (last.excess if last else np.inf))
+        if iteration.independent and any_of(negated(is_met)):
+            has_risen = negated(self._latest.excess < (last.excess if last else np.inf))
             is_excused = iteration.adapt(sums, has_risen)
             if last and problem.f.itemsize == 4:
                 # Both are signs of rounding at strong edges, which float64 cures.
-                is_stuck |= (has_risen & ~is_excused) | self._has_stagnated(self._latest)
+                is_stuck |= (has_risen & negated(is_excused)) | self._has_stagnated(self._latest)
         status = where(
             is_met, Status.CONVERGED, where(is_stuck, Status.STALLED, Status.OUT_OF_STEPS)
         )
