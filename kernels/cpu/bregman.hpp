@@ -117,10 +117,9 @@ template <class T> class Bregman {
     const Index count = Index(due.size()) * rows_.slabs, line = rows_.channels * rows_.pitch;
     parallel_ranges(count, rows_.slab / 4, threads_, [&](Index from, Index to) {
       [[maybe_unused]] const FlushDenormals flush;
-      const AlignedBuffer<T> spare(rows_.record), scratch((rows_.height + 2) * line);
+      const AlignedBuffer<T> spare(rows_.record), scratch((rows_.height + 1) * line);
       T* const middle = scratch.get();
-      T* const last_odd = middle + line;
-      T* const outer = last_odd + line;
+      T* const outer = middle + line;
       std::fill_n(outer, rows_.height * line, T(0));
       // The slab before the first gives the fluxes that come from it.
       for (Index item = from - (from % rows_.slabs > 0); item < to; ++item) {
@@ -129,8 +128,7 @@ template <class T> class Bregman {
         if (z == 0) std::fill_n(outer, rows_.height * line, T(0));
         if (rows_.axes == 3) std::fill_n(middle, line, T(0));
         for (Index y = 0; y < rows_.height; ++y) {
-          midpoint(image(index), weight[index], z, y, {outer + y * line, middle, last_odd},
-                   spare.get());
+          midpoint(image(index), weight[index], z, y, {outer + y * line, middle}, spare.get());
           if (item >= from) result.write(rows_, spare.get(), z, y);
         }
       }
@@ -253,15 +251,16 @@ template <class T> class Bregman {
   void midpoint(const Image& own, double w, Index z, Index y, const DualRows<T>& fluxes,
                 T* out) const {
     const Header<T>& header = own.header();
+    LaneTotals<T> unused;
     with_variant(rows_, isotropic_, [&](auto axes, auto norm, auto coupled) {
       if (rows_.is_general) return general_midpoint<axes()>(own, w, z, y, out);
       if constexpr (kMayBeRough<T>) {
         if (header.form == Form::kRough)
-          return GapRows<T, axes(), norm(), coupled(), true>::midpoint(own, T(w), header.owed, z, y,
-                                                                       fluxes, out);
+          return GapRow<T, axes(), norm(), coupled(), true>::measure(own, T(w), header.owed, z, y,
+                                                                     fluxes, unused, out);
       }
-      GapRows<T, axes(), norm(), coupled(), false>::midpoint(own, T(w), header.owed, z, y, fluxes,
-                                                             out);
+      GapRow<T, axes(), norm(), coupled(), false>::measure(own, T(w), header.owed, z, y, fluxes,
+                                                           unused, out);
     });
   }
 

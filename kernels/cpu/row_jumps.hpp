@@ -36,11 +36,10 @@ template <class T, int kAxes, bool kHoldsU> struct RowJumps {
         to_middle(y + 1 < image.rows.height ? image.rows.record : 0),
         has_next(image.borders.has_next) {}
 
-  TV_INLINE RowJumps moved(Index offset) const {
-    RowJumps other = *this;
-    other.f += offset, other.iterate += offset;
-    return other;
-  }
+  // The same row, so many values on. GCC would make a plain copy in memory, inside every loop.
+  TV_INLINE RowJumps(const RowJumps& row, Index offset)
+      : f(row.f + offset), iterate(row.iterate + offset), half(row.half), pitch(row.pitch),
+        to_outer(row.to_outer), to_middle(row.to_middle), has_next(row.has_next) {}
 
   // Where pack j of the even (0) or the odd (1) columns starts.
   TV_INLINE Index place(Index j, int parity) const { return parity ? j : j + half; }

@@ -56,8 +56,7 @@ template <class T> class RowStage : public Stage {
   // The rows of fluxes that come to row (z, y), for all channels. Nothing flows in at a border.
   template <int kAxes> TV_INLINE DualRows<T> fluxes_into(Index z, Index y) const {
     const Index line = image_.rows.channels * image_.rows.pitch;
-    const DualRows<T> found = {scratch_->outer_flux() + y * line, scratch_->middle_flux(z),
-                               scratch_->notes()};
+    const DualRows<T> found = {scratch_->outer_flux() + y * line, scratch_->middle_flux(z)};
     if (z == 0) std::fill_n(found.outer, line, T(0));
     if (kAxes == 3 && y == 0) std::fill_n(found.middle, line, T(0));
     return found;
@@ -330,7 +329,7 @@ class GapStage final : public MeasuringStage<T> {
   void take_turn(Index turn) override {
     const GapOrder<T>& order = this->order_;
     this->template each_row<kAxes>(turn, [&](Index z, Index y) {
-      GapRows<T, kAxes, kIsotropic, kCoupled, kHoldsU>::measure(
+      GapRow<T, kAxes, kIsotropic, kCoupled, kHoldsU>::measure(
           this->image_, T(order.weight), order.owed, z, y, this->template fluxes_into<kAxes>(z, y),
           this->sums_, midpoint_.get());
       if (order.result.out) order.result.write(this->image_.rows, midpoint_.get(), z, y);

@@ -155,7 +155,7 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
       V lengths[2][kNorms];
       TV_UNROLL for (int k = 0; k < 2 * kNorms; ++k) lengths[k % 2][k / 2] = T(0);
       for (Index c = 0; c < channels; ++c) {
-        const Row row = first.moved(c * channel_size);
+        const Row row(first, c * channel_size);
         TV_UNROLL for (int parity = 0; parity < 2; ++parity) {
           V jumps[kAxes];
           row.jumps(j, parity, is_last, jumps);
