@@ -122,7 +122,7 @@ class _Bregman:
         self._state = packed, int(isotropic), is_general, backend.threads, storage
         # The first run of steps loads the image on its way, which saves a pass over memory.
         self._unloaded, self._first_rho, self._terms = f, 0.0, terms
-        # The last one writes the result, which saves another. This also flags the images it has.
+        # A run can also write the result. This holds it, and a flag for each image that it has.
         self._result: tuple[Native, HostArray] | None = None
 
     def _loaded(self) -> tuple[Any, ...]:

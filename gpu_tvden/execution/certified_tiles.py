@@ -221,14 +221,14 @@ class CertifiedTiles:
         for count, tile in enumerate(tiling.tiles(), start=1):
             scaled = self._load(tile.window)
             iteration = FusedBregman(scaled, self._isotropic).from_the_image(corrects)
-            iteration.is_rough = False  # no check comes between these steps
             if before and done:
                 iteration.penalty.plans(done)
                 for component, array in enumerate([before.e, *before.t.swapaxes(0, 1)]):
                     iteration.state.put(component, backend.upload(array[inside(tile.window)]))
             most = duality_gap.steps_between_interrupts(scaled.problem)
             for taken in range(0, steps, most):
-                iteration.advance(done + taken, min(most, steps - taken))
+                # Not rough, since no check comes between these steps.
+                iteration.state.advance(iteration.penalty.plans(min(most, steps - taken)))
             e, t = iteration.state.pair(within(tile.rim, tile.window))
             del iteration
             seams.stitch(tile, e, t)

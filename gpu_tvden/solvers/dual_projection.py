@@ -51,7 +51,7 @@ class DualAscent(UnfusedIteration):
         lipschitz = 4 * sum(h**-2 for h in self.problem.grid.spacing)
         self._step = (1.0 if settings.accelerated else 1.98) / lipschitz
 
-    def advance(self, done: PerImage, steps: PerImage, may_end: bool = False) -> Floats:
+    def advance(self, done: PerImage, steps: PerImage) -> Floats:
         backend, f, e, p = self.problem.backend, self.f, self.e, self.t
         grid = only(backend, self.problem.grid, np.atleast_1d(steps > 0))
         first, count = int(np.max(done)), int(np.max(steps))

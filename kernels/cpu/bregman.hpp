@@ -44,7 +44,7 @@ template <class T> class Bregman {
 
   // Replaces f, and keeps e and t.
   void reload(const T* f, const double* scale) const {
-    recast_all(Form::kPlain);
+    make_plain();
     each_row([&](Index index, Index z, Index y) {
       for (Index c = 0; c < rows_.channels; ++c)
         load_data(image(index), natural(f, index), T(scale[index]), z, y, c);
@@ -61,7 +61,7 @@ template <class T> class Bregman {
 
   // Takes each image's steps, then writes its DualityGap totals. Images with no steps are skipped.
   // `table` has a BregmanPlan for each image. Unless `f` is null, this does the work of `load` too.
-  // Unless `out` is null, it does that of `finish` for the images that move, if they are not general.
+  // Unless `out` is null, it gets their midpoints over `scale`, within [low, high].
   void advance(const T* f, const double* scale, double rho, const double* table,
                const double* weight, const int* is_rough, double* totals, const double* low,
                const double* high, T* out, int* is_written) const {
@@ -74,64 +74,33 @@ template <class T> class Bregman {
     }
     if (f && Index(live.size()) < grid_.images) load(f, scale, rho), f = nullptr;
 
-    const auto solve = [&](Index index, int threads, ScratchPool<T>& pool) {
+    each_image(live, corrects, [&](Index index, int threads, ScratchPool<T>& pool) {
       const CellRows<T> cells(rows_);
       const AlignedBuffer<T> solution(corrects * cells.slabs * cells.slab);
       const FreshImage<T> fresh = {f ? natural(f, index) : nullptr, T(scale[index]), T(rho)};
       if (f) start_header(index, Form::kFine, T(rho));
-      const bool writes = out && !rows_.is_general;
-      const auto result = writes ? result_image(index, scale, low, high, out) : ResultImage<T>{};
-      const bool stays_cached = threads == 1 && rows_.image * Index(sizeof(T)) < cache_for_rows();
-      const RunOfSteps<T> run({image(index), stored_, pool, solution.get(), stays_cached}, fresh,
-                              plans[index], weight[index], isotropic_, is_rough[index],
-                              totals + index * kMaxTotals, result);
-      run_pipeline(run, stages_at_once(threads), threads);
-      run.note_the_form();
-      if (writes) is_written[index] = true;
-    };
-    // Whole images wait for nothing, so they are the tasks when there are enough of them.
-    const Index within = threads_within_an_image(), images = Index(live.size());
-    const Index waves = (images + threads_ - 1) / threads_;
-    if (5 * images < 4 * waves * within) {
-      ScratchPool<T> pool(rows_, corrects);
-      for (const Index index : live) solve(index, int(within), pool);
-      return;
-    }
-    std::atomic<Index> next{0};
-    parallel_for(std::min<Index>(images, threads_), threads_, [&](Index) {
-      ScratchPool<T> pool(rows_, corrects);
-      for (Index i; (i = next++) < images;) solve(live[i], 1, pool);
+      const auto result = out ? result_image(index, scale, low, high, out) : ResultImage<T>{};
+      run({context(index, pool, solution.get(), threads), fresh, plans[index], weight[index],
+           isotropic_, is_rough[index] != 0, totals + index * kMaxTotals, result},
+          threads);
+      if (out) is_written[index] = true;
     });
   }
 
-  // Writes the Midpoint over `scale`, within [low, high], for each image that is not written yet.
+  // Writes the result of each image that `advance` has not written, by a run of no steps.
   void finish(const double* weight, const double* scale, const double* low, const double* high,
               T* out, const int* is_written) const {
     std::vector<Index> due;
     for (Index index = 0; index < grid_.images; ++index)
       if (!is_written[index]) due.push_back(index);
-    if (due.empty()) return;
-    // Only a state that has not moved since it was written needs this.
-    recast_all(rows_.is_general ? Form::kPlain : Form::kFine,
-               rows_.is_general ? Form::kFine : Form::kPlain);
-    const Index count = Index(due.size()) * rows_.slabs, line = rows_.channels * rows_.pitch;
-    parallel_ranges(count, rows_.slab / 4, threads_, [&](Index from, Index to) {
-      [[maybe_unused]] const FlushDenormals flush;
-      const AlignedBuffer<T> spare(rows_.record), scratch((rows_.height + 1) * line);
-      T* const middle = scratch.get();
-      T* const outer = middle + line;
-      std::fill_n(outer, rows_.height * line, T(0));
-      // The slab before the first gives the fluxes that come from it.
-      for (Index item = from - (from % rows_.slabs > 0); item < to; ++item) {
-        const Index index = due[item / rows_.slabs], z = item % rows_.slabs;
-        const ResultImage<T> result = result_image(index, scale, low, high, out);
-        if (z == 0) std::fill_n(outer, rows_.height * line, T(0));
-        if (rows_.axes == 3) std::fill_n(middle, line, T(0));
-        for (Index y = 0; y < rows_.height; ++y) {
-          midpoint(image(index), weight[index], z, y, {outer + y * line, middle}, spare.get());
-          if (item >= from) result.write(rows_, spare.get(), z, y);
-        }
-      }
+    each_image(due, false, [&](Index index, int threads, ScratchPool<T>& pool) {
+      // The plan changes no form but the plain one, for which any rho will do.
+      const BregmanPlan plan = {0, 1, 1, 0, 0, 0};
+      const bool is_rough = image(index).header().form == Form::kRough;
+      double unused[kMaxTotals];
+      run({context(index, pool, nullptr, threads), {}, plan, weight[index], isotropic_, is_rough,
+           unused, result_image(index, scale, low, high, out)},
+          threads);
     });
   }
 
@@ -157,7 +126,7 @@ template <class T> class Bregman {
 
   // Sets e (component 0), or t along one axis, from natural values.
   void put(int component, const T* values) const {
-    recast_all(Form::kPlain);
+    make_plain();
     each_row([&](Index index, Index z, Index y) {
       for (Index c = 0; c < rows_.channels; ++c)
         rows_.split(natural(values, index) + c * rows_.pixels() + rows_.natural_row(z, y), T(1),
@@ -170,6 +139,34 @@ template <class T> class Bregman {
 
   template <class Pointer> Pointer natural(Pointer batch, Index index) const {
     return batch + index * rows_.channels * rows_.pixels();
+  }
+
+  // Calls body(index, threads, pool). Whole images wait for nothing, so they are the tasks when
+  // there are enough of them.
+  template <class Body>
+  void each_image(const std::vector<Index>& chosen, bool corrects, Body body) const {
+    const Index within = threads_within_an_image(), images = Index(chosen.size());
+    const Index waves = (images + threads_ - 1) / threads_;
+    if (5 * images < 4 * waves * within) {
+      ScratchPool<T> pool(rows_, corrects);
+      for (const Index index : chosen) body(index, int(within), pool);
+      return;
+    }
+    std::atomic<Index> next{0};
+    parallel_for(std::min<Index>(images, threads_), threads_, [&](Index) {
+      ScratchPool<T> pool(rows_, corrects);
+      for (Index i; (i = next++) < images;) body(chosen[i], 1, pool);
+    });
+  }
+
+  StageContext<T> context(Index index, ScratchPool<T>& pool, T* solution, int threads) const {
+    const bool stays_cached = threads == 1 && rows_.image * Index(sizeof(T)) < cache_for_rows();
+    return {image(index), stored_, pool, solution, stays_cached};
+  }
+
+  void run(const RunOfSteps<T>& stages, int threads) const {
+    run_pipeline(stages, stages_at_once(threads), threads);
+    stages.note_the_form();
   }
 
   ResultImage<T> result_image(Index index, const double* scale, const double* low,
@@ -216,21 +213,12 @@ template <class T> class Bregman {
     });
   }
 
-  // Changes the form of the images that have another, or only of those that have the form `only`.
-  void recast_all(Form form, std::optional<Form> only = {}) const {
-    const auto is_due = [&](Index index) {
-      const Form old = image(index).header().form;
-      return old != form && old == only.value_or(old);
-    };
-    bool is_any_due = false;
-    for (Index index = 0; index < grid_.images; ++index) is_any_due |= is_due(index);
-    if (!is_any_due) return;
+  void make_plain() const {
     parallel_for(grid_.images, threads_, [&](Index index) {
-      if (!is_due(index)) return;
       const Image own = image(index);
       Header<T>& header = own.header();
-      if (header.form == Form::kPlain) header.owed = 1;
-      const Recast<T> recast(std::exchange(header.form, form), form, header.owed);
+      if (header.form == Form::kPlain) return;
+      const Recast<T> recast(std::exchange(header.form, Form::kPlain), Form::kPlain, header.owed);
       for (Index z = 0; z < rows_.slabs; ++z)
         for (Index y = 0; y < rows_.height; ++y)
           for (Index c = 0; c < rows_.channels; ++c) recast(own, z, y, c, own.field(z, y, c, 0));
@@ -244,34 +232,6 @@ template <class T> class Bregman {
     const Index map = has_map ? rows_.map_field() * rows_.pitch : 0;
     each_site(at, own, z, y, [&](T* f, T* e, T* t) TV_INLINE_LAMBDA {
       Resplit<T>::apply(at, f, e, &w, isotropic, has_map, f + map, rho, t);
-    });
-  }
-
-  // Writes to the place of f in a spare record.
-  void midpoint(const Image& own, double w, Index z, Index y, const DualRows<T>& fluxes,
-                T* out) const {
-    const Header<T>& header = own.header();
-    LaneTotals<T> unused;
-    with_variant(rows_, isotropic_, [&](auto axes, auto norm, auto coupled) {
-      if (rows_.is_general) return general_midpoint<axes()>(own, w, z, y, out);
-      if constexpr (kMayBeRough<T>) {
-        if (header.form == Form::kRough)
-          return GapRow<T, axes(), norm(), coupled(), true>::measure(own, T(w), header.owed, z, y,
-                                                                     fluxes, unused, out);
-      }
-      GapRow<T, axes(), norm(), coupled(), false>::measure(own, T(w), header.owed, z, y, fluxes,
-                                                           unused, out);
-    });
-  }
-
-  template <int kAxes>
-  TV_APART void general_midpoint(const Image& own, double w, Index z, Index y, T* out) const {
-    SplitSite<T, kAxes> at(rows_, borders_);
-    const Index known = rows_.known_field() * rows_.pitch, map = known + rows_.pitch;
-    const bool isotropic = isotropic_;
-    const T* const term = own.header().term;
-    each_site(at, own, z, y, [&](T* f, T* e, T* t) TV_INLINE_LAMBDA {
-      GeneralMidpoint<T>::apply(at, f, e, t, &w, isotropic, f + known, f + map, term, out);
     });
   }
 

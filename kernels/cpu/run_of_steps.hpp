@@ -39,16 +39,14 @@ template <class T> class RunOfSteps final : public Stages {
              const ResultImage<T>& result)
       : context_(context), rows_(context.image.rows), fresh_(fresh), plan_(plan), weight_(weight),
         isotropic_(isotropic), has_prox_(rows_.is_general && !plan.is_linear()), totals_(totals),
-        result_(result),
-        form_(kMayBeRough<T> && is_rough && !has_prox_ ? Form::kRough : Form::kFine),
+        result_(result), form_(kMayBeRough<T> && is_rough && !has_prox_ ? Form::kRough : Form::kFine),
         old_form_(fresh.f ? form_ : context.image.header().form),
         first_step_(fresh.f || old_form_ != form_), steps_(Index(plan.steps)),
         first_owed_(fresh.f                     ? fresh.rho
                     : old_form_ == Form::kPlain ? T(kOverRelaxation * plan.previous_rho)
                                                 : context.image.header().owed) {}
 
-  // The general gap reads the plain form, so it takes a stage more.
-  Index count() const override { return first_step_ + steps_ + 1 + rows_.is_general; }
+  Index count() const override { return first_step_ + steps_ + 1; }
   Index last_turn() const override { return coarse_size(rows_.slabs) + 2; }
 
   // A correction needs the sums of three more slabs of cells.
@@ -58,18 +56,16 @@ template <class T> class RunOfSteps final : public Stages {
     const Index step = stage - first_step_;
     if (step < 0 && fresh_.f)
       return std::make_unique<LoadStage<T>>(context_.image, fresh_.f, fresh_.scale, form_);
-    if (step < 0) return recasting({old_form_, form_, first_owed_}, false);
+    if (step < 0) return recasting({old_form_, form_, first_owed_});
     if (step < steps_) return stepping(int(step), rows_ahead(stage, leads));
-    if (step == steps_ && rows_.is_general)
-      return recasting({form_, Form::kPlain, owed_before(step)}, follows_a_correction(stage));
     return measuring(
-        {weight_, owed_before(steps_), isotropic_, follows_a_correction(stage), totals_, result_});
+        {T(weight_), owed_before(steps_), follows_a_correction(stage), totals_, result_});
   }
 
   // Once all stages have run.
   void note_the_form() const {
     Header<T>& header = context_.image.header();
-    header.form = rows_.is_general ? Form::kPlain : form_, header.owed = owed_before(steps_);
+    header.form = form_, header.owed = owed_before(steps_);
   }
 
  private:
@@ -87,10 +83,9 @@ template <class T> class RunOfSteps final : public Stages {
     return step ? T(kOverRelaxation) * T(plan_.rho_at(int(step) - 1)) : first_owed_;
   }
 
-  Made recasting(Recast<T> recast, bool adds_correction) const {
-    if (rows_.axes == 3)
-      return std::make_unique<RecastStage<T, 3>>(context_, adds_correction, recast);
-    return std::make_unique<RecastStage<T, 2>>(context_, adds_correction, recast);
+  Made recasting(Recast<T> recast) const {
+    if (rows_.axes == 3) return std::make_unique<RecastStage<T, 3>>(context_, recast);
+    return std::make_unique<RecastStage<T, 2>>(context_, recast);
   }
 
   Made stepping(int index, Index rows_ahead) const {
@@ -118,7 +113,6 @@ template <class T> class RunOfSteps final : public Stages {
 
   Made measuring(const GapOrder<T>& order) const {
     return with_variant(rows_, isotropic_, [&](auto axes, auto norm, auto coupled) -> Made {
-      if (rows_.is_general) return std::make_unique<GeneralGapStage<T, axes()>>(context_, order);
       if constexpr (kMayBeRough<T>) {
         if (form_ == Form::kRough)
           return std::make_unique<GapStage<T, axes(), norm(), coupled(), true>>(context_, order);

@@ -26,7 +26,7 @@ template <class T> class Scratch {
     sides_ = take(rows.is_general * stored_ * plane_);
     outer_flux_ = take(rows.height * line_);
     middle_flux_ = take(margin_ * kSlabsPerTurn * line_);
-    notes_ = take(std::max(rows.axes * rows.pitch, rows.channels * kLanes));
+    notes_ = take(rows.axes * rows.pitch);
     gains_ = take(Borders<T>::kinds_of_row(rows) * rows.pitch);
     coarse_ = take(corrects * CoarseSolve<T>::scratch_size(cells));
     widened_ = take(corrects * Prolongation<T>::scratch_size(rows, cells));
@@ -46,7 +46,7 @@ template <class T> class Scratch {
   TV_INLINE T* middle_flux(Index z) const {
     return values_ + middle_flux_ + margin_ * (z & (kSlabsPerTurn - 1)) * line_;
   }
-  // A row for each norm, or a pack for each channel.
+  // A row for each norm.
   TV_INLINE T* notes() const { return values_ + notes_; }
   // A row for each kind of row of Borders.
   TV_INLINE T* gains() const { return values_ + gains_; }

@@ -89,8 +89,8 @@ template <class T> class LoadStage final : public Stage {
 
 template <class T, int kAxes> class RecastStage final : public RowStage<T> {
  public:
-  RecastStage(const StageContext<T>& context, bool adds_correction, Recast<T> recast)
-      : RowStage<T>(context, adds_correction), recast_(recast) {}
+  RecastStage(const StageContext<T>& context, Recast<T> recast)
+      : RowStage<T>(context, false), recast_(recast) {}
 
   void take_turn(Index turn) override {
     const SplitImage<T>& image = this->image_;
@@ -298,71 +298,35 @@ class StepStage final : public RowStage<T> {
 
 // What the last stage is to do.
 template <class T> struct GapOrder {
-  double weight;
-  T owed;
-  bool isotropic, adds_correction;
+  T weight, owed;
+  bool adds_correction;
   double* totals;
-  // Its `out` is null if the result is not wanted, as it must be with a general data term.
+  // Its `out` is null if the result is not wanted.
   ResultImage<T> result;
 };
 
-// It writes the totals in the turn after the last slab.
-template <class T> class MeasuringStage : public RowStage<T> {
- protected:
-  MeasuringStage(const StageContext<T>& context, const GapOrder<T>& order)
-      : RowStage<T>(context, order.adds_correction), order_(order) {}
-
-  void end_turn(Index turn) {
-    if (turn == coarse_size(this->image_.rows.slabs)) sums_.write(order_.totals);
-  }
-
-  const GapOrder<T> order_;
-  LaneTotals<T> sums_;
-};
-
 template <class T, int kAxes, bool kIsotropic, bool kCoupled, bool kHoldsU>
-class GapStage final : public MeasuringStage<T> {
+class GapStage final : public RowStage<T> {
+  using RowStage<T>::image_;
+
  public:
   GapStage(const StageContext<T>& context, const GapOrder<T>& order)
-      : MeasuringStage<T>(context, order), midpoint_(context.image.rows.record) {}
+      : RowStage<T>(context, order.adds_correction), order_(order), midpoint_(image_.rows.record) {}
 
   void take_turn(Index turn) override {
-    const GapOrder<T>& order = this->order_;
     this->template each_row<kAxes>(turn, [&](Index z, Index y) {
       GapRow<T, kAxes, kIsotropic, kCoupled, kHoldsU>::measure(
-          this->image_, T(order.weight), order.owed, z, y, this->template fluxes_into<kAxes>(z, y),
-          this->sums_, midpoint_.get());
-      if (order.result.out) order.result.write(this->image_.rows, midpoint_.get(), z, y);
+          image_, order_.weight, order_.owed, z, y, this->template fluxes_into<kAxes>(z, y), sums_,
+          midpoint_.get());
+      if (order_.result.out) order_.result.write(image_.rows, midpoint_.get(), z, y);
     });
-    this->end_turn(turn);
+    if (turn == coarse_size(image_.rows.slabs)) sums_.write(order_.totals);  // after the last slab
   }
 
  private:
+  const GapOrder<T> order_;
   const AlignedBuffer<T> midpoint_;
-};
-
-// For any data term. The state's form is plain.
-template <class T, int kAxes> class GeneralGapStage final : public MeasuringStage<T> {
- public:
-  GeneralGapStage(const StageContext<T>& context, const GapOrder<T>& order)
-      : MeasuringStage<T>(context, order) {}
-
-  void take_turn(Index turn) override {
-    const SplitImage<T> image = this->image_;
-    const GapOrder<T> order = this->order_;
-    const Index known = image.rows.known_field() * image.rows.pitch, map = known + image.rows.pitch;
-    const T* const term = image.header().term;
-    SplitSite<T, kAxes> at(image.rows, image.borders);
-    this->sums_.lend(at.total);
-    this->template each_row<kAxes>(turn, [&](Index z, Index y) TV_INLINE_LAMBDA {
-      each_site(at, image, z, y, [&](T* f, T* e, T* t) TV_INLINE_LAMBDA {
-        GeneralGap<T>::apply(at, f, e, t, &order.weight, order.isotropic, f + known, f + map, term);
-        this->sums_.count(at.total, at.channels());
-      });
-    });
-    this->sums_.take_back(at.total);
-    this->end_turn(turn);
-  }
+  LaneTotals<T> sums_;
 };
 
 }  // namespace

@@ -63,6 +63,24 @@ template <class S, class T> struct MappedWeight {
   }
 };
 
+// One value's part of the totals of GeneralGap, from its e, div p and `known`. Returns c.
+template <class T, class V>
+TV_INLINE V add_fidelity(V* total, const DataTerm<T>& term, V f, V change, V v, V known) {
+  const V a = known * term.strength;
+  const V answer = term.answer_to(v, a, f), partner = term.partner(change, answer, a);
+  const V loss = a * term.excess(change, f);
+  total[0] += term.loss == kSquared ? (change - answer) * (a * answer - v)
+                                    : loss - a * term.excess(answer, f) - (change - answer) * v;
+  total[1] += square(change - partner);
+  total[2] += known * square(T(0.5) * (change + partner));
+  total[3] += loss;
+  total[4] += square(f + change);
+  return partner;
+}
+
+// For `NormGap::add_to`. A map can make the weight 0.
+template <class V> TV_INLINE V half_over(V weight) { return V(0.5f) / larger(weight, V(1e-30f)); }
+
 // The totals of DualityGap, with c = partner(e) in place of div p. The first is the whole gap, less
 // strength |e - c|^2 / 2. Missing pixels add nothing to the third.
 template <class T> struct GeneralGap : Operation {
@@ -71,24 +89,14 @@ template <class T> struct GeneralGap : Operation {
   template <class S>
   static TV_INLINE void apply(S& at, const T* f, const T* e, const T* t, const double* weight,
                               int isotropic, const T* known, const T* map, const T* terms) {
-    typedef typename S::Value V;
     const DataTerm<T> term(at.row(terms, kTermColumns));
     const MappedWeight<S, T> w{at, map, at.of_image(weight)};
     const ProjectedDual<S, T> p(at, t, w, isotropic);
-    add_variation(at, f, e, p, w(0), V(T(0.5)) / larger(w(0), V(T(1e-30))), isotropic);
+    add_variation(at, f, e, p, w(0), half_over(w(0)), isotropic);
     TV_EACH_CHANNEL(c) {
       const Index i = at.value(c);
-      const V data = at.load(f, i), change = at.load(e, i), v = p.divergence(c);
-      const V share = at.load(known, i), a = share * term.strength;
-      const V answer = term.answer_to(v, a, data), partner = term.partner(change, answer, a);
-      const V loss = a * term.excess(change, data);
-      at.total[0] += term.loss == kSquared
-                         ? (change - answer) * (a * answer - v)
-                         : loss - a * term.excess(answer, data) - (change - answer) * v;
-      at.total[1] += square(change - partner);
-      at.total[2] += share * square(T(0.5) * (change + partner));
-      at.total[3] += loss;
-      at.total[4] += square(data + change);
+      add_fidelity(at.total, term, at.load(f, i), at.load(e, i), p.divergence(c),
+                   at.load(known, i));
     }
   }
 };

@@ -19,8 +19,9 @@ int main() {
   double totals[kMaxTotals];
   const Bregman<float> state(grid, true, false, 2, storage.data());
   const int is_rough = 0;
-  state.advance(true, f.data(), &scale, 0.5, plan, &weight, &is_rough, totals);
-  state.finish(&weight, &scale, &low, &high, u.data());
+  int is_written = 0;
+  state.advance(f.data(), &scale, 0.5, plan, &weight, &is_rough, totals, &low, &high, u.data(),
+                &is_written);
 
   const Visit on_pixels = Visitor<float, Combine<float>, Site<float, float>>::visit;
   const Visit on_packs = Visitor<float, Combine<float>, Site<float, Pack<float>>>::visit;

@@ -236,9 +236,8 @@ class FusedBregman:
         self._limits, self.is_cold = problem.limits(), False
         self.penalty = Penalty.starting(problem.grid.images, _RESUMED_RHO, can_correct(problem))
 
-    def advance(self, done: PerImage, steps: PerImage, may_end: bool = False) -> Floats:
-        limits = self._limits if may_end else None
-        return self.state.advance(self.penalty.plans(steps), self.is_rough, limits)
+    def advance(self, done: PerImage, steps: PerImage) -> Floats:
+        return self.state.advance(self.penalty.plans(steps), self.is_rough, self._limits)
 
     def adapt(self, sums: GapSums, has_risen: PerImage) -> PerImage:
         # A rough step leaves slopes of a unit in the last place of u, and projects roughly.
@@ -282,7 +281,7 @@ class FusedBregman:
         growth = (rho_at(done + count - 1) - rho_at(done)) / max(count - 1, 1)
         corrected = self.penalty.first_corrected(rho_at(done), growth)
         plans = linear_plans(steps, previous, rho_at(done), growth, corrected)
-        return self.state.advance(plans, self.is_rough)
+        return self.state.advance(plans, self.is_rough, self._limits)
 
     def finish(self) -> Array:
         return self.state.finish(*self._limits)

@@ -171,7 +171,7 @@ class FixedRhoDenoising(UnfusedIteration):
         if problem.start is not None:
             self._splitting.start_from(problem, scaled.first_iterate())
 
-    def advance(self, done: PerImage, steps: PerImage, may_end: bool = False) -> Floats:
+    def advance(self, done: PerImage, steps: PerImage) -> Floats:
         active = np.atleast_1d(steps > 0)
         grid = only(self.problem.backend, self.problem.grid, active)
         for _ in range(int(np.max(steps))):

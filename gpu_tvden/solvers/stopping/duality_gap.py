@@ -55,11 +55,8 @@ class Iteration(Protocol):
     independent: bool
     linear_factor: Floats | None
 
-    def advance(self, done: PerImage, steps: PerImage, may_end: bool = False) -> Floats:
-        """Take more steps, and return `Backend.duality_gap`. A single image gets numbers.
-
-        `may_end` is a hint that `finish` is likely to come next.
-        """
+    def advance(self, done: PerImage, steps: PerImage) -> Floats:
+        """Take more steps, and return `Backend.duality_gap`. A single image gets numbers."""
 
     def adapt(self, sums: GapSums, has_risen: PerImage) -> PerImage:
         """After a check. Returns where a bound that has risen need not be due to rounding."""
@@ -187,8 +184,7 @@ class DualityGap:
         # A checkpoint's steps do not count against the first run of new ones.
         room = self.limit - self._done if last else self.limit
         steps, values = where(live, lesser(self._next_steps(), room), 0.0), problem.values
-        may_end = last is not None  # the steps of every later check are meant to suffice
-        totals = iteration.advance(self._done, steps, may_end)
+        totals = iteration.advance(self._done, steps)
         self._totals = updated(live, per_image_columns(totals), self._totals)
         done = self._done = self._done + steps
         sums = GapSums(*[total / values for total in self._totals])
