@@ -41,7 +41,8 @@ _FIRST_CORRECTED_AGE = math.sqrt((_LEAST_CORRECTED_RHO - _LEAST_RHO) / _BEND)
 # Residual balancing: where the dual residual leads the bound, rho is too large. The age and its
 # pace then fall, and the pace recovers at later checks. None of the three is critical.
 _MOST_DUAL_SHARE, _LOWERING, _QUICKENING = 0.35, 0.3, 1.5
-# With the anisotropic norm, a dual residual above this share ends the quadratic growth.
+# With the anisotropic norm, a dual residual above this share ends the quadratic growth, unless it
+# is so large that rho has to be lowered anyway.
 _DUAL_SHARE_OF_SLOPES = 0.005
 # A huge image is checked every few steps, so that it can be interrupted. That is too soon to judge.
 _FIRST_ADAPTATION, _BETWEEN_ADAPTATIONS = 16, 1.1
@@ -131,16 +132,22 @@ class Penalty:
         self.done, self.age = self.done + steps, age + pace * steps
         return per_image_rows(columns)
 
-    def adapt(self, primal: PerImage, dual: PerImage, has_risen: PerImage) -> PerImage:
+    def adapt(
+        self, primal: PerImage, dual: PerImage, has_risen: PerImage, isotropic: bool
+    ) -> PerImage:
         """After a check, from the two parts of the squared bound. Returns the images that correct.
 
         Where the bound has risen, and not from lowering rho, it is sweeps alone from here on.
         """
-        corrected = self.corrects
+        corrected, bends = self.corrects, self.may_bend
         is_due = corrected & (self.done >= self.adapts_at)
-        lowers = is_due & self.may_bend & (dual > _MOST_DUAL_SHARE * primal)
+        is_too_large = dual > _MOST_DUAL_SHARE * primal
+        lowers = is_due & bends & is_too_large
+        if not isotropic:
+            self.may_bend = bends & (is_too_large | (dual < _DUAL_SHARE_OF_SLOPES * primal))
+        falls = lowers | (bends != self.may_bend)
         self.corrects = corrected & negated(is_due & has_risen & negated(self.was_lowered))
-        self.was_lowered = where(is_due, lowers & negated(has_risen), self.was_lowered)
+        self.was_lowered = where(is_due, falls & negated(has_risen), self.was_lowered)
         self.adapts_at = where(is_due, _BETWEEN_ADAPTATIONS * self.done, self.adapts_at)
         self.age = where(lowers, _LOWERING * lesser(_OLDEST, self.age), self.age)
         self.pace = lesser(1.0, self.pace * where(lowers, _LOWERING, where(is_due, _QUICKENING, 1)))
@@ -247,9 +254,7 @@ class FusedBregman:
             self._tol**2 * sums.change, (sums.gap + sums.mismatch / 4) / _MOST_PROGRESS
         )
         self.is_rough = self.is_rough & (rounding < _ROUGH_SHARE * wanted)
-        if not self._isotropic:
-            self.penalty.may_bend &= sums.mismatch / 4 < _DUAL_SHARE_OF_SLOPES * sums.gap
-        return self.penalty.adapt(sums.gap, sums.mismatch / 4, has_risen)
+        return self.penalty.adapt(sums.gap, sums.mismatch / 4, has_risen, self._isotropic)
 
     def stay_rough_within(self, rounding: float) -> None:
         """Allow rough steps only where they round by less than this share of the weight."""

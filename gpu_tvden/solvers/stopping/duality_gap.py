@@ -44,6 +44,9 @@ _FIRST_POWER, _LEAST_POWER = 2.1, 2.5
 _LEAST_GROWTH, _MOST_GROWTH = 1.06, 1.8
 # A bound has stagnated if it has not fallen to this share while the steps grew by this factor.
 _PROGRESS, _PATIENCE = 0.9, 2.5
+# Steps round relative to the jumps of u, which keeps the gap above about one roundoff of the energy.
+# Within this many, a bound that falls more slowly than usual is taken to have met that floor.
+_ROUNDOFFS_OF_ENERGY = 8
 _VALUES_BETWEEN_INTERRUPTS = 3e8
 # Covers the rounding of the sums, whose short runs are in the working type.
 _SUM_MARGIN = 1.0001
@@ -179,6 +182,10 @@ class DualityGap:
         self._best = _Check._make(map(partial(where, is_better), now, self._best))
         return now.done > _PATIENCE * self._best.done
 
+    def _is_at_floor(self, now: _Check, last: _Check, energy: PerImage) -> PerImage:
+        is_slow = now.excess * now.done**_FIRST_POWER > last.excess * last.done**_FIRST_POWER
+        return is_slow & (self._bound.distance < root(_ROUNDOFFS_OF_ENERGY * _ROUNDOFF[4] * energy))
+
     def check(self, live: PerImage) -> Check:
         problem, iteration, last = self._problem, self._iteration, self._latest
         # A checkpoint's steps do not count against the first run of new ones.
@@ -197,8 +204,9 @@ class DualityGap:
             has_risen = negated(self._latest.excess < (last.excess if last else np.inf))
             is_excused = iteration.adapt(sums, has_risen)
             if last and problem.f.itemsize == 4:
-                # Both are signs of rounding at strong edges, which float64 cures.
+                # These are signs of rounding at strong edges, which float64 cures.
                 is_stuck |= (has_risen & negated(is_excused)) | self._has_stagnated(self._latest)
+                is_stuck |= self._is_at_floor(self._latest, last, sums.energy)
         status = where(
             is_met, Status.CONVERGED, where(is_stuck, Status.STALLED, Status.OUT_OF_STEPS)
         )
