@@ -137,11 +137,7 @@ class StepStage final : public RowStage<T> {
 
   void take_turn(Index turn) override {
     const SplitRows<T>& rows = image_.rows;
-    if constexpr (kAxes == 3) {
-      const Index first = kSlabsPerTurn * turn + 1, end = first + kSlabsPerTurn;
-      for (Index z = std::max<Index>(first, 0); z < std::min(end, rows.slabs); ++z)
-        first_rows_[z % kSlabsInUse] = first_row(z);
-    }
+    note_first_rows(turn);
     this->template each_level<kAxes>(turn, 2, [&](Index first, Index end, Index y) TV_INLINE_LAMBDA {
       if constexpr (kAxes == 3) {
         if (y < rows.height) split_slabs(first, std::min(end, rows.slabs), y);
@@ -207,7 +203,7 @@ class StepStage final : public RowStage<T> {
     for (Index z = first; z < end; ++z) {
       const DualRows<T> fluxes = this->template fluxes_into<kAxes>(z, y);
       if constexpr (kCoupled) Split::note_kept(image_, step.most_kept, z, y, scratch_->notes());
-      T* const residuals = has_prox ? scratch_->sides(z) : scratch_->changes(z);
+      T* const residuals = has_prox ? scratch_->sides(z) : first_rows_[z % kSlabsInUse].own;
       for (Index c = 0; c < channels(); ++c) {
         const Index own = offset(0, c);
         SplitScratch<T> rows = {residuals + offset(y, c), fluxes.outer + own, fluxes.middle + own,
@@ -230,10 +226,20 @@ class StepStage final : public RowStage<T> {
             gains(image_.borders.kind_of(z, 0))};
   }
 
-  // A volume's rows may be short, so each slab's addresses are worked out once.
+  // Rows may be short, so a slab's addresses are worked out once. Between the borders those in the
+  // scratch repeat.
+  TV_INLINE void note_first_rows(Index turn) {
+    const Index first = kSlabsPerTurn * turn + 1, slabs = image_.rows.slabs;
+    for (Index z = std::max<Index>(first, 0); z < std::min(first + kSlabsPerTurn, slabs); ++z) {
+      SweptRow<T>& row = first_rows_[z % kSlabsInUse];
+      if (z > Index(kSlabsInUse) && z + 1 < slabs) row.iterate += kSlabsInUse * image_.rows.slab;
+      else row = first_row(z);
+    }
+  }
+
   template <int kSweep> TV_INLINE SweptRow<T> swept_row(Index z, Index y, Index c) const {
     const SplitRows<T>& rows = image_.rows;
-    const SweptRow<T> first = kAxes == 3 ? first_rows_[z % kSlabsInUse] : first_row(z);
+    const SweptRow<T>& first = first_rows_[z % kSlabsInUse];
     const Index at = offset(y, c), line = offset(kAxes == 3, 0);
     const bool sums = kSweep == 2 && first.running;
     return {first.own + at,
@@ -293,7 +299,7 @@ class StepStage final : public RowStage<T> {
   const bool has_prox_;
   const Index rows_ahead_;
   std::optional<CoarseSolve<T>> coarse_;
-  SweptRow<T> first_rows_[kAxes == 3 ? kSlabsInUse : 1];
+  SweptRow<T> first_rows_[kSlabsInUse];
 };
 
 // What the last stage is to do.
