@@ -20,7 +20,7 @@ from gpu_tvden.backends.records import Grid
 from gpu_tvden.solvers.multigrid.transfer import Transfer
 from gpu_tvden.solvers.problem import Problem
 from gpu_tvden.solvers.scaling import Scaled
-from gpu_tvden.solvers.split_bregman.fused import FIRST_RHO, FusedBregman
+from gpu_tvden.solvers.split_bregman.fused import FEWEST_SMALL_PIXELS, FIRST_RHO, FusedBregman
 from gpu_tvden.solvers.stopping.duality_gap import iterate_to_bound
 from gpu_tvden.solvers.stopping.iterate_change import iterate_to_rest
 
@@ -28,7 +28,7 @@ _FEWEST_PIXELS, _SHORTEST_SIDE = 128 * 128, 16
 # Below this the coarse grids cost more than they save.
 _LEAST_STIFFNESS = 3.5
 # A step on a small grid is cheap beside the cost of a level, so that has to be much stiffer.
-FEWEST_SMALL_PIXELS, _LEAST_SMALL_STIFFNESS = 48 * 48, 7.0
+_LEAST_SMALL_STIFFNESS = 7.0
 _LEAST_RADIUS = 1e-6
 # Where the spacings are this uneven, what a coarse grid leaves undone takes far longer on the next.
 _UNEVEN = 8

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -66,8 +65,7 @@ class FusedDenoising(Method):
         if self.is_default and is_signal and space[0] <= problem.backend.longest_signal:
             return [(np.ones(problem.grid.images, bool), TautString())]
         variants: list[tuple[Flags, Method]] = []
-        is_small = math.prod(space) < coarse_start.FEWEST_SMALL_PIXELS
-        if not is_small and (depths := coarse_start.wanted(problem)) is not None:
+        if (depths := coarse_start.wanted(problem)) is not None:
             variants = [
                 (depths == n, replace(self, coarse_grids=int(n))) for n in np.unique(depths)
             ]

@@ -38,6 +38,9 @@ _LEAST_RHO, _BEND = 0.45, 1 / 44
 # Below this, sweeps leave little smooth error.
 _LEAST_CORRECTED_RHO = 1.7
 _FIRST_CORRECTED_AGE = math.sqrt((_LEAST_CORRECTED_RHO - _LEAST_RHO) / _BEND)
+# Noise has little smooth error, so from the image itself the correction pays only after so many
+# steps. That does not hold for a stiff image that is too small for a coarse start.
+_FIRST_STEPS_UNCORRECTED, FEWEST_SMALL_PIXELS = 13, 48 * 48
 # Residual balancing: where the dual residual leads the bound, rho is too large. The age and its
 # pace then fall, and the pace recovers at later checks. None of the three is critical.
 _MOST_DUAL_SHARE, _LOWERING, _QUICKENING = 0.35, 0.3, 1.5
@@ -80,6 +83,8 @@ class Penalty:
     was_lowered: PerImage
     #: The steps that must be done before it adapts again.
     adapts_at: PerImage
+    #: The steps that must be done before a schedule that bends has the correction.
+    corrects_from: PerImage
 
     @classmethod
     def starting(cls, images: int, first: PerImage, corrects: PerImage) -> Penalty:
@@ -95,6 +100,7 @@ class Penalty:
             pace=done + 1,
             was_lowered=done > 0,
             adapts_at=done + _FIRST_ADAPTATION,
+            corrects_from=done,
         )
 
     @property
@@ -121,9 +127,8 @@ class Penalty:
         first = where(bends, _LEAST_RHO + _BEND * (age * age), self.first + RHO_GROWTH * self.done)
         growth = where(bends, 2 * _BEND * age * pace, RHO_GROWTH)
         bend = where(bends, _BEND * (pace * pace), 0.0)
-        first_corrected = where(
-            bends, (_FIRST_CORRECTED_AGE - age) / pace, self.first_corrected(first, RHO_GROWTH)
-        )
+        if_bent = greater((_FIRST_CORRECTED_AGE - age) / pace, self.corrects_from - self.done)
+        first_corrected = where(bends, if_bent, self.first_corrected(first, RHO_GROWTH))
         columns = [steps, self.previous, first, growth, bend, first_corrected]
 
         last = first + (steps - 1) * (growth + (steps - 1) * bend)
@@ -192,7 +197,7 @@ class FusedBregman:
             problem.grid, problem.f, scaled.scale, scaled.map_weight, isotropic, scaled.terms()
         )
         self.penalty = Penalty.starting(problem.grid.images, first_rho, can_correct(problem))
-        self._isotropic = isotropic
+        self._isotropic, self._pixels = isotropic, math.prod(problem.grid.shape)
         self.is_cold, self.warming_steps = False, np.zeros(problem.grid.images, np.int64)
         self._limits, self._tol = problem.limits(), problem.tol
         self._weight = per_image(scaled.weight)
@@ -205,6 +210,8 @@ class FusedBregman:
         """A cold start."""
         if not may_correct:
             self.penalty.corrects &= False
+        if self._pixels >= FEWEST_SMALL_PIXELS:
+            self.penalty.corrects_from = self.penalty.done + _FIRST_STEPS_UNCORRECTED
         # From d = 0, an edge far above the weight would ring for thousands of steps.
         self.state.start(FIRST_RHO - RHO_GROWTH)
         self.is_cold = True

@@ -44,7 +44,7 @@ _FIRST_POWER, _LEAST_POWER = 2.1, 2.5
 _LEAST_GROWTH, _MOST_GROWTH = 1.06, 1.8
 # A bound has stagnated if it has not fallen to this share while the steps grew by this factor.
 _PROGRESS, _PATIENCE = 0.9, 2.5
-# Steps round relative to the jumps of u, which keeps the gap above about one roundoff of the energy.
+# Steps round relative to the jumps of u, which keeps the gap above about a roundoff of the energy.
 # Within this many, a bound that falls more slowly than usual is taken to have met that floor.
 _ROUNDOFFS_OF_ENERGY = 8
 _VALUES_BETWEEN_INTERRUPTS = 3e8
