@@ -40,7 +40,7 @@ _LEAST_CORRECTED_RHO = 1.7
 _FIRST_CORRECTED_AGE = math.sqrt((_LEAST_CORRECTED_RHO - _LEAST_RHO) / _BEND)
 # Noise has little smooth error, so from the image itself the correction pays only after so many
 # steps. That does not hold for a stiff image that is too small for a coarse start.
-_FIRST_STEPS_UNCORRECTED, FEWEST_SMALL_PIXELS = 13, 48 * 48
+_FIRST_STEPS_UNCORRECTED, FEWEST_SMALL_PIXELS = 12, 48 * 48
 # Residual balancing: where the dual residual leads the bound, rho is too large. The age and its
 # pace then fall, and the pace recovers at later checks. None of the three is critical.
 _MOST_DUAL_SHARE, _LOWERING, _QUICKENING = 0.35, 0.3, 1.5
