@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpu_tvden.arrays.messages import named
+from gpu_tvden.arrays.per_image import as_array, for_each_image
 from gpu_tvden.arrays.types import FLOAT32, FLOAT64, Box, Floats, HostArray, Native
 
 Axes = int | Sequence[int] | None
@@ -64,6 +65,7 @@ class Layout:
                 f"{named('batch_axis')} and {named('channel_axis')}"
             )
         self._order = taken + self.space_axes
+        self._is_in_order = self._order == tuple(range(ndim))
         self.keep_axes(1)
         self.batch_shape = tuple([shape[axis] for axis in self.batch_axes])
         self.images = math.prod(self.batch_shape)
@@ -81,7 +83,7 @@ class Layout:
     def per_image(self, name: str, values: float | Floats) -> Floats:
         """One value for each image of the flattened batch."""
         if isinstance(values, float):
-            return np.array([values]).repeat(self.images)  # quicker than np.full
+            return as_array(for_each_image(values, self.images))
         try:
             return np.broadcast_to(values, self.batch_shape).flatten()
         except ValueError:
@@ -148,6 +150,8 @@ class Layout:
         if self.is_complex:
             parts = packed.reshape(-1, 2, math.prod(packed.shape[2:])).transpose(0, 2, 1)
             packed = parts.astype(self.dtype, order="C").reshape(-1).view(self.result_type)
+        if self._is_in_order:
+            return packed.reshape([part.stop - part.start for part in selection])
         order = self._order
         block = packed.reshape([selection[axis].stop - selection[axis].start for axis in order])
         return block.transpose([order.index(axis) for axis in range(len(order))])

@@ -22,6 +22,11 @@ def per_image(values: HostArray) -> PerImage:
     return values.item() if len(values) == 1 else values
 
 
+def as_array(values: PerImage) -> HostArray:
+    """The inverse of `per_image`, as a contiguous array."""
+    return np.array(values, ndmin=1)
+
+
 def per_image_columns(table: HostArray) -> list[PerImage]:
     """From a table with a row for each image."""
     return table.tolist()[0] if len(table) == 1 else list(table.T)
@@ -54,6 +59,10 @@ def greater(a: PerImage, b: PerImage) -> PerImage:
 
 def root(x: PerImage) -> PerImage:
     return math.sqrt(x) if type(x) is float and x >= 0 else np.sqrt(x)
+
+
+def mantissa(x: PerImage) -> PerImage:
+    return (np.frexp if type(x) is np.ndarray else math.frexp)(x)[0]
 
 
 def quotient(a: PerImage, b: PerImage) -> PerImage:

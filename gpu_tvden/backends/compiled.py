@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_tvden.arrays.per_image import as_array, per_image_columns
 from gpu_tvden.arrays.types import FLOAT32, FLOAT64, Floats, HostArray, Native
 from gpu_tvden.backends import blocks
 from gpu_tvden.backends.blocks import HEADS, BlockFeatures, View
@@ -58,7 +59,7 @@ class CompiledOperations(CompiledSystems):
         length = x.size // grid.images
         line = Grid(grid.images, (len(range(0, length - 1, stride)),), (1.0,))
         totals = self.launch("Roughness", x.dtype, line, pack_grid(line, 1), 1, x, length, stride)
-        return totals[:, 0] / line.shape[0]
+        return as_array(per_image_columns(totals)[0] / line.shape[0])
 
     def multiply(self, grid: Grid, factor: Native, x: Native) -> None:
         self._run("Multiply", grid, x, factor, x)

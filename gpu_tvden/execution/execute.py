@@ -70,7 +70,7 @@ def _workers(
 ) -> tuple[list[tuple[Backend, int]], float]:
     """The back ends that can hold an image, with the size of their chunks, and the best budget."""
     layout, first = source.layout, backends[0]
-    if not needed:
+    if layout.images == 1 and needed <= _ALWAYS_FITS and task.memory is None:
         return [(first, 1)], _ALWAYS_FITS
     share = -(-layout.images // len(backends))
     values, most = _values_of_work(task, layout), first.chunk_values

@@ -67,7 +67,7 @@ class Batch:
     def limits(self) -> tuple[Floats, Floats]:
         """The range of the data within the bounds. A deblurred image has only the bounds."""
         if not self.masked:
-            return self.low.copy(), self.high.copy()  # which may be columns of a table
+            return self.low, self.high
         low, high = self.masked.term.bounds_in(self.result_type)
         if self.psf is not None:
             return np.full(self.grid.images, low), np.full(self.grid.images, high)

@@ -11,7 +11,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from gpu_tvden.arrays.per_image import PerImage, any_of, first_true
+from gpu_tvden.arrays.per_image import PerImage, any_of, as_array, first_true, per_image_columns
 from gpu_tvden.arrays.sampling import thinned
 from gpu_tvden.arrays.types import FLOAT64, Array, Flags, Floats, HostArray
 from gpu_tvden.backends.helpers import copy, scale_each
@@ -175,14 +175,15 @@ def _by_routes(
 
 def _ranges(backend: Backend, grid: Grid, f: Array, tiles: int) -> tuple[Floats, Floats]:
     if tiles == 1:
-        extremes = Extremes._make(backend.extent(grid, f).T)
+        table = backend.extent(grid, f)
     else:
         images = grid.images // tiles
         of_images = backend.extent(grid._replace(images=images), f.reshape((images, -1)))
-        extremes = Extremes._make(of_images.repeat(tiles, axis=0).T)
-    if np.count_nonzero(extremes.not_finite):
+        table = of_images.repeat(tiles, axis=0)
+    extremes = Extremes(*per_image_columns(table))
+    if any_of(extremes.not_finite):
         raise NotFiniteError
-    return -extremes.negated_low, extremes.high
+    return as_array(-extremes.negated_low), as_array(extremes.high)
 
 
 @dataclass(kw_only=True)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_tvden.arrays.per_image import PerImage, as_array, mantissa, per_image, quotient
 from gpu_tvden.arrays.types import Array, Floats
 from gpu_tvden.backends.records import Terms
 from gpu_tvden.solvers.problem import Problem
@@ -36,15 +37,12 @@ class Scaled(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> Scaled:
-        grid, effective_weight = problem.grid, problem.effective_weight
-        finest = min(grid.spacing)
+        finest = min(problem.grid.spacing)
+        unscaled = per_image(problem.effective_weight) / finest
         if finest != 1:
-            problem, effective_weight = (
-                replace(problem, grid=grid.at_unit_spacing()),
-                effective_weight / finest,
-            )
-        mantissa = np.frexp(effective_weight)[0]
-        return cls(problem, mantissa / effective_weight, mantissa, finest)
+            problem = replace(problem, grid=problem.grid.at_unit_spacing())
+        weight = mantissa(unscaled)
+        return cls(problem, as_array(quotient(weight, unscaled)), as_array(weight), finest)
 
     def at_scale(self, scale: Floats) -> Scaled | None:
         """With an earlier problem's scale, if the weight is then still near 1."""
@@ -66,9 +64,10 @@ class Scaled(NamedTuple):
         return acting / np.maximum(wanted, acting / _MOST_STRENGTH)
 
     @property
-    def energy_unit(self) -> Floats:
-        unit = 1 / self.scale / (self.scale if self._is_quadratic else 1)
-        return unit / self.strength if self.problem.masked else unit
+    def energy_unit(self) -> PerImage:
+        scale = per_image(self.scale)
+        unit = 1 / scale / (scale if self._is_quadratic else 1)
+        return quotient(unit, per_image(self.strength)) if self.problem.masked else unit
 
     @property
     def map_weight(self) -> Floats:

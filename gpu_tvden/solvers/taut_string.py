@@ -30,7 +30,7 @@ class TautString(Method):
         bound = Certifier(scaled, value_size=8).bound(whole)
         is_met, residual = bound.distance <= bound.target(problem.tol), bound.relative()
         distance = (bound.distance + bound.rounding) / per_image(scaled.scale)
-        energy = sums.energy * problem.values * per_image(scaled.energy_unit)
+        energy = sums.energy * problem.values * scaled.energy_unit
         one, seconds = np.ones_like(energy), time.perf_counter() - problem.began
         columns = [is_met, distance, one, energy, residual, np.nan * one, seconds * one]
         table = per_image_table(columns, grid.images)

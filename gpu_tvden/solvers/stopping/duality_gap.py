@@ -18,6 +18,7 @@ import numpy as np
 from gpu_tvden.arrays.per_image import (
     PerImage,
     any_of,
+    as_array,
     greater,
     lesser,
     negated,
@@ -160,7 +161,7 @@ class DualityGap:
         problem = self._problem = scaled.problem
         self._scaled = scaled
         self._iteration, self._schedule, self._certifier = iteration, schedule, Certifier(scaled)
-        self._scale, self._energy_unit = per_image(scaled.scale), per_image(scaled.energy_unit)
+        self._scale, self._energy_unit = per_image(scaled.scale), scaled.energy_unit
         self._done = 0 * self._scale + schedule.done
         self.limit = 0 * self._scale + (problem.max_iter or DEFAULT_MAX_ITER)
         self._most_steps = steps_between_interrupts(problem)
@@ -222,7 +223,7 @@ class DualityGap:
     @property
     def error_bound(self) -> Floats:
         """At the last check, in the image's units."""
-        return np.array((self._bound.distance + self._bound.rounding) / self._scale, ndmin=1)
+        return as_array((self._bound.distance + self._bound.rounding) / self._scale)
 
 
 def iterate_to_bound(
