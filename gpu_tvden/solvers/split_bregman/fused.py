@@ -39,7 +39,7 @@ _LEAST_RHO, _BEND = 0.45, 1 / 44
 _LEAST_CORRECTED_RHO = 1.7
 _FIRST_CORRECTED_AGE = math.sqrt((_LEAST_CORRECTED_RHO - _LEAST_RHO) / _BEND)
 # Noise has little smooth error, so from the image itself the correction pays only after so many
-# steps. That does not hold for a stiff image that is too small for a coarse start.
+# steps. That does not hold for volumes, or for stiff images too small for a coarse start.
 _FIRST_STEPS_UNCORRECTED, FEWEST_SMALL_PIXELS = 12, 48 * 48
 # Residual balancing: where the dual residual leads the bound, rho is too large. The age and its
 # pace then fall, and the pace recovers at later checks. None of the three is critical.
@@ -197,7 +197,7 @@ class FusedBregman:
             problem.grid, problem.f, scaled.scale, scaled.map_weight, isotropic, scaled.terms()
         )
         self.penalty = Penalty.starting(problem.grid.images, first_rho, can_correct(problem))
-        self._isotropic, self._pixels = isotropic, math.prod(problem.grid.shape)
+        self._isotropic, self._shape = isotropic, problem.grid.shape
         self.is_cold, self.warming_steps = False, np.zeros(problem.grid.images, np.int64)
         self._limits, self._tol = problem.limits(), problem.tol
         self._weight = per_image(scaled.weight)
@@ -210,7 +210,7 @@ class FusedBregman:
         """A cold start."""
         if not may_correct:
             self.penalty.corrects &= False
-        if self._pixels >= FEWEST_SMALL_PIXELS:
+        if len(self._shape) == 2 and math.prod(self._shape) >= FEWEST_SMALL_PIXELS:
             self.penalty.corrects_from = self.penalty.done + _FIRST_STEPS_UNCORRECTED
         # From d = 0, an edge far above the weight would ring for thousands of steps.
         self.state.start(FIRST_RHO - RHO_GROWTH)
