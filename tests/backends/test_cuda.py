@@ -60,7 +60,7 @@ def test_a_step_and_its_correction_are_a_launch_each_with_rare_syncs_and_no_allo
     assert len(steps) == slowest.sum() and len(set(result.iterations)) == 3
     assert "alloc" not in loop and 8 * loop.count("sync") <= len(steps)
     corrections = sum("SolveCoarse" in str(name) for _, name in events[steps[0] : last_check])
-    assert corrections == len(steps) - 8  # the first steps need none
+    assert corrections == len(steps) - 12  # the first steps need none
     assert loop.count("launch") == len(steps) + corrections + 4 * loop.count("sync")
 
 

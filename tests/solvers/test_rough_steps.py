@@ -6,6 +6,7 @@ from support import convex_tv, noisy, rms
 
 import gpu_tvden as tv
 from gpu_tvden.solvers.split_bregman.fused import FusedBregman
+from gpu_tvden.solvers.stopping.duality_gap import DualityGap
 
 
 @pytest.fixture
@@ -43,3 +44,17 @@ def test_a_large_offset_is_never_rough(roughness):
     assert roughness and not any(roughness) and result.converged
     exact = convex_tv(np.float64(f[None]) - 3000, 0.15)[0] + 3000
     assert rms(result.image - exact) <= result.error_bound
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_float64_takes_over_as_soon_as_the_gap_meets_its_floor(seed, monkeypatch):
+    """Beside a very bright corner, float32 steps leave slopes that no number of them removes."""
+    floors, is_at_floor = [], DualityGap._is_at_floor
+    monkeypatch.setattr(
+        DualityGap, "_is_at_floor", lambda *a: floors.append(is_at_floor(*a)) or floors[-1]
+    )
+    f = noisy(40, 30, seed=seed, dtype=np.float32)
+    f[:14, :11] += 3e4
+    result, wide = (tv.solve(image, tv.TV(2.0)) for image in (f, np.float64(f)))
+    assert any(floors) and result.converged and result.iterations <= 1.5 * wide.iterations
+    assert rms(result.image - wide.image) <= result.error_bound + wide.error_bound
