@@ -153,10 +153,8 @@ class _Bregman:
     def advance(self, plans: Floats, is_rough: PerImage = False, limits: Limits = None) -> Floats:
         totals, rough = np.zeros((len(plans), len(GapSums._fields))), np.empty(len(plans), np.int32)
         rough[:] = is_rough
-        if self._terms:
-            self._loaded()
-        f, self._unloaded = self._unloaded, None
-        fresh = f, self._scale, self._first_rho
+        fresh = self._unloaded, self._scale, self._first_rho, *(self._terms or (None,) * 3)
+        self._unloaded = self._terms = None
         self._result = self._begun_result() if limits else None
         ending = *(limits or (None, None)), *(self._result or (None, None))
         self._run("advance", *self._state, *fresh, plans, self._weight, rough, totals, *ending)

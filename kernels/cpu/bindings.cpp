@@ -86,7 +86,7 @@ class Call {
     return view.buf;
   }
 
-  // All the remaining arguments. With `allows_none`, an array after the first may be None, for null.
+  // All the remaining arguments. With `allows_none`, any array but the first may be None, for null.
   const Argument* rest(const char* signature, bool allows_none = false) {
     if (Py_ssize_t(std::strlen(signature)) != end_ - next_ || end_ - next_ > kMostArguments)
       refuse(PyExc_TypeError, "the kernel takes another number of arguments");

@@ -32,13 +32,8 @@ template <class T> class Bregman {
   // After `load`, for a general state. `terms` has a DataTerm's row for each image.
   void load_terms(const T* known, const T* map, const T* terms) const {
     each_row([&](Index index, Index z, Index y) {
-      const Image own = image(index);
-      const Index row = rows_.natural_row(z, y);
-      if (row == 0) std::copy_n(terms + index * kTermColumns, kTermColumns, own.header().term);
-      rows_.split(map + index * rows_.pixels() + row, T(1), own.field(z, y, 0, rows_.map_field()));
-      for (Index c = 0; c < rows_.channels; ++c)
-        rows_.split(natural(known, index) + c * rows_.pixels() + row, T(1),
-                    own.field(z, y, c, rows_.known_field()));
+      if (z == 0 && y == 0) note_term(index, terms);
+      term_image(index, known, map).load(image(index), z, y);
     });
   }
 
@@ -60,11 +55,12 @@ template <class T> class Bregman {
   }
 
   // Takes each image's steps, then writes its DualityGap totals. Images with no steps are skipped.
-  // `table` has a BregmanPlan for each image. Unless `f` is null, this does the work of `load` too.
-  // Unless `out` is null, it gets their midpoints over `scale`, within [low, high].
-  void advance(const T* f, const double* scale, double rho, const double* table,
-               const double* weight, const int* is_rough, double* totals, const double* low,
-               const double* high, T* out, int* is_written) const {
+  // `table` has a BregmanPlan for each image. Unless `f` is null, this does the work of `load` and
+  // `load_terms` too. Unless `out` is null, it gets the midpoints over `scale`, within [low, high].
+  void advance(const T* f, const double* scale, double rho, const T* known, const T* map,
+               const T* terms, const double* table, const double* weight, const int* is_rough,
+               double* totals, const double* low, const double* high, T* out,
+               int* is_written) const {
     const auto plans = reinterpret_cast<const BregmanPlan*>(table);
     std::vector<Index> live;
     bool corrects = false;
@@ -72,13 +68,20 @@ template <class T> class Bregman {
       if (plans[index].steps > 0) live.push_back(index);
       corrects |= plans[index].first_corrected < plans[index].steps;
     }
-    if (f && Index(live.size()) < grid_.images) load(f, scale, rho), f = nullptr;
+    if (f && Index(live.size()) < grid_.images) {
+      load(std::exchange(f, nullptr), scale, rho);
+      if (rows_.is_general) load_terms(known, map, terms);
+    }
 
     each_image(live, corrects, [&](Index index, int threads, ScratchPool<T>& pool) {
       const CellRows<T> cells(rows_);
       const AlignedBuffer<T> solution(corrects * cells.slabs * cells.slab);
-      const FreshImage<T> fresh = {f ? natural(f, index) : nullptr, T(scale[index]), T(rho)};
+      FreshImage<T> fresh = {f ? natural(f, index) : nullptr, T(scale[index]), T(rho), {}};
       if (f) start_header(index, Form::kFine, T(rho));
+      if (f && rows_.is_general) {
+        note_term(index, terms);
+        fresh.term = term_image(index, known, map);
+      }
       const auto result = out ? result_image(index, scale, low, high, out) : ResultImage<T>{};
       run({context(index, pool, solution.get(), threads), fresh, plans[index], weight[index],
            isotropic_, is_rough[index] != 0, totals + index * kMaxTotals, result},
@@ -167,6 +170,14 @@ template <class T> class Bregman {
   void run(const RunOfSteps<T>& stages, int threads) const {
     run_pipeline(stages, stages_at_once(threads), threads);
     stages.note_the_form();
+  }
+
+  void note_term(Index index, const T* terms) const {
+    std::copy_n(terms + index * kTermColumns, kTermColumns, image(index).header().term);
+  }
+
+  TermImage<T> term_image(Index index, const T* known, const T* map) const {
+    return {natural(known, index), map + index * rows_.pixels()};
   }
 
   ResultImage<T> result_image(Index index, const double* scale, const double* low,

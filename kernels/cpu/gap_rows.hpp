@@ -52,14 +52,14 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, bool kHoldsU> clas
         map_(image.rows.is_general ? image.field(z, y, 0, image.rows.map_field()) : nullptr),
         term_(image.header().term), weight_(weight), owed_(owed) {}
 
-  // The rows of the spare record: first the divergence of p across the outer axes, and p along x.
+  // The rows of the spare record. Until the midpoint, the first holds div p across the outer axes.
   TV_INLINE T* midpoint(Index c) const { return spare_ + c * channel_size_; }
   TV_INLINE T* along_x(Index c) const { return midpoint(c) + first_.pitch; }
 
   // The slopes of u, and t.
   TV_INLINE void read(Index c, Index j, int parity, V (&slopes)[kAxes], V (&t)[kAxes]) const {
     const Row row(first_, c * channel_size_);
-    row.jumps(j, parity, true, slopes);
+    row.jumps(j, parity, true, slopes);  // each pack is taken for the last, which spares a loop
     TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) {
       const V scaled = V::load(row.dual(axis) + row.place(j, parity)) + slopes[axis];
       t[axis] = scaled * (owed_ * over_h_.along[axis]), slopes[axis] = over_h_(axis, slopes[axis]);

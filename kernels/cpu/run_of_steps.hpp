@@ -22,12 +22,6 @@ auto with_variant(const SplitRows<T>& rows, bool isotropic, Body body) {
 // A rough step gains nothing in float64, whose inverse root has no quick form.
 template <class T> constexpr bool kMayBeRough = std::is_same_v<T, float>;
 
-// An image that is still to be loaded, with t = rho Df. `f` is null if there is none.
-template <class T> struct FreshImage {
-  const T* f;
-  T scale, rho;
-};
-
 template <class T> class RunOfSteps final : public Stages {
   typedef std::unique_ptr<Stage> Made;
   // With longer records, those between two stages no longer fit in a core's own cache.
@@ -39,7 +33,8 @@ template <class T> class RunOfSteps final : public Stages {
              const ResultImage<T>& result)
       : context_(context), rows_(context.image.rows), fresh_(fresh), plan_(plan), weight_(weight),
         isotropic_(isotropic), has_prox_(rows_.is_general && !plan.is_linear()), totals_(totals),
-        result_(result), form_(kMayBeRough<T> && is_rough && !has_prox_ ? Form::kRough : Form::kFine),
+        result_(result),
+        form_(kMayBeRough<T> && is_rough && !has_prox_ ? Form::kRough : Form::kFine),
         old_form_(fresh.f ? form_ : context.image.header().form),
         first_step_(fresh.f || old_form_ != form_), steps_(Index(plan.steps)),
         first_owed_(fresh.f                     ? fresh.rho
@@ -54,9 +49,7 @@ template <class T> class RunOfSteps final : public Stages {
 
   Made make(Index stage, bool leads) const override {
     const Index step = stage - first_step_;
-    if (step < 0 && fresh_.f)
-      return std::make_unique<LoadStage<T>>(context_.image, fresh_.f, fresh_.scale, form_);
-    if (step < 0) return recasting({old_form_, form_, first_owed_});
+    if (step < 0) return fresh_.f ? loading() : recasting();
     if (step < steps_) return stepping(int(step), rows_ahead(stage, leads));
     return measuring(
         {T(weight_), owed_before(steps_), follows_a_correction(stage), totals_, result_});
@@ -83,9 +76,23 @@ template <class T> class RunOfSteps final : public Stages {
     return step ? T(kOverRelaxation) * T(plan_.rho_at(int(step) - 1)) : first_owed_;
   }
 
-  Made recasting(Recast<T> recast) const {
-    if (rows_.axes == 3) return std::make_unique<RecastStage<T, 3>>(context_, recast);
-    return std::make_unique<RecastStage<T, 2>>(context_, recast);
+  template <class Body> Made on_each_row(Body body) const {
+    return std::make_unique<SimpleStage<T, Body>>(rows_, body);
+  }
+
+  Made loading() const {
+    return on_each_row([this](Index z, Index y) {
+      load_record(context_.image, fresh_.f, fresh_.scale, form_, z, y);
+      if (rows_.is_general) fresh_.term.load(context_.image, z, y);
+    });
+  }
+
+  Made recasting() const {
+    return on_each_row([this](Index z, Index y) {
+      const Recast<T> recast(old_form_, form_, first_owed_);
+      for (Index c = 0; c < rows_.channels; ++c)
+        recast(context_.image, z, y, c, context_.image.field(z, y, c, 0));
+    });
   }
 
   Made stepping(int index, Index rows_ahead) const {

@@ -180,33 +180,26 @@ template <class T> struct SplitImage {
   }
 };
 
-// Lets the operations of kernels/math run on half a row of a state whose form is plain.
+// Lets an operation of kernels/math that only looks ahead run on half a row of a plain state.
 template <class T, int kAxes> struct SplitSite {
   typedef Pack<T> Value;
   const SplitRows<T> rows;
   const T* const x_ahead;
-  Index column = 0, forward[3] = {}, backward[3] = {};
-  Value total[kMaxTotals];
+  Index column = 0, forward[3] = {};
 
   SplitSite(const SplitRows<T>& layout, const Borders<T>& borders)
       : rows(layout), x_ahead(borders.has_next) {}
 
   TV_INLINE void move_to(Index z, Index y, Index start) {
     forward[3 - kAxes] = z + 1 < rows.slabs ? rows.slab : 0;
-    backward[3 - kAxes] = z > 0 ? -rows.slab : 0;
-    if (kAxes == 3) {
-      forward[1] = y + 1 < rows.height ? rows.record : 0;
-      backward[1] = y > 0 ? -rows.record : 0;
-    }
-    backward[2] = rows.to_left(start);
-    forward[2] = backward[2] + 1;
+    if (kAxes == 3) forward[1] = y + 1 < rows.height ? rows.record : 0;
+    forward[2] = rows.to_left(start) + 1;
     column = start;
   }
 
   TV_INLINE Index channels() const { return rows.channels; }
   TV_INLINE bool spans(int axis) const { return axis >= 3 - kAxes; }
   TV_INLINE Index ahead(int axis) const { return forward[axis]; }
-  TV_INLINE Index behind(int axis) const { return backward[axis]; }
   TV_INLINE Value of_image(const double* parameter) const { return T(*parameter); }
   TV_INLINE Value inverse_spacing(int axis) const {
     return axis == 2 ? rows.inner : axis == 3 - kAxes ? rows.outer : rows.middle;
@@ -216,7 +209,6 @@ template <class T, int kAxes> struct SplitSite {
   }
   TV_INLINE Index value(Index c) const { return c * rows.channel_size + column; }
   TV_INLINE Index shared() const { return column; }
-  TV_INLINE const T* row(const T* table, int) const { return table; }
   TV_INLINE Index face(int axis, Index c) const {
     return value(c) + (axis - (3 - kAxes)) * rows.pitch;
   }

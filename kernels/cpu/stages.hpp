@@ -69,39 +69,20 @@ template <class T> class RowStage : public Stage {
   std::optional<Prolongation<T>> correction_;
 };
 
-template <class T> class LoadStage final : public Stage {
+// A stage that needs no scratch, and calls body(z, y) for each row in order.
+template <class T, class Body> class SimpleStage final : public Stage {
  public:
-  LoadStage(const SplitImage<T>& image, const T* f, T scale, Form form)
-      : image_(image), f_(f), scale_(scale), form_(form) {}
+  SimpleStage(const SplitRows<T>& rows, Body body) : rows_(rows), body_(body) {}
 
   void take_turn(Index turn) override {
-    const Index end = std::min(kSlabsPerTurn * (turn + 1) + 1, image_.rows.slabs);
+    const Index end = std::min(kSlabsPerTurn * (turn + 1) + 1, rows_.slabs);
     for (Index z = std::max<Index>(kSlabsPerTurn * turn + 1, 0); z < end; ++z)
-      for (Index y = 0; y < image_.rows.height; ++y) load_record(image_, f_, scale_, form_, z, y);
+      for (Index y = 0; y < rows_.height; ++y) body_(z, y);
   }
 
  private:
-  const SplitImage<T> image_;
-  const T* const f_;
-  const T scale_;
-  const Form form_;
-};
-
-template <class T, int kAxes> class RecastStage final : public RowStage<T> {
- public:
-  RecastStage(const StageContext<T>& context, Recast<T> recast)
-      : RowStage<T>(context, false), recast_(recast) {}
-
-  void take_turn(Index turn) override {
-    const SplitImage<T>& image = this->image_;
-    this->template each_row<kAxes>(turn, [&](Index z, Index y) {
-      for (Index c = 0; c < image.rows.channels; ++c)
-        recast_(image, z, y, c, image.field(z, y, c, 0));
-    });
-  }
-
- private:
-  const Recast<T> recast_;
+  const SplitRows<T>& rows_;
+  const Body body_;
 };
 
 // What one step is to do.

@@ -29,6 +29,27 @@ void load_record(const SplitImage<T>& image, const T* f, T scale, Form form, Ind
   }
 }
 
+// One image's natural arrays of a general data term.
+template <class T> struct TermImage {
+  const T *known, *map;
+
+  // After `load_record`, which clears the padding.
+  void load(const SplitImage<T>& image, Index z, Index y) const {
+    const SplitRows<T>& rows = image.rows;
+    const Index row = rows.natural_row(z, y);
+    rows.split(map + row, T(1), image.field(z, y, 0, rows.map_field()));
+    for (Index c = 0; c < rows.channels; ++c)
+      rows.split(known + c * rows.pixels() + row, T(1), image.field(z, y, c, rows.known_field()));
+  }
+};
+
+// An image that is still to be loaded, with t = rho Df. `f` is null if there is none.
+template <class T> struct FreshImage {
+  const T* f;
+  T scale, rho;
+  TermImage<T> term;
+};
+
 // Where one image's result goes: to the natural array `out`, times `factor`, within the limits.
 template <class T> struct ResultImage {
   T* out;
@@ -70,8 +91,11 @@ template <class T> class Recast {
  private:
   template <int kAxes>
   void along_axes(const SplitImage<T>& image, Index z, Index y, Index c, T* out) const {
-    if (from_ == Form::kRough) of_duals<kAxes, true>(image, z, y, c, out);
-    else of_duals<kAxes, false>(image, z, y, c, out);
+    // The fine and the rough form hold the same s, and change into each other only in place.
+    if (from_ == Form::kPlain || to_ == Form::kPlain) {
+      if (from_ == Form::kRough) of_duals<kAxes, true>(image, z, y, c, out);
+      else of_duals<kAxes, false>(image, z, y, c, out);
+    }
     of_iterate(image, z, y, c, out);
   }
 

@@ -20,8 +20,8 @@ int main() {
   const Bregman<float> state(grid, true, false, 2, storage.data());
   const int is_rough = 0;
   int is_written = 0;
-  state.advance(f.data(), &scale, 0.5, plan, &weight, &is_rough, totals, &low, &high, u.data(),
-                &is_written);
+  state.advance(f.data(), &scale, 0.5, nullptr, nullptr, nullptr, plan, &weight, &is_rough, totals,
+                &low, &high, u.data(), &is_written);
 
   const Visit on_pixels = Visitor<float, Combine<float>, Site<float, float>>::visit;
   const Visit on_packs = Visitor<float, Combine<float>, Site<float, Pack<float>>>::visit;
