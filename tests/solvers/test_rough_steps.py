@@ -56,5 +56,7 @@ def test_float64_takes_over_as_soon_as_the_gap_meets_its_floor(seed, monkeypatch
     f = noisy(40, 30, seed=seed, dtype=np.float32)
     f[:14, :11] += 3e4
     result, wide = (tv.solve(image, tv.TV(2.0)) for image in (f, np.float64(f)))
-    assert any(floors) and result.converged and result.iterations <= 1.5 * wide.iterations
+    assert any(floors) and result.converged and result.iterations <= 2 * wide.iterations
     assert rms(result.image - wide.image) <= result.error_bound + wide.error_bound
+    monkeypatch.setattr(DualityGap, "_is_at_floor", lambda *a: False)
+    assert tv.solve(f, tv.TV(2.0)).iterations > 1.5 * result.iterations

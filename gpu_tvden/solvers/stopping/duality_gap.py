@@ -47,7 +47,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.06, 2.0
 _PROGRESS, _PATIENCE = 0.9, 2.5
 # Steps round relative to the jumps of u, which keeps the gap above about a roundoff of the energy.
 # Within this many, a bound that falls more slowly than usual is taken to have met that floor.
-_ROUNDOFFS_OF_ENERGY = 8
+_ROUNDOFFS_OF_ENERGY = 16
 _VALUES_BETWEEN_INTERRUPTS = 3e8
 # Covers the rounding of the sums, whose short runs are in the working type.
 _SUM_MARGIN = 1.0001
