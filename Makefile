@@ -24,7 +24,7 @@ docs: $(VENV)/.tools
 test: $(VENV)/.tools
 	$(PYTEST) -m "not slow and not release"
 
-test-slow: $(VENV)/.tools $(VENV)/.baseline
+test-slow: $(VENV)/.tools $(VENV)/.every-set
 	$(PYTEST) -m slow
 
 # Too long for every change. CONTRIBUTING.md lists what it runs.
@@ -62,7 +62,7 @@ install-test: $(VENV)/.tools
 
 # The cpu back end's tests under AddressSanitizer and UndefinedBehaviorSanitizer. Needs GCC.
 sanitize:
-	CMAKE_ARGS=-DTVDEN_SANITIZE=ON $(MAKE) .venv-sanitize/.tools .venv-sanitize/.baseline \
+	CMAKE_ARGS=-DTVDEN_SANITIZE=ON $(MAKE) .venv-sanitize/.tools .venv-sanitize/.every-set \
 	VENV=.venv-sanitize
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 .venv-sanitize/bin/pytest -q -n auto \
@@ -76,9 +76,9 @@ $(VENV)/.package: $(SOURCES) | $(BIN)/python
 	$(call BUILD,native) matplotlib scikit-image
 	touch $@
 
-# The slow suite also runs the module for processors without AVX2.
-$(VENV)/.baseline: $(VENV)/.package
-	$(call BUILD,native;baseline)
+# The slow suite also runs the modules for older processors.
+$(VENV)/.every-set: $(VENV)/.package
+	$(call BUILD,all)
 	touch $@
 
 $(VENV)/.tools: $(VENV)/.package

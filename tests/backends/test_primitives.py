@@ -71,9 +71,14 @@ def test_the_duality_gap_is_its_textbook_formula(backend, isotropic):
 
 
 @pytest.mark.slow
-def test_the_baseline_instruction_set_agrees_too():
+@pytest.mark.parametrize("name", ["avx2", "baseline"])
+def test_an_older_instruction_set_agrees_too(name):
+    from gpu_tvden.backends.cpu import INSTRUCTION_SETS, load_kernels
+
+    if INSTRUCTION_SETS.index(name) < INSTRUCTION_SETS.index(load_kernels()[0]):
+        pytest.skip(f"this processor lacks {name}")
     code = "from gpu_tvden.cli import main; raise SystemExit(main(['selftest', '--backend=cpu']))"
-    assert "instruction set baseline" in run_python(code, GPU_TVDEN_INSTRUCTION_SET="baseline")
+    assert f"instruction set {name}" in run_python(code, GPU_TVDEN_INSTRUCTION_SET=name)
 
 
 def test_cpu_bindings_refuse_a_wrong_type():
