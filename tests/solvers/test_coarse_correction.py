@@ -82,18 +82,6 @@ def test_rho_falls_where_the_dual_residual_leads(plans):
     )
 
 
-def test_rho_falls_in_proportion_to_that_lead():
-    def next_rho(dual):
-        penalty = Penalty.starting(1, fused.FIRST_RHO, True)
-        penalty.plans(30)
-        penalty.adapt(1.0, dual, has_risen=False, isotropic=True)
-        return penalty.plans(2)[0, Plan.FIRST_RHO]
-
-    rhos = np.array([next_rho(dual) for dual in np.geomspace(0.1, 10, 95).tolist()])
-    falls = rhos[1:] / rhos[:-1]
-    assert rhos[-1] < 0.2 * rhos[0] and falls.min() > 0.9 and falls.max() <= 1
-
-
 def test_an_anisotropic_rho_falls_at_a_tiny_weight(plans):
     """Nearly every difference is then an edge, and the linear schedule would only grow."""
     f = noisy(14, 15, 16)

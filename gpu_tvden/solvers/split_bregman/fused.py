@@ -21,7 +21,6 @@ from gpu_tvden.arrays.per_image import (
     negated,
     per_image,
     per_image_rows,
-    quotient,
     root,
     where,
 )
@@ -43,10 +42,10 @@ _FIRST_CORRECTED_AGE = math.sqrt((_LEAST_CORRECTED_RHO - _LEAST_RHO) / _BEND)
 # steps. That does not hold for volumes, or for stiff images too small for a coarse start.
 _FIRST_STEPS_UNCORRECTED, FEWEST_SMALL_PIXELS = 12, 48 * 48
 # Residual balancing: where the dual residual leads the bound, rho is too large. The age and its
-# pace then fall in proportion, and the pace recovers at later checks. None of these is critical.
-_MOST_DUAL_SHARE, _MOST_LOWERING, _QUICKENING = 0.35, 0.3, 1.5
+# pace then fall, and the pace recovers at later checks. None of the three is critical.
+_MOST_DUAL_SHARE, _LOWERING, _QUICKENING = 0.35, 0.3, 1.5
 # With the anisotropic norm, a dual residual above this share ends the quadratic growth, unless it
-# is so large that rho is lowered all the way.
+# is so large that rho has to be lowered anyway.
 _DUAL_SHARE_OF_SLOPES = 0.005
 # A huge image is checked every few steps, so that it can be interrupted. That is too soon to judge.
 _FIRST_ADAPTATION, _BETWEEN_ADAPTATIONS = 16, 1.1
@@ -147,17 +146,16 @@ class Penalty:
         """
         corrected, bends = self.corrects, self.may_bend
         is_due = corrected & (self.done >= self.adapts_at)
-        balance = quotient(_MOST_DUAL_SHARE * primal, dual)
+        is_too_large = dual > _MOST_DUAL_SHARE * primal
+        lowers = is_due & bends & is_too_large
         if not isotropic:
-            is_flat = dual < _DUAL_SHARE_OF_SLOPES * primal
-            self.may_bend = bends & (is_flat | (balance < _MOST_LOWERING))
-        lowers, lowering = is_due & self.may_bend & (balance < 1), greater(_MOST_LOWERING, balance)
+            self.may_bend = bends & (is_too_large | (dual < _DUAL_SHARE_OF_SLOPES * primal))
         falls = lowers | (bends != self.may_bend)
         self.corrects = corrected & negated(is_due & has_risen & negated(self.was_lowered))
         self.was_lowered = where(is_due, falls & negated(has_risen), self.was_lowered)
         self.adapts_at = where(is_due, _BETWEEN_ADAPTATIONS * self.done, self.adapts_at)
-        self.age = where(lowers, lowering * lesser(_OLDEST, self.age), self.age)
-        self.pace = lesser(1.0, self.pace * where(lowers, lowering, where(is_due, _QUICKENING, 1)))
+        self.age = where(lowers, _LOWERING * lesser(_OLDEST, self.age), self.age)
+        self.pace = lesser(1.0, self.pace * where(lowers, _LOWERING, where(is_due, _QUICKENING, 1)))
         return corrected
 
 
