@@ -42,7 +42,7 @@ DEFAULT_MAX_ITER = 100_000
 FIRST_CHECK, FEWEST_STEPS = 16, 8
 # The next check is predicted from a power law, and comes within these factors of the steps so far.
 _FIRST_POWER, _LEAST_POWER = 2.2, 2.5
-_LEAST_GROWTH, _MOST_GROWTH = 1.06, 2.0
+_LEAST_GROWTH, _MOST_GROWTH = 1.06, 1.8
 # A bound has stagnated if it has not fallen to this share while the steps grew by this factor.
 _PROGRESS, _PATIENCE = 0.9, 2.5
 # Steps round relative to the jumps of u, which keeps the gap above about a roundoff of the energy.
