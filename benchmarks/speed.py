@@ -84,7 +84,8 @@ def pace(f, **options):
 
 
 def throughput():
-    source, target = np.ones(1 << 26, np.float32), np.zeros(1 << 26, np.float32)
+    # Both are filled, since the first write to a page would be timed too.
+    source, target = np.ones((2, 1 << 26), np.float32)
     with ThreadPoolExecutor(2) as pool:
         halves = np.split(target, 2), np.split(source, 2)
         bandwidth = 2 * source.nbytes / timed(lambda: list(pool.map(np.copyto, *halves)))[1] / 1e9
