@@ -42,12 +42,6 @@ def for_each_image(value: float, images: int) -> PerImage:
     return value if images == 1 else np.full(images, value)
 
 
-def per_image_table(values: Sequence[Any], images: int) -> HostArray:
-    """Nested lists of values as an array that ends with the image."""
-    table = np.array(values)
-    return table[..., None] if images == 1 else table
-
-
 def lesser(a: PerImage, b: PerImage) -> PerImage:
     """NaN in `b` loses."""
     return np.fmin(a, b) if type(b) is np.ndarray else min(a, b)

@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from gpu_tvden.arrays.per_image import per_image, per_image_columns, per_image_table
+from gpu_tvden.arrays.per_image import per_image, per_image_columns, per_image_rows
 from gpu_tvden.backends.tables import GapSums
 from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.problem import Problem
@@ -33,7 +33,7 @@ class TautString(Method):
         energy = sums.energy * problem.values * scaled.energy_unit
         one, seconds = np.ones_like(energy), time.perf_counter() - problem.began
         columns = [is_met, distance, one, energy, residual, np.nan * one, seconds * one]
-        table = per_image_table(columns, grid.images)
+        table = per_image_rows(columns).T
         if problem.watch:
             problem.watch(table[2:, 0].tolist(), image.copy())
         if problem.report:
