@@ -3,7 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/math/*)
 # The tests compile the CUDA kernels with the real NVRTC, which needs no GPU.
-CUDA_TOOLS ?= cupy-cuda13x nvidia-cuda-nvrtc nvidia-cuda-runtime nvidia-cuda-nvdisasm
+# The emulator stands in for private parts of CuPy, which change between its minor releases.
+CUDA_TOOLS ?= 'cupy-cuda13x<14.4' nvidia-cuda-nvrtc nvidia-cuda-runtime nvidia-cuda-nvdisasm
 # Python compiles the few modules that it imports much sooner than pip compiles them all.
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 # The build folder is kept, so an edit rebuilds only the parts that it touches.

@@ -117,3 +117,16 @@ def test_transfers_launches_and_waits_are_counted(emulated):
     counts = emulated.counts
     assert (counts["upload bytes"], counts["download bytes"]) == (40, 16)
     assert (counts["launch"], counts["sync"]) == (1, 1)
+
+
+@pytest.mark.parametrize("dtype", [SINGLE, DOUBLE], ids=str)
+@pytest.mark.parametrize("shape", [(6,), (7,), (4, 6), (3, 4, 5)], ids=str)
+def test_cupys_transforms_find_what_they_need_of_cufft(emulated, shape, dtype):
+    values = np.random.default_rng(0).random((2, *shape)).astype(dtype)
+    axes = tuple(range(1, values.ndim))
+    spectrum = cupy.fft.rfftn(cupy.asarray(values), axes=axes)
+    assert spectrum.dtype == np.result_type(dtype, np.complex64)
+    np.testing.assert_allclose(spectrum.get(), np.fft.rfftn(values, axes=axes), atol=1e-5)
+    back = cupy.fft.irfftn(spectrum, shape, axes)
+    assert back.dtype == dtype
+    np.testing.assert_allclose(back.get(), values, atol=1e-6)

@@ -35,6 +35,16 @@ def _argsort(dtype, order, values, keys, shape, descending=False):
     _submit("thrust_argsort", job)
 
 
+def _output_layout(values, fft_type, axis, length):
+    """The shape and type of a transform's result, which has `length` along a real axis."""
+    shape, dtype = list(values.shape), values.dtype
+    if fft_type in _FROM_REAL:
+        shape[axis], dtype = length, np.result_type(dtype, np.complex64)
+    elif fft_type in _TO_REAL:
+        shape[axis], dtype = length, np.finfo(dtype).dtype
+    return tuple(shape), dtype
+
+
 class _Plan:
     """A transform of the last axes of a contiguous array, without normalising."""
 
@@ -48,15 +58,8 @@ class _Plan:
     def get_output_array(self, values, order="C"):
         import cupy
 
-        length, dtype = values.shape[-1], values.dtype
-        if self.fft_type in _FROM_REAL:
-            length, dtype = length // 2 + 1, np.result_type(dtype, np.complex64)
-        elif self.fft_type in _TO_REAL:
-            length, dtype = self.lengths[-1], np.finfo(dtype).dtype
-        return cupy.empty((*values.shape[:-1], length), dtype)
-
-    def check_output_array(self, values, out):
-        pass
+        length = self.lengths[-1] // 2 + 1 if self.fft_type in _FROM_REAL else self.lengths[-1]
+        return cupy.empty(*_output_layout(values, self.fft_type, -1, length))
 
     def _transform(self, values, direction):
         axes = tuple(range(-len(self.lengths), 0))
@@ -102,6 +105,7 @@ def install():
     vars(cufft).update({f"CUFFT_{name}": code for name, code in _TYPES.items()})
     cufft.CUFFT_FORWARD, cufft.CUFFT_INVERSE = _FORWARD, _INVERSE
     cufft.Plan1d, cufft.PlanNd = Plan1d, PlanNd
+    cufft._get_output_shape_and_dtype = _output_layout  # CuPy 14.3 asks this, and not the plan
     cufft.get_current_plan, cufft.getVersion = lambda: None, lambda: 12000
     sys.modules[cufft.__name__] = cupy.cuda.cufft = cufft
     _fft.get_plan_cache = _NoPlanCache
