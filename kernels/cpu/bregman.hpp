@@ -2,7 +2,9 @@
 #pragma once
 #include <cstdint>
 
+#include "pipeline.hpp"
 #include "run_of_steps.hpp"
+#include "sharing.hpp"
 
 namespace {
 
@@ -18,7 +20,7 @@ template <class T> class Bregman {
 
   Bregman(const Grid& grid, bool isotropic, bool general, int threads, T* storage)
       : grid_(grid), stored_(as_stored(grid)), rows_(grid, general), borders_(rows_),
-        isotropic_(isotropic), threads_(threads),
+        sharing_(rows_), isotropic_(isotropic), threads_(threads),
         state_(storage + (64 - reinterpret_cast<std::uintptr_t>(storage) % 64) / sizeof(T)) {}
 
   // Starts from e = 0 and t = rho Df.
@@ -148,27 +150,29 @@ template <class T> class Bregman {
   // there are enough of them.
   template <class Body>
   void each_image(const std::vector<Index>& chosen, bool corrects, Body body) const {
-    const Index within = threads_within_an_image(), images = Index(chosen.size());
+    const Index within = sharing_.threads_within_an_image(threads_), images = Index(chosen.size());
     const Index waves = (images + threads_ - 1) / threads_;
     if (5 * images < 4 * waves * within) {
       ScratchPool<T> pool(rows_, corrects);
       for (const Index index : chosen) body(index, int(within), pool);
       return;
     }
-    std::atomic<Index> next{0};
-    parallel_for(std::min<Index>(images, threads_), threads_, [&](Index) {
-      ScratchPool<T> pool(rows_, corrects);
-      for (Index i; (i = next++) < images;) body(chosen[i], 1, pool);
+    std::vector<std::unique_ptr<ScratchPool<T>>> pools(threads_);
+    parallel_for(images, threads_, [&](Index task, int thread) {
+      if (!pools[thread]) pools[thread] = std::make_unique<ScratchPool<T>>(rows_, corrects);
+      body(chosen[task], 1, *pools[thread]);
     });
   }
 
   StageContext<T> context(Index index, ScratchPool<T>& pool, T* solution, int threads) const {
-    const bool stays_cached = threads == 1 && rows_.image * Index(sizeof(T)) < cache_for_rows();
-    return {image(index), stored_, pool, solution, stays_cached};
+    return {image(index), stored_, pool, solution, threads == 1 && sharing_.fits_own_cache()};
   }
 
   void run(const RunOfSteps<T>& stages, int threads) const {
-    run_pipeline(stages, stages_at_once(threads), threads);
+    if (const Index depth = sharing_.depth_in_bands(stages.count(), threads))
+      Pipeline(stages, depth, threads).run_by_bands();
+    else
+      Pipeline(stages, sharing_.depth(threads), threads).run_by_groups();
     stages.note_the_form();
   }
 
@@ -225,7 +229,7 @@ template <class T> class Bregman {
   }
 
   void make_plain() const {
-    parallel_for(grid_.images, threads_, [&](Index index) {
+    parallel_for(grid_.images, threads_, [&](Index index, int) {
       const Image own = image(index);
       Header<T>& header = own.header();
       if (header.form == Form::kPlain) return;
@@ -246,34 +250,10 @@ template <class T> class Bregman {
     });
   }
 
-  // The rest of a core's own cache is for scratch.
-  static Index cache_for_rows() { return own_cache_bytes() * 4 / 5; }
-
-  // As many as keep the slabs between them in a core's own cache. If that holds hardly any, a few
-  // in the shared one still spare most trips to memory.
-  Index stages_at_once(int threads) const {
-    constexpr Index kMostInOwn = 8;
-    constexpr Index kSharedCacheBytes = 8 << 20, kMostInShared = 3;
-    constexpr Index kSlabsPerStage = 4 * kSlabsPerTurn;
-    // The groups of all threads have to be within the image at the same time.
-    const Index most = (rows_.slabs - 1) / (kSlabsPerStage * threads) + (threads == 1);
-    const Index stage_bytes = kSlabsPerStage * rows_.slab * Index(sizeof(T));
-    const Index in_own = cache_for_rows() / stage_bytes;
-    const Index cached = std::max(std::min(in_own, kMostInOwn),
-                                  std::min(kSharedCacheBytes / stage_bytes, kMostInShared));
-    return std::max<Index>(std::min(cached, most), 1);
-  }
-
-  // A thread has to be far enough behind the one before it, and have work enough in each turn.
-  Index threads_within_an_image() const {
-    constexpr Index kFewestSlabs = 18, kFewestValues = 16384;
-    const Index most = std::min(rows_.slabs / kFewestSlabs, rows_.image / kFewestValues);
-    return std::clamp<Index>(most, 1, threads_);
-  }
-
   const Grid grid_, stored_;
   const Rows rows_;
   const Borders<T> borders_;
+  const Sharing sharing_;
   const bool isotropic_;
   const int threads_;
   T* const state_;

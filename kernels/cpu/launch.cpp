@@ -111,7 +111,7 @@ void run_program(const Instruction* program, Index count, int threads) {
   std::vector<Parts> steps;
   steps.reserve(count);
   for (Index step = 0; step < count; ++step) steps.emplace_back(program[step]);
-  parallel_for(program[0].grid.images, threads, [&](Index image) {
+  parallel_for(program[0].grid.images, threads, [&](Index image, int) {
     double sums[kMaxTotals];
     for (const Parts& parts : steps)
       if (parts.is_active(image))

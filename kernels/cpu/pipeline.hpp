@@ -1,83 +1,14 @@
-// Running a sequence of stages over one image as a wavefront, on one thread or several.
+// Sharing a wavefront among threads, each of which moves one group of stages on at a time.
 //
-// A stage takes the slabs four at a time, and each trails the one before by a few such turns. So a
-// slab passes through several stages while it is in the cache. Threads take groups of consecutive
-// stages, and wait only for the group ahead of theirs. Nothing is computed twice, and the result
-// cannot depend on the threads.
+// A group waits only for the one ahead of it. Nothing is computed twice, and the result cannot
+// depend on the threads.
 #pragma once
 #include <algorithm>
-#include <atomic>
-#include <limits>
-#include <memory>
-#include <thread>
-#include <vector>
 
 #include "pack.hpp"
-#include "threads.hpp"
+#include "wavefront.hpp"
 
 namespace {
-
-// Turn n is for the slabs from 4 n + 1 to 4 n + 4.
-constexpr Index kSlabsPerTurn = 4, kFirstTurn = -1;
-
-class Stage {
- public:
-  virtual ~Stage() = default;
-  // Called for each turn in order, and for a few beyond the last slab.
-  virtual void take_turn(Index turn) = 0;
-};
-
-class Stages {
- public:
-  virtual Index count() const = 0;
-  virtual Index last_turn() const = 0;
-  // By how many turns a stage trails the one before it.
-  virtual Index lag(Index stage) const = 0;
-  // A stage that `leads` a group may find its rows outside the core's own cache.
-  virtual std::unique_ptr<Stage> make(Index stage, bool leads) const = 0;
-
- protected:
-  ~Stages() = default;
-};
-
-// The last turn that a group's last stage has taken. It has a cache line to itself.
-struct alignas(64) Progress {
-  std::atomic<Index> turn{kFirstTurn - 1};
-
-  void wait_for(Index wanted) const {
-    // The turn is usually a microsecond away, unless its thread has no core.
-    for (int tries = 0; turn.load(std::memory_order_acquire) < wanted; ++tries)
-      if (tries > 200) std::this_thread::yield();
-  }
-};
-
-inline void run_group(const Stages& all, Index first, Index end, const Progress* ahead,
-                      Progress& own) {
-  // Even a group that has run out of memory must release those behind it.
-  struct Release {
-    Progress& progress;
-    ~Release() {
-      progress.turn.store(std::numeric_limits<Index>::max(), std::memory_order_release);
-    }
-  } release{own};
-  [[maybe_unused]] const FlushDenormals flush;
-
-  std::vector<std::unique_ptr<Stage>> stages;
-  std::vector<Index> behind;
-  for (Index stage = first; stage < end; ++stage) {
-    stages.push_back(all.make(stage, stage == first));
-    behind.push_back(stage == first ? 0 : behind.back() + all.lag(stage));
-  }
-  const Index last = all.last_turn(), lag = all.lag(first);
-  for (Index front = kFirstTurn; front <= last + behind.back(); ++front) {
-    if (ahead) ahead->wait_for(front + lag);
-    for (size_t k = 0; k < stages.size(); ++k) {
-      const Index turn = front - behind[k];
-      if (turn >= kFirstTurn && turn <= last) stages[k]->take_turn(turn);
-    }
-    own.turn.store(front - behind.back(), std::memory_order_release);
-  }
-}
 
 // The first stage of each group, and then the count. A group has at most `depth` stages.
 //
@@ -95,15 +26,80 @@ inline std::vector<Index> group_bounds(Index count, Index depth, Index threads) 
   return bounds;
 }
 
-inline void run_pipeline(const Stages& all, Index depth, int threads) {
-  const std::vector<Index> bounds = group_bounds(all.count(), depth, threads);
-  const Index groups = Index(bounds.size()) - 1;
-  std::vector<Progress> progress(groups);
-  // Tasks are handed out in order, so the group that one waits for has always been started.
-  parallel_for(groups, threads, [&](Index group) {
-    const Progress* const ahead = group ? &progress[group - 1] : nullptr;
-    run_group(all, bounds[group], bounds[group + 1], ahead, progress[group]);
-  });
-}
+// Where a thread leaves a group for the thread of the next band.
+class alignas(kCacheLine) HandOver {
+ public:
+  // Only a thread that is waiting takes one, so a thread with no core holds up no new group.
+  bool offer(Group* group) {
+    if (!is_waiting_) return false;
+    is_waiting_ = false, group_ = group;
+    return true;
+  }
+
+  // Null once no more will come.
+  Group* receive() {
+    is_waiting_ = true;
+    spin_until([&] { return is_closed_ || group_; });
+    return group_.exchange(nullptr);
+  }
+
+  void close() { is_closed_ = true; }
+
+ private:
+  std::atomic<Group*> group_{nullptr};
+  std::atomic<bool> is_waiting_{false}, is_closed_{false};
+};
+
+class Pipeline {
+ public:
+  Pipeline(const Stages& all, Index depth, int threads)
+      : all_(all), threads_(threads), bounds_(group_bounds(all.count(), depth, threads)),
+        groups_(bounds_.size() - 1) {}
+
+  // A thread takes a group through the whole image, so every row goes from core to core.
+  void run_by_groups() {
+    parallel_for(threads_, threads_, [&](Index, int) {
+      [[maybe_unused]] const FlushDenormals flush;
+      while (Group* const group = start_next())
+        while (!group->is_finished()) group->take_turn();
+    });
+  }
+
+  // A thread keeps to a band of slabs and hands each group on, so most rows stay with one core.
+  // In return, the threads of the later bands wait for the first group to reach them.
+  void run_by_bands() {
+    std::vector<HandOver> after(threads_);
+    parallel_for(threads_, threads_, [&](Index band, int) {
+      [[maybe_unused]] const FlushDenormals flush;
+      const struct Closing {
+        HandOver& next;
+        ~Closing() { next.close(); }
+      } closing{after[band]};
+      // The next thread takes over in the last fifth of a band, rather than idle for longer.
+      const Index end = all_.last_turn() * (5 * band + 4) / (5 * threads_);
+      while (Group* const group = band ? after[band - 1].receive() : start_next())
+        while (!group->is_finished()) {
+          if (group->middle() >= end && after[band].offer(group)) break;
+          group->take_turn();
+        }
+    });
+  }
+
+ private:
+  // Groups start in order, so the one that a thread waits for always has a thread too.
+  Group* start_next() {
+    const size_t index = started_++;
+    if (index >= groups_.size()) return nullptr;
+    Group* const group = &groups_[index];
+    group->start(all_, bounds_[index], bounds_[index + 1], index ? group - 1 : nullptr);
+    return group;
+  }
+
+  const Stages& all_;
+  const int threads_;
+  const std::vector<Index> bounds_;
+  std::vector<Group> groups_;
+  std::atomic<size_t> started_{0};
+};
 
 }  // namespace

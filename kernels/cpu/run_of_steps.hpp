@@ -24,8 +24,6 @@ template <class T> constexpr bool kMayBeRough = std::is_same_v<T, float>;
 
 template <class T> class RunOfSteps final : public Stages {
   typedef std::unique_ptr<Stage> Made;
-  // With longer records, those between two stages no longer fit in a core's own cache.
-  static constexpr Index kLongestCachedRecord = 4096;
 
  public:
   RunOfSteps(const StageContext<T>& context, const FreshImage<T>& fresh, const BregmanPlan& plan,
@@ -69,7 +67,7 @@ template <class T> class RunOfSteps final : public Stages {
   Index rows_ahead(Index stage, bool leads) const {
     // Loading has no arithmetic to hide its misses behind, so the first step fetches for it.
     if (fresh_.f && stage == 1) return 2 * kSlabsPerTurn;
-    return (context_.stays_cached ? stage == 0 : leads) || rows_.record > kLongestCachedRecord;
+    return context_.stays_cached ? stage == 0 : leads;
   }
 
   T owed_before(Index step) const {

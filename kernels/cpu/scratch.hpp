@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "coarse_grid.hpp"
-#include "pipeline.hpp"
+#include "wavefront.hpp"
 
 namespace {
 

@@ -8,6 +8,7 @@
 #include <mutex>
 #include <system_error>
 #include <thread>
+#include <vector>
 
 #if !defined(_WIN32)
 #include <pthread.h>
@@ -32,34 +33,48 @@ class Pool {
     return pool;
   }
 
-  void run(Index tasks, int threads, Callback<Index> body) {
+  void run(Index tasks, int threads, Callback<Index, int> body) {
     hire(threads - 1);
-    const auto job = std::make_shared<Job>(body, tasks, threads - 1);
+    const auto job = std::make_shared<Job>(body, tasks, threads);
     shared_->announce(job);
-    job->work();
+    job->work(0);
     while (job->finished.load() < tasks) std::this_thread::yield();
     if (job->failure) std::rethrow_exception(job->failure);
   }
 
  private:
   struct Job {
-    Job(Callback<Index> run, Index count, int helpers)
-        : body(run), tasks(count), seats(helpers) {}
+    Job(Callback<Index, int> run, Index tasks, int threads) : body(run), ranges(threads) {
+      for (int thread = 0; thread < threads; ++thread) {
+        ranges[thread].next = tasks * thread / threads;
+        ranges[thread].end = tasks * (thread + 1) / threads;
+      }
+    }
 
-    void work() {
-      for (Index task; (task = next++) < tasks; ++finished) {
-        try {
-          body(task);
-        } catch (...) {
-          if (!failed.exchange(true)) failure = std::current_exception();
+    void work(int thread) {
+      const int threads = int(ranges.size());
+      if (thread >= threads) return;
+      for (int offset = 0; offset < threads; ++offset) {
+        Range& range = ranges[(thread + offset) % threads];
+        // Reading first spares a finished range the writes of every other thread.
+        for (Index task; range.next < range.end && (task = range.next++) < range.end; ++finished) {
+          try {
+            body(task, thread);
+          } catch (...) {
+            if (!failed.exchange(true)) failure = std::current_exception();
+          }
         }
       }
     }
 
-    const Callback<Index> body;  // only used while the caller waits
-    const Index tasks;
-    std::atomic<int> seats;
-    std::atomic<Index> next{0}, finished{0};
+    struct alignas(kCacheLine) Range {
+      std::atomic<Index> next;
+      Index end;
+    };
+
+    const Callback<Index, int> body;  // only used while the caller waits
+    std::vector<Range> ranges;
+    std::atomic<Index> finished{0};
     std::atomic<bool> failed{false};
     std::exception_ptr failure;
   };
@@ -111,10 +126,9 @@ class Pool {
     }
     try {
       for (; workers_ < wanted; ++workers_) {
-        std::thread([shared = shared_] {
+        std::thread([shared = shared_, thread = workers_ + 1] {
           for (unsigned seen = 0; !shared->closed;) {
-            const auto job = shared->await(seen);
-            if (job && job->seats-- > 0) job->work();
+            if (const auto job = shared->await(seen)) job->work(thread);
           }
         }).detach();
       }
@@ -130,10 +144,10 @@ class Pool {
 
 }  // namespace
 
-void parallel_for(Index tasks, int threads, Callback<Index> body) {
+void parallel_for(Index tasks, int threads, Callback<Index, int> body) {
   threads = int(std::min<Index>(threads, tasks));
   if (threads > 1) return Pool::of_this_thread().run(tasks, threads, body);
-  for (Index task = 0; task < tasks; ++task) body(task);
+  for (Index task = 0; task < tasks; ++task) body(task, 0);
 }
 
 void parallel_ranges(Index items, Index item_size, int threads, Callback<Index, Index> body) {
@@ -141,7 +155,7 @@ void parallel_ranges(Index items, Index item_size, int threads, Callback<Index, 
   const Index worthwhile = std::max<Index>(1, items * item_size / kValuesWorthAThread);
   const Index parts = std::min({items, worthwhile, Index(threads)});
   parallel_for(parts, threads,
-               [&](Index part) { body(items * part / parts, items * (part + 1) / parts); });
+               [&](Index part, int) { body(items * part / parts, items * (part + 1) / parts); });
 }
 
 Index own_cache_bytes() {

@@ -2,7 +2,12 @@
 #pragma once
 #include <math.h>
 
+#include <thread>
+
 #include "math/scalar.cuh"
+
+// What threads write at the same time is kept this many bytes apart.
+constexpr int kCacheLine = 64;
 
 // A borrowed callable. std::function would add several functions to compile for every lambda.
 template <class... Parameters> class Callback {
@@ -18,11 +23,20 @@ template <class... Parameters> class Callback {
   void operator()(Parameters... parameters) const { call_(callable_, parameters...); }
 };
 
-// Calls body(0) ... body(tasks - 1), in any order and on up to `threads` threads.
-void parallel_for(Index tasks, int threads, Callback<Index> body);
+// Calls body(task, thread) for each task, on up to `threads` threads. The caller is thread 0.
+//
+// Each thread starts on its own range of tasks, and only then helps the others. So one loop after
+// another gives it much the same data, which its core's caches still hold.
+void parallel_for(Index tasks, int threads, Callback<Index, int> body);
 
 // Calls body(first, last) on consecutive ranges that cover `items`, each of `item_size` values.
 void parallel_ranges(Index items, Index item_size, int threads, Callback<Index, Index> body);
+
+// For what is usually a microsecond away, unless the thread that brings it has no core.
+template <class Condition> void spin_until(Condition holds) {
+  for (int tries = 0; !holds(); ++tries)
+    if (tries > 200) std::this_thread::yield();
+}
 
 // The size of the cache that a core has to itself, or a usual one if the system does not say.
 Index own_cache_bytes();
