@@ -38,7 +38,7 @@ class Pool {
     const auto job = std::make_shared<Job>(body, tasks, threads);
     shared_->announce(job);
     job->work(0);
-    while (job->finished.load() < tasks) std::this_thread::yield();
+    spin_until([&] { return job->finished == tasks; });
     if (job->failure) std::rethrow_exception(job->failure);
   }
 
@@ -156,6 +156,15 @@ void parallel_ranges(Index items, Index item_size, int threads, Callback<Index, 
   const Index parts = std::min({items, worthwhile, Index(threads)});
   parallel_for(parts, threads,
                [&](Index part, int) { body(items * part / parts, items * (part + 1) / parts); });
+}
+
+void stand_aside() {
+#if defined(_WIN32)
+  std::this_thread::yield();  // its shortest sleep takes milliseconds
+#else
+  // On a busy machine a yield would give a whole time slice to another process.
+  std::this_thread::sleep_for(std::chrono::microseconds(1));
+#endif
 }
 
 Index own_cache_bytes() {

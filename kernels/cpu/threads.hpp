@@ -2,7 +2,7 @@
 #pragma once
 #include <math.h>
 
-#include <thread>
+#include <chrono>
 
 #include "math/scalar.cuh"
 
@@ -32,10 +32,15 @@ void parallel_for(Index tasks, int threads, Callback<Index, int> body);
 // Calls body(first, last) on consecutive ranges that cover `items`, each of `item_size` values.
 void parallel_ranges(Index items, Index item_size, int threads, Callback<Index, Index> body);
 
-// For what is usually a microsecond away, unless the thread that brings it has no core.
+// Lets other threads have this core for a moment.
+void stand_aside();
+
+// For what is usually microseconds away, unless the thread that brings it has no core.
 template <class Condition> void spin_until(Condition holds) {
-  for (int tries = 0; !holds(); ++tries)
-    if (tries > 200) std::this_thread::yield();
+  if (holds()) return;
+  const auto patience = std::chrono::steady_clock::now() + std::chrono::microseconds(200);
+  while (!holds())
+    if (std::chrono::steady_clock::now() > patience) stand_aside();
 }
 
 // The size of the cache that a core has to itself, or a usual one if the system does not say.

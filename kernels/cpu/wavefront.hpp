@@ -76,11 +76,11 @@ class Group {
 
   // The other's progress is in another core's cache, so it is only read when it may matter.
   void keep_behind(const Group& ahead) {
-    const auto is_clear = [&] { return seen_ahead_ >= front_ + lag_; };
-    if (is_clear()) return;
+    const Index needed = front_ + lag_;
+    if (seen_ahead_ >= needed) return;
     spin_until([&] {
       seen_ahead_ = ahead.progress_.load(std::memory_order_acquire);
-      return is_clear();
+      return seen_ahead_ >= needed;
     });
   }
 
