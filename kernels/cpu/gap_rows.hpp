@@ -35,7 +35,11 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, bool kHoldsU> clas
       V total[kMaxTotals];
       totals.lend(total);
       TV_UNROLL for (int parity = 0; parity < 2; ++parity)
-        for (Index j = first; j < end; j += kLanes) row.project(j, parity, total);
+        for (Index j = first; j < end; j += kLanes) {
+          // A volume's rows come from memory, since a single stage fills the cache.
+          if (kAxes == 3 && parity == 0) row.prefetch_next(image.rows.record, j);
+          row.project(j, parity, total);
+        }
       for (Index c = 0; c < row.channels(); ++c) {
         if (image.rows.is_general) row.compare_in_general(c, first, end, total);
         else row.compare(c, first, end, total);
@@ -55,6 +59,11 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, bool kHoldsU> clas
   // The rows of the spare record. Until the midpoint, the first holds div p across the outer axes.
   TV_INLINE T* midpoint(Index c) const { return spare_ + c * channel_size_; }
   TV_INLINE T* along_x(Index c) const { return midpoint(c) + first_.pitch; }
+
+  TV_INLINE void prefetch_next(Index record, Index j) const {
+    for (Index c = 0; c < channels(); ++c)
+      first_.template prefetch_next<false>(record + c * channel_size_, j);
+  }
 
   // The slopes of u, and t.
   TV_INLINE void read(Index c, Index j, int parity, V (&slopes)[kAxes], V (&t)[kAxes]) const {

@@ -60,6 +60,21 @@ template <class T, int kAxes, bool kHoldsU> struct RowJumps {
     along[kX] = jump(parity ? j + half + 1 : j);
     if (is_last) along[kX] = along[kX] * V::load(has_next + i);
   }
+
+  // Two packs of each field for pack j, in the row that is `ahead` values on. The rows of one field
+  // are too short and too far apart for the hardware to follow.
+  template <bool kIsGeneral> TV_INLINE void prefetch_next(Index ahead, Index j) const {
+    constexpr Index kPerLine = 64 / sizeof(T), kLanes = V::kCount;
+    // The correction is the first to touch the iterate, this far before the row's own turn.
+    const Index corrected = kAxes == 3 ? to_outer + to_middle : 5 * to_outer;
+    TV_UNROLL for (Index line = 0; line < 2 * kLanes; line += kPerLine) {
+      const Index next = ahead + 2 * j - kLanes + line;
+      prefetch(f, next), prefetch(iterate + corrected, next);
+      // The data's weights and the map follow the dual variable.
+      TV_UNROLL for (int field = 0; field < kAxes + 2 * kIsGeneral; ++field)
+          prefetch(dual(field), next);
+    }
+  }
 };
 
 // A factor for each axis, which costs nothing where it is known to be 1.

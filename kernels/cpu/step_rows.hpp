@@ -182,7 +182,7 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
     const T* const map = kIsGeneral ? scratch.map : nullptr;
     V last_odd_flux = T(0);
     each_pack<T>(row.half, [&](Index j, auto is_last) TV_INLINE_LAMBDA {
-      if (kPrefetches) prefetch_next<kIsGeneral>(row, ahead, j);
+      if (kPrefetches) row.template prefetch_next<kIsGeneral>(ahead, j);
       V jumps[2][kAxes], changes[2], residual[2], x_flux[2];
       TV_UNROLL for (int parity = 0; parity < 2; ++parity) {
         row.jumps(j, parity, is_last, jumps[parity]);
@@ -227,20 +227,6 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
   static TV_INLINE V kept_of(V squared, const T* map, Index i, T most_kept) {
     const V inverse = kMode == Mode::kFine ? inverse_root(squared) : rough_inverse_root(squared);
     return smaller(map ? inverse * V::load(map + i) : inverse, V(most_kept));
-  }
-
-  // The rows of one field are too short and too far apart for the hardware to follow. In an image
-  // the correction is the first to touch the iterate, up to five rows ahead.
-  template <bool kIsGeneral>
-  static TV_INLINE void prefetch_next(const Row& row, Index ahead, Index j) {
-    constexpr Index kPerLine = 64 / sizeof(T), kLanes = V::kCount;
-    TV_UNROLL for (Index line = 0; line < 2 * kLanes; line += kPerLine) {
-      const Index next = ahead + 2 * j - kLanes + line;
-      prefetch(row.f, next), prefetch(row.iterate + (kAxes == 3 ? 1 : 5) * row.to_outer, next);
-      // The data's weights and the map follow the dual variable.
-      TV_UNROLL for (int field = 0; field < kAxes + 2 * kIsGeneral; ++field)
-          prefetch(row.dual(field), next);
-    }
   }
 };
 
