@@ -161,6 +161,8 @@ class _Bregman:
         return totals
 
     def change(self) -> Native:
+        if self._unloaded is not None:  # this leaves the loading to the first run of steps
+            return np.zeros(self._shape, self._dtype)
         e = np.empty(self._shape, self._dtype)
         self._run("read", *self._loaded(), 0, e, e)
         return e
