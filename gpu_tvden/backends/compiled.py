@@ -55,6 +55,9 @@ class CompiledOperations(CompiledSystems):
     ) -> Floats:
         return self._run_flat("SplitKnown", grid, x, x, fill, known, out, totals=2)
 
+    def split_distance(self, grid: Grid, x: Native, y: Native, known: Native) -> Floats:
+        return self._run_flat("SplitDistance", grid, x, x, y, known, totals=2)
+
     def roughness(self, grid: Grid, x: Native, stride: int) -> Floats:
         length = x.size // grid.images
         line = Grid(grid.images, (len(range(0, length - 1, stride)),), (1.0,))

@@ -183,6 +183,9 @@ class Primitives(Memory, Protocol):
     def split_known(self, grid: Grid, x: Array, fill: Array, known: Array, out: Array) -> Floats:
         """Mark the finite values by 1, and fill the others. Per image: their count and sum."""
 
+    def split_distance(self, grid: Grid, x: Array, y: Array, known: Array) -> Floats:
+        """Per image: the sum of ``(known (x - y))**2``, and what that leaves of ``(x - y)**2``."""
+
     def roughness(self, grid: Grid, x: Array, stride: int) -> Floats:
         """Per image: the mean of ``|x[i + 1] - x[i]|``, for every `stride`-th i in memory."""
 

@@ -362,6 +362,7 @@ def cases(axes: int) -> dict[str, Case]:
         "combine per image": (E, V, E, V, V),
         "rescale": (V, E, E, E, V),
         "products": (S, S),
+        "split_distance": (V, V, V),
         "extent": (V,),
         "clamp": (E, E, "ceiling", V),
         "roughness": (V, 3),

@@ -22,7 +22,8 @@ def spreads(images: Native, ranges: Floats) -> Floats:
     last = ordered.shape[1] - 1
     share, place = np.modf(_QUANTILES * last)
     places = np.concatenate([place, np.minimum(place + 1, last)]).astype(np.intp)
-    below, above = np.split(to_host(bulk.picked(ordered, places)).astype(np.float64), 2, axis=1)
+    picked = to_host(bulk.picked(ordered, places)).astype(np.float64)
+    below, above = picked[:, : len(place)], picked[:, len(place) :]
     bottom, top = (below + share * (above - below)).T
     inner = top - bottom
     return np.where(inner > 1e-9 * np.abs(top), inner, np.where(ranges > 0, ranges, 1))

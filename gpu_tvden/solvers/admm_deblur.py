@@ -351,11 +351,11 @@ def _change(problem: Problem, iteration: Admm, sums: SplitSums) -> Floats:
 
 def _movement(problem: Problem, iteration: Admm, now: Native, before: Native) -> Floats:
     """The RMS distance between two images, over the values that the user will get."""
-    count = problem.values
+    backend, grid = problem.backend, problem.grid
     if problem.masked and problem.model.term.missing == "keep":
-        known, count = problem.masked.known, iteration.known_values
-        now, before = now * known, before * known
-    return np.sqrt(products(problem.backend, problem.grid, now, before).squared_distance / count)
+        at_known, _ = backend.split_distance(grid, now, before, problem.masked.known).T
+        return np.sqrt(at_known / iteration.known_values)
+    return np.sqrt(products(backend, grid, now, before).squared_distance / problem.values)
 
 
 class DistanceLeft:

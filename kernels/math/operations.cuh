@@ -22,7 +22,7 @@
   X(Combine) X(CombineEach) X(Rescale) X(MarkWorse) X(Multiply) X(Fill) X(Products) \
   X(Extent) X(Roughness) X(AddDivergence) X(AddGradient) \
   X(Project) X(Resplit) X(SquaredLengths) X(DualityGap) X(Midpoint) X(DualAscent) \
-  X(Clamp) X(GeneralGap) X(GeneralMidpoint) X(SplitKnown) X(SolveSignal) \
+  X(Clamp) X(GeneralGap) X(GeneralMidpoint) X(SplitKnown) X(SplitDistance) X(SolveSignal) \
   X(AddToCoefficients) X(CoarsenCoefficients) X(SparseProduct) X(SparseRelax) \
   X(SplitSides) X(SplitSolve) X(SplitData) X(SplitConstraint) X(SplitGradient) X(SplitSums) \
   X(HessianSides) X(SplitHessian) X(HessianSums) \

@@ -135,3 +135,15 @@ template <class T> struct SplitKnown : Operation {
     at.store(out, i, if_finite(value, value, at.of_image(fill)));
   }
 };
+
+// Totals: the squared distance between x and y once both are times `known`, and the rest of it.
+template <class T> struct SplitDistance : Operation {
+  static constexpr bool kFlat = true;
+  static constexpr int kTotals = 2;
+  template <class S> static TV_INLINE void apply(S& at, const T* x, const T* y, const T* known) {
+    const Index i = at.value(0);
+    const auto squared = square(at.load(x, i) - at.load(y, i)), share = square(at.load(known, i));
+    at.total[0] += share * squared;
+    at.total[1] += (T(1) - share) * squared;
+  }
+};

@@ -115,6 +115,10 @@ class NumpyBackend(
         store(grid, out, np.where(finite, x, per_image(fill, x)))
         return totals
 
+    def split_distance(self, grid: Grid, x: Native, y: Native, known: Native) -> Floats:
+        squared, share = (x - y) ** 2, known**2
+        return stencils.image_sums(share * squared, (1 - share) * squared)
+
     def roughness(self, grid: Grid, x: Native, stride: int) -> Floats:
         rows = x.reshape(len(x), -1)
         return np.abs(rows[:, 1::stride] - rows[:, :-1:stride]).mean(axis=1, dtype=np.float64)

@@ -14,7 +14,6 @@ from __future__ import annotations
 import numpy as np
 
 from gpu_tvden.arrays.types import Flags, Floats, HostArray, Native
-from gpu_tvden.backends.helpers import products
 from gpu_tvden.backends.tables import GapSums
 from gpu_tvden.solvers.problem import Problem
 from gpu_tvden.solvers.scaling import Scaled
@@ -63,19 +62,12 @@ def _warm_up(scaled: Scaled, iteration: FusedBregman, limit: HostArray) -> None:
 
 
 def _movement(problem: Problem, now: Native, before: Native) -> tuple[Floats, Floats]:
-    """Return the RMS distance between two states, at the known values and in the holes.
-
-    This overwrites `before`.
-    """
-    backend, grid, masked = problem.backend, problem.grid, problem.masked
+    """Return the RMS distance between two states, at the known values and in the holes."""
+    masked = problem.masked
     assert masked
-    backend.combine(grid, 1.0, now, -1.0, before, before)
-    total = known = products(backend, grid, before, before).dot
-    if masked.has_holes.any():
-        before *= masked.known
-        known = products(backend, grid, before, before).dot
+    at_known, in_holes = problem.backend.split_distance(problem.grid, now, before, masked.known).T
     holes = problem.values - masked.counts.sum(axis=1)
-    return np.sqrt(known / problem.values), np.sqrt(np.abs(total - known) / np.maximum(holes, 1))
+    return np.sqrt(at_known / problem.values), np.sqrt(np.abs(in_holes) / np.maximum(holes, 1))
 
 
 class IterateChange:
