@@ -143,33 +143,27 @@ def ratios():
 
 
 def profile():
-    """The phases of the fastest of many calls on `cpu`."""
-    phases = {"__init__": 0, "start": 0, "advance": 1, "finish": 2}
-    spent = np.zeros(3)
+    """The share of the compiled solver in the fastest of many calls on `cpu`."""
+    advance, spent = cpu._Bregman.advance, []
 
-    def clocked(name):
-        method = getattr(cpu._Bregman, name)
-
-        def run(*arguments):
-            start = time.perf_counter()
-            result = method(*arguments)
-            spent[phases[name]] += time.perf_counter() - start
-            return result
-
-        return run
+    def clocked(*arguments):
+        start = time.perf_counter()
+        totals = advance(*arguments)
+        spent.append(time.perf_counter() - start)
+        return totals
 
     def call(f):
-        spent[:] = 0
+        spent.clear()
         whole = timed(partial(tv.denoise, f, 0.1, backend="cpu"), 0)[1]
-        return whole, *spent, whole - spent.sum()
+        return whole, sum(spent)
 
-    columns = "Loading", "Steps and checks", "Writing the result", "The rest, mostly Python"
-    table("Share of a call, in percent", "Work", *columns)
+    table("Share of a call, in percent", "Work", "The pipeline", "The rest, mostly Python")
     works = ("32²", photo(size=32), 2000), ("512²", photo(), 100), ("128³", volume(128), 5)
-    with patch.multiple(cpu._Bregman, **{name: clocked(name) for name in phases}):
+    with patch.object(cpu._Bregman, "advance", clocked):
         for name, clean, calls in works:
-            whole, *parts = min(map(call, [with_noise(clean)] * calls))
-            row(name, *(round(100 * part / whole) for part in parts))
+            whole, in_pipeline = min(map(call, [with_noise(clean)] * calls))
+            share = round(100 * in_pipeline / whole)
+            row(name, share, 100 - share)
 
 
 def plot():

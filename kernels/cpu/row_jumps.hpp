@@ -61,19 +61,22 @@ template <class T, int kAxes, bool kHoldsU> struct RowJumps {
     if (is_last) along[kX] = along[kX] * V::load(has_next + i);
   }
 
-  // Two packs of each field for pack j, in the row that is `ahead` values on. The rows of one field
-  // are too short and too far apart for the hardware to follow.
+  // What pack j needs in the row that is `ahead` values on. The rows of one field are too short and
+  // too far apart for the hardware to follow.
   template <bool kIsGeneral> TV_INLINE void prefetch_next(Index ahead, Index j) const {
-    constexpr Index kPerLine = 64 / sizeof(T), kLanes = V::kCount;
     // The correction is the first to touch the iterate, this far before the row's own turn.
     const Index corrected = kAxes == 3 ? to_outer + to_middle : 5 * to_outer;
-    TV_UNROLL for (Index line = 0; line < 2 * kLanes; line += kPerLine) {
-      const Index next = ahead + 2 * j - kLanes + line;
-      prefetch(f, next), prefetch(iterate + corrected, next);
-      // The data's weights and the map follow the dual variable.
-      TV_UNROLL for (int field = 0; field < kAxes + 2 * kIsGeneral; ++field)
-          prefetch(dual(field), next);
-    }
+    prefetch_packs(f, ahead, j), prefetch_packs(iterate, ahead + corrected, j);
+    // The data's weights and the map follow the dual variable.
+    TV_UNROLL for (int field = 0; field < kAxes + 2 * kIsGeneral; ++field)
+        prefetch_packs(dual(field), ahead, j);
+  }
+
+  // Two for each j, which in the end covers both halves of a row.
+  static TV_INLINE void prefetch_packs(const T* field, Index ahead, Index j) {
+    constexpr Index kPerLine = 64 / sizeof(T), kLanes = V::kCount;
+    TV_UNROLL for (Index line = 0; line < 2 * kLanes; line += kPerLine)
+        prefetch(field, ahead + 2 * j - kLanes + line);
   }
 };
 

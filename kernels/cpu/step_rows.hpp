@@ -4,6 +4,7 @@
 // residual, which `split` writes for both colours.
 #pragma once
 #include "row_jumps.hpp"
+#include "wavefront.hpp"
 #include "math/bregman.cuh"
 
 namespace {
@@ -180,9 +181,12 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
     const Factors over_h2(image.rows, 2);
     const Index ahead = rows_ahead * image.rows.record;
     const T* const map = kIsGeneral ? scratch.map : nullptr;
+    // In a volume a turn also updates the three slabs before its second, which have left the cache.
+    const Index to_earlier = z % kSlabsPerTurn == 1 ? 0 : 3 * image.rows.slab;
     V last_odd_flux = T(0);
     each_pack<T>(row.half, [&](Index j, auto is_last) TV_INLINE_LAMBDA {
       if (kPrefetches) row.template prefetch_next<kIsGeneral>(ahead, j);
+      if (kAxes == 3) Row::prefetch_packs(row.iterate, ahead - to_earlier, j);
       V jumps[2][kAxes], changes[2], residual[2], x_flux[2];
       TV_UNROLL for (int parity = 0; parity < 2; ++parity) {
         row.jumps(j, parity, is_last, jumps[parity]);
