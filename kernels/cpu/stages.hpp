@@ -170,29 +170,38 @@ class StepStage final : public RowStage<T> {
   // Row y of these slabs, in an image with the sweeps behind each row, which spares short rows a
   // call. The loop is short of registers, so it is compiled without what it does not need.
   TV_INLINE void split_slabs(Index first, Index end, Index y) const {
-    with_flag(image_.rows.is_general, [&](auto is_general) TV_INLINE_LAMBDA {
-      if (kAxes == 3 || rows_ahead_) split_as<is_general(), true>(first, end, y);
-      else split_as<is_general(), kAxes == 3>(first, end, y);
+    with_flag(kAxes == 3 || rows_ahead_, [&](auto prefetches) TV_INLINE_LAMBDA {
+      constexpr bool kPrefetches = kAxes == 3 || prefetches();
+      // The channels of a colour image share a loop, in which their norm stays in registers.
+      constexpr int kOfColour = kCoupled && kAxes == 2 ? 3 : 1;
+      if (image_.rows.is_general) split_as<1, true, kPrefetches>(first, end, y);
+      else if (channels() == kOfColour) split_as<kOfColour, false, kPrefetches>(first, end, y);
+      else split_as<1, false, kPrefetches>(first, end, y);
     });
   }
 
-  template <bool kIsGeneral, bool kPrefetches>
+  // With `kAtOnce` channels in each loop over a row.
+  template <int kAtOnce, bool kIsGeneral, bool kPrefetches>
   TV_APART void split_as(Index first, Index end, Index y) const {
     // The compiler can keep a copy in registers.
     const ScaledStep<T> step = step_;
     const bool has_prox = kIsGeneral && this->has_prox();
+    const Index count = kAtOnce > 1 ? kAtOnce : channels();
     for (Index z = first; z < end; ++z) {
       const DualRows<T> fluxes = this->template fluxes_into<kAxes>(z, y);
-      if constexpr (kCoupled) Split::note_kept(image_, step.most_kept, z, y, scratch_->notes());
+      if constexpr (kCoupled && kAtOnce == 1)
+        Split::note_kept(image_, step.most_kept, z, y, scratch_->notes());
       T* const residuals = has_prox ? scratch_->sides(z) : first_rows_[z % kSlabsInUse].own;
-      for (Index c = 0; c < channels(); ++c) {
+      for (Index c = 0; c < count; c += kAtOnce) {
         const Index own = offset(0, c);
         SplitScratch<T> rows = {residuals + offset(y, c), fluxes.outer + own, fluxes.middle + own,
                                 scratch_->notes(), nullptr, nullptr};
         if (kIsGeneral)
           rows.known = known(z, y, c), rows.map = image_.field(z, y, 0, image_.rows.map_field());
-        Split::template split<kIsGeneral, kPrefetches>(image_, step, z, y, c, rows, rows_ahead_);
-        if (!has_prox) raise_borders(rows.change, image_.borders.kind_of(z, y));
+        Split::template split<kAtOnce, kIsGeneral, kPrefetches>(image_, step, z, y, c, rows,
+                                                                rows_ahead_);
+        for (int k = 0; k < kAtOnce && !has_prox; ++k)
+          raise_borders(rows.change + offset(0, k), image_.borders.kind_of(z, y));
       }
       if (has_prox) sweep<0>(z, y);
       if constexpr (kAxes == 2) sweep_behind(z);

@@ -137,7 +137,7 @@ template <class T, int kAxes, Mode kMode> class Sweeps {
   const V gain_;
 };
 
-// With kCoupled, the norms are over several channels, and come from a loop of their own.
+// With kCoupled, the norms are over several channels.
 template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct Splits {
   typedef Pack<T> V;
   typedef RowJumps<T, kAxes, kMode != Mode::kFine> Row;
@@ -173,56 +173,76 @@ template <class T, int kAxes, bool kIsotropic, bool kCoupled, Mode kMode> struct
     });
   }
 
-  // Writes one channel's residual to `change`, and leaves in the dual variable what carries over.
-  template <bool kIsGeneral, bool kPrefetches>
+  // Writes the residuals of `kCount` channels from `first` on to `change`, and leaves in the dual
+  // variable what carries over. A coupled channel that comes alone needs `note_kept` before it.
+  template <int kCount, bool kIsGeneral, bool kPrefetches>
   static TV_INLINE void split(const SplitImage<T>& image, const ScaledStep<T>& step, Index z,
-                              Index y, Index c, const SplitScratch<T>& scratch, Index rows_ahead) {
-    const Row row(image, z, y, c);
+                              Index y, Index first, const SplitScratch<T>& scratch,
+                              Index rows_ahead) {
+    const Row top(image, z, y, first);
     const Factors over_h2(image.rows, 2);
-    const Index ahead = rows_ahead * image.rows.record;
+    const Index ahead = rows_ahead * image.rows.record, channel_size = image.rows.channel_size;
     const T* const map = kIsGeneral ? scratch.map : nullptr;
     // In a volume a turn also updates the three slabs before its second, which have left the cache.
     const Index to_earlier = z % kSlabsPerTurn == 1 ? 0 : 3 * image.rows.slab;
-    V last_odd_flux = T(0);
-    each_pack<T>(row.half, [&](Index j, auto is_last) TV_INLINE_LAMBDA {
-      if (kPrefetches) row.template prefetch_next<kIsGeneral>(ahead, j);
-      if (kAxes == 3) Row::prefetch_packs(row.iterate, ahead - to_earlier, j);
-      V jumps[2][kAxes], changes[2], residual[2], x_flux[2];
-      TV_UNROLL for (int parity = 0; parity < 2; ++parity) {
-        row.jumps(j, parity, is_last, jumps[parity]);
-        changes[parity] = row.change(row.place(j, parity));
-      }
+    V last_odd_flux[kCount];
+    TV_UNROLL for (int c = 0; c < kCount; ++c) last_odd_flux[c] = T(0);
+
+    each_pack<T>(top.half, [&](Index j, auto is_last) TV_INLINE_LAMBDA {
+      if (kAxes == 3) Row::prefetch_packs(top.iterate, ahead - to_earlier, j);
+      V jumps[2][kCount][kAxes], changes[2][kCount], odd_flux[kCount], odd_residual[kCount];
+      const auto read = [&](int parity) TV_INLINE_LAMBDA {
+        TV_UNROLL for (int c = 0; c < kCount; ++c) {
+          const Row row(top, c * channel_size);
+          if (kPrefetches && parity) row.template prefetch_next<kIsGeneral>(ahead, j);
+          row.jumps(j, parity, is_last, jumps[parity][c]);
+          changes[parity][c] = row.change(row.place(j, parity));
+        }
+      };
+      // A single channel has registers enough to read both halves ahead of any store.
+      if (kCount == 1) read(0), read(1);
       // The odd columns come first, since their fluxes have a shuffle still to go through.
       TV_UNROLL for (int parity = 1; parity >= 0; --parity) {
-        const Index i = row.place(j, parity);
-        V dual[kAxes], kept[kNorms], flux[kAxes];
-        TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) {
-          dual[axis] = V::load(row.dual(axis) + i) + jumps[parity][axis];
-          const V term = over_h2(axis, dual[axis]) * dual[axis];
-          kept[axis % kNorms] = axis < kNorms ? term : kept[0] + term;
+        if (kCount > 1) read(parity);
+        const Index i = top.place(j, parity);
+        V dual[kCount][kAxes], kept[kNorms];
+        TV_UNROLL for (int k = 0; k < kCount * kAxes; ++k) {
+          const int c = k / kAxes, axis = k % kAxes;
+          const Row row(top, c * channel_size);
+          dual[c][axis] = V::load(row.dual(axis) + i) + jumps[parity][c][axis];
+          const V term = over_h2(axis, dual[c][axis]) * dual[c][axis];
+          kept[axis % kNorms] = k < kNorms ? term : kept[axis % kNorms] + term;
         }
         TV_UNROLL for (int norm = 0; norm < kNorms; ++norm)
-          kept[norm] = kCoupled ? V::load(scratch.kept + norm * row.pitch + i)
-                                : kept_of(kept[norm], map, i, step.most_kept);
-        V change = changes[parity];
-        if (kIsGeneral) change = change * V::load(scratch.known + i);
-        TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) {
-          flux[axis] = step.flux(kept[axis % kNorms], dual[axis], jumps[parity][axis]);
-          step.carried(kept[axis % kNorms], dual[axis]).store(row.dual(axis) + i);
+          kept[norm] = kCoupled && kCount == 1 ? V::load(scratch.kept + norm * top.pitch + i)
+                                               : kept_of(kept[norm], map, i, step.most_kept);
+        TV_UNROLL for (int c = 0; c < kCount; ++c) {
+          const Row row(top, c * channel_size);
+          const Index line = c * top.pitch;
+          V change = changes[parity][c], flux[kAxes];
+          if (kIsGeneral) change = change * V::load(scratch.known + c * channel_size + i);
+          TV_UNROLL for (int axis = 0; axis < kAxes; ++axis) {
+            flux[axis] = step.flux(kept[axis % kNorms], dual[c][axis], jumps[parity][c][axis]);
+            step.carried(kept[axis % kNorms], dual[c][axis]).store(row.dual(axis) + i);
+          }
+          V residual =
+              over_h2(0, flux[0] - V::load(scratch.outer_flux + line + i)) - change * step.data;
+          flux[0].store(scratch.outer_flux + line + i);
+          if (kAxes == 3) {
+            residual += over_h2(1, flux[1] - V::load(scratch.middle_flux + line + i));
+            flux[1].store(scratch.middle_flux + line + i);
+          }
+          if (parity) {
+            odd_flux[c] = flux[kX], odd_residual[c] = residual;
+          } else {
+            residual += over_h2(kX, flux[kX] - before_even(last_odd_flux[c], odd_flux[c]));
+            odd_residual[c] += over_h2(kX, odd_flux[c] - flux[kX]);
+            residual.store(scratch.change + line + i);
+            odd_residual[c].store(scratch.change + line + j);
+            last_odd_flux[c] = odd_flux[c];
+          }
         }
-        residual[parity] =
-            over_h2(0, flux[0] - V::load(scratch.outer_flux + i)) - change * step.data;
-        flux[0].store(scratch.outer_flux + i);
-        if (kAxes == 3) {
-          residual[parity] += over_h2(1, flux[1] - V::load(scratch.middle_flux + i));
-          flux[1].store(scratch.middle_flux + i);
-        }
-        x_flux[parity] = flux[kX];
       }
-      residual[0] += over_h2(kX, x_flux[0] - before_even(last_odd_flux, x_flux[1]));
-      residual[1] += over_h2(kX, x_flux[1] - x_flux[0]);
-      last_odd_flux = x_flux[1];
-      residual[0].store(scratch.change + j + row.half), residual[1].store(scratch.change + j);
     });
   }
 

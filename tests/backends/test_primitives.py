@@ -44,8 +44,17 @@ def test_fused_step_with_its_channels_in_one_block_or_in_several(shape, channels
     assert found <= selftest.LIMITS[4]
 
 
+@pytest.mark.parametrize("dtype", TYPES, ids=str)
+@pytest.mark.parametrize("norm", ["isotropic", "anisotropic"])
+@pytest.mark.parametrize("width", [31, 32, 33, 97])
+def test_fused_step_with_three_channels_in_one_loop(width, norm, dtype):
+    name = f"bregman {norm}, warm"
+    found = selftest.difference(open_backend("cpu"), name, (21, width), 3, dtype)
+    assert found <= selftest.LIMITS[dtype.itemsize]
+
+
 @pytest.mark.parametrize("shape", [(530, 130), (3, 300, 70), (70, 20, 33), (130, 9, 40), (40000,)])
-@pytest.mark.parametrize("channels", [1, 2])
+@pytest.mark.parametrize("channels", [1, 2, 3])
 def test_threads_and_several_steps_per_pass_change_no_bit(shape, channels):
     f = noisy(channels, *shape, dtype=np.float32)
     options = {"channel_axis": 0, "tol": 1e-9, "max_iter": 13}
