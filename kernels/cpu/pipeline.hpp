@@ -31,14 +31,19 @@ class alignas(kCacheLine) HandOver {
  public:
   // Only a thread that is waiting takes one, so a thread with no core holds up no new group.
   bool offer(Group* group) {
-    if (!is_waiting_) return false;
-    is_waiting_ = false, group_ = group;
+    if (receiver_ != Receiver::kWaiting) return false;
+    receiver_ = Receiver::kBusy, group_ = group;
     return true;
+  }
+
+  // A busy receiver has the group ahead, which could hold this one up in any case.
+  void wait_while_busy() const {
+    spin_until([&] { return receiver_ != Receiver::kBusy; });
   }
 
   // Null once no more will come.
   Group* receive() {
-    is_waiting_ = true;
+    receiver_ = Receiver::kWaiting;
     spin_until([&] { return is_closed_ || group_; });
     return group_.exchange(nullptr);
   }
@@ -46,8 +51,11 @@ class alignas(kCacheLine) HandOver {
   void close() { is_closed_ = true; }
 
  private:
+  enum class Receiver { kAbsent, kWaiting, kBusy };
+
   std::atomic<Group*> group_{nullptr};
-  std::atomic<bool> is_waiting_{false}, is_closed_{false};
+  std::atomic<Receiver> receiver_{Receiver::kAbsent};
+  std::atomic<bool> is_closed_{false};
 };
 
 class Pipeline {
@@ -75,11 +83,13 @@ class Pipeline {
         HandOver& next;
         ~Closing() { next.close(); }
       } closing{after[band]};
-      // The next thread takes over in the last fifth of a band, rather than idle for longer.
-      const Index end = all_.last_turn() * (5 * band + 4) / (5 * threads_);
+      // Some leeway evens the threads out. Much would swing the border, and the rows with it.
+      const double turns = double(all_.last_turn()) / threads_;
+      const double earliest = turns * (band + 0.95), latest = turns * (band + 1.1);
       while (Group* const group = band ? after[band - 1].receive() : start_next())
         while (!group->is_finished()) {
-          if (group->middle() >= end && after[band].offer(group)) break;
+          if (group->middle() >= latest) after[band].wait_while_busy();
+          if (group->middle() >= earliest && after[band].offer(group)) break;
           group->take_turn();
         }
     });
