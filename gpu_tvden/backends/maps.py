@@ -47,6 +47,7 @@ def restriction(fine: int) -> AxisMap:
     )
 
 
+@cached_tables
 def prolongation(fine: int) -> AxisMap:
     """Linear interpolation between cell centres, constant beyond the outer ones."""
     cell = np.arange(fine)
@@ -54,11 +55,13 @@ def prolongation(fine: int) -> AxisMap:
     return AxisMap(np.stack([cell // 2, neighbour], axis=1), np.tile([0.75, 0.25], (fine, 1)))
 
 
+@cached_tables
 def repetition(fine: int) -> AxisMap:
     """Each cell takes its parent's value."""
     return AxisMap(np.arange(fine)[:, None] // 2, np.ones((fine, 1)))
 
 
+@cached_tables
 def flux(fine: int) -> AxisMap:
     """Linear interpolation between faces, of a flow that is 0 at both borders."""
     face = np.arange(fine)
