@@ -24,7 +24,7 @@ from gpu_tvden.solvers.dual_projection import DualMethod, DualProjection
 from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.problem import Parameters, Problem
 from gpu_tvden.solvers.split_bregman.fused import STEPS_WORTH_KEEPING
-from gpu_tvden.solvers.stopping.driver import Outcome, Status
+from gpu_tvden.solvers.stopping.driver import Outcome, Status, joined_histories
 
 
 def _refuse_outliers(problem: Problem, kept: Flags) -> None:
@@ -120,7 +120,11 @@ def _continue_in_float64(problem: Problem, method: Method, outcome: Outcome) -> 
         for some in _groups(chosen, in_float64=True):
             subset = problem.subset(some, FLOAT64)
             subset.checkpoint = start and start.subset(problem.backend, some)
-            _gather(problem, outcome, some, method.run(subset))
+            part = method.run(subset)
+            if start:
+                part.history = joined_histories(outcome.history[some], part.history)
+            _gather(problem, outcome, some, part)
+    outcome.history = joined_histories(outcome.history)
     return outcome
 
 

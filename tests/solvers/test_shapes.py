@@ -1,10 +1,13 @@
 """Shapes that have a path of their own: signals, a short last axis, thin volumes and four axes."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from support import convex_tv, noisy, rms
 
 import gpu_tvden as tv
+from gpu_tvden.solvers.split_bregman.fused import FusedBregman
 
 
 def is_optimal(u, f, weight):
@@ -108,12 +111,34 @@ def test_float64_goes_on_where_float32_stalls(backend, monkeypatch):
         "gpu_tvden.solvers.stopping.duality_gap.Bound.is_stuck",
         lambda bound, target, size: (size == 4) & (bound.distance < 1.5 * target),
     )
-    result = tv.solve(f, model, batch_axis=0, tol=4e-3, backend=backend)
+    with mock.patch.object(
+        FusedBregman, "from_checkpoint", autospec=True, side_effect=FusedBregman.from_checkpoint
+    ) as going_on:
+        result = tv.solve(f, model, batch_axis=0, tol=4e-3, backend=backend)
     wide = tv.solve(np.float64(f), model, batch_axis=0, tol=4e-3)
     assert result.converged.all() and result.image.dtype == np.float32
-    assert result.history.iteration[:, 0].max() > 32
+    assert going_on.called
+    for checks, steps in zip(result.history.iteration, result.iterations, strict=True):
+        made = checks[: np.count_nonzero(~np.isnan(checks))]
+        assert (made[0], made[-1]) == (16, steps) and (np.diff(made) > 0).all()
     np.testing.assert_allclose(result.iterations, wide.iterations, rtol=0.25)
     for image, ours, weight, bound in zip(
         f, result.image, (0.1, 0.5), result.error_bound, strict=True
     ):
         assert rms(ours - convex_tv(np.float64(image)[None], weight)[0]) <= bound
+
+
+@pytest.mark.parametrize("stall", [2, 4], ids=["starts again", "goes on"])
+def test_a_history_ends_at_its_last_check_after_a_move_to_float64(stall, monkeypatch):
+    sizes = []
+
+    def is_stuck(bound, target, size):
+        sizes.append(size)
+        return len(sizes) == stall
+
+    monkeypatch.setattr("gpu_tvden.solvers.stopping.duality_gap.Bound.is_stuck", is_stuck)
+    result = tv.solve(noisy(24, 20, dtype=np.float32), tv.TV(0.5), tol=2e-3)
+    assert sizes[stall - 1 : stall + 1] == [4, 8]
+    assert len(result.history.iteration) == len(sizes) - (stall == 2) * stall
+    assert result.history.iteration[-1] == result.iterations
+    assert result.history.residual[-1] <= 2e-3

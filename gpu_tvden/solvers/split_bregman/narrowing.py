@@ -13,7 +13,7 @@ import numpy as np
 from gpu_tvden.arrays.types import FLOAT32, FLOAT64, Array, Flags
 from gpu_tvden.solvers.method import Method
 from gpu_tvden.solvers.problem import Problem
-from gpu_tvden.solvers.stopping.driver import Outcome, Status
+from gpu_tvden.solvers.stopping.driver import Outcome, Status, joined_histories
 
 # Below this, float32 often stalls, and its steps are wasted.
 _LEAST_TOL = 1e-3
@@ -65,6 +65,7 @@ class Narrowed(Method):
             exact = self.method.run(problem.subset(again, FLOAT64))
             outcome.image[problem.backend.upload(again)] = exact.image
             outcome.take(again, exact)
+            outcome.history = joined_histories(outcome.history)
         return outcome
 
 

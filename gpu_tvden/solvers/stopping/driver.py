@@ -125,6 +125,15 @@ class Outcome:
         self.advice = part.advice or self.advice
 
 
+def joined_histories(*histories: Floats) -> Floats:
+    """Return each image's records from one `Outcome.history` after another, with least padding."""
+    records = np.concatenate(histories, axis=1)
+    is_padding = np.isnan(records[..., Column.ITERATION])
+    longest = np.count_nonzero(~is_padding, axis=1).max()
+    order = np.argsort(is_padding, axis=1, kind="stable")[:, :longest]
+    return np.take_along_axis(records, order[..., None], axis=1)
+
+
 class Check(NamedTuple):
     """What a stop rule finds. The first four are columns of `Outcome.history`."""
 
