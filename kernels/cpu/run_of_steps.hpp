@@ -32,7 +32,7 @@ template <class T> class RunOfSteps final : public Stages {
       : context_(context), rows_(context.image.rows), fresh_(fresh), plan_(plan), weight_(weight),
         isotropic_(isotropic), has_prox_(rows_.is_general && !plan.is_linear()), totals_(totals),
         result_(result),
-        form_(kMayBeRough<T> && is_rough && !has_prox_ ? Form::kRough : Form::kFine),
+        form_(kMayBeRough<T> && is_rough ? Form::kRough : Form::kFine),
         old_form_(fresh.f ? form_ : context.image.header().form),
         first_step_(fresh.f || old_form_ != form_), steps_(Index(plan.steps)),
         first_owed_(fresh.f                     ? fresh.rho

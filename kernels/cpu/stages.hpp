@@ -100,7 +100,6 @@ class StepStage final : public RowStage<T> {
   typedef Sweeps<T, kAxes, kMode> Sweep;
   typedef Pack<T> V;
   static constexpr size_t kSlabsInUse = 2 * kSlabsPerTurn;
-  static constexpr bool kMayHaveProx = kMode == Mode::kFine;
   using RowStage<T>::image_, RowStage<T>::scratch_;
 
  public:
@@ -138,7 +137,6 @@ class StepStage final : public RowStage<T> {
   TV_INLINE Index offset(Index y, Index c) const {
     return (y * channels() + c) * image_.rows.pitch;
   }
-  TV_INLINE bool has_prox() const { return kMayHaveProx && has_prox_; }
 
   void note_gains(T rho) const {
     for (int kind = 0; kind < Borders<T>::kinds_of_row(image_.rows); ++kind)
@@ -185,7 +183,7 @@ class StepStage final : public RowStage<T> {
   TV_APART void split_as(Index first, Index end, Index y) const {
     // The compiler can keep a copy in registers.
     const ScaledStep<T> step = step_;
-    const bool has_prox = kIsGeneral && this->has_prox();
+    const bool has_prox = kIsGeneral && has_prox_;
     const Index count = kAtOnce > 1 ? kAtOnce : channels();
     for (Index z = first; z < end; ++z) {
       const DualRows<T> fluxes = this->template fluxes_into<kAxes>(z, y);
@@ -203,7 +201,7 @@ class StepStage final : public RowStage<T> {
         for (int k = 0; k < kAtOnce && !has_prox; ++k)
           raise_borders(rows.change + offset(0, k), image_.borders.kind_of(z, y));
       }
-      if (has_prox) sweep<0>(z, y);
+      if (has_prox) sweep_slabs<0>(z, z + 1, y);
       if constexpr (kAxes == 2) sweep_behind(z);
     }
   }
@@ -251,7 +249,7 @@ class StepStage final : public RowStage<T> {
 
   // In an image: the sweeps that the split of row z allows.
   TV_INLINE void sweep_behind(Index z) const {
-    if (z >= 2 && z <= image_.rows.slabs && !has_prox()) return sweep_two_rows(z - 1);
+    if (z >= 2 && z <= image_.rows.slabs && !has_prox_) return sweep_two_rows(z - 1);
     sweep_slabs<1>(z - 1, z, 0);
     sweep_slabs<2>(z - 2, z - 1, 0);
   }
@@ -269,9 +267,9 @@ class StepStage final : public RowStage<T> {
     const int parity = (z + y + kSweep) & 1;
     for (Index c = 0; c < channels(); ++c) {
       const SweptRow<T> row = swept_row<kSweep>(z, y, c);
-      if (!has_prox()) {
+      if (!has_prox_) {
         sweeps.template on_row<kSweep == 2>(row, parity);
-      } else if constexpr (kMayHaveProx) {
+      } else {
         const T* const inverse_degrees =
             image_.borders.inverse_degrees(image_.borders.kind_of(z, y));
         sweeps.template with_prox<kSweep>(row, parity, DataTerm<T>(image_.header().term),

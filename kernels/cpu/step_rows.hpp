@@ -77,21 +77,24 @@ template <class T, int kAxes, Mode kMode> class Sweeps {
   // Sweep 0, 1 or 2 with the prox of a data term. The first only guesses at the changes, which are
   // here in the units of u. `side` is what `split` wrote, and `known` the row's weights.
   template <int kSweep>
-  TV_APART void with_prox(const SweptRow<T> row, int parity, const DataTerm<T> term, T inverse_rho,
-                          const T* inverse_degrees, const T* side, const T* f,
-                          const T* known) const {
+  TV_INLINE void with_prox(const SweptRow<T>& row, int parity, const DataTerm<T> term,
+                           T inverse_rho, const T* inverse_degrees, const T* side, const T* f,
+                           const T* known) const {
+    constexpr bool kHoldsU = kMode != Mode::kFine;
     const V zero = T(0);
     const HalfRow half = half_of(row, parity);
     for (Index j = 0, i = half.own - row.own; j < half_; j += kLanes, i += kLanes) {
       V sum = V::load(side + i);
       if (kSweep > 0) sum += around(half, j, V::load(half.before + j), V::load(half.after + j));
-      const V old = V::load(row.iterate + i), data = V::load(f + i);
-      const V share = V::load(inverse_degrees + i);
+      const V old = V::load(half.iterate + j), data = V::load(f + i);
+      const V share = V::load(inverse_degrees + i), change = kHoldsU ? old - data : old;
       const V free =
-          term.proximal(old + sum * share, share * inverse_rho * V::load(known + i), data);
-      const V next = if_less(zero, share, term.bounded(free, data), zero);  // padding stays 0
-      if (kSweep < 2) (next - old).store(row.own + i);
-      if (kSweep > 0) next.store(row.iterate + i);
+          term.proximal(change + sum * share, share * inverse_rho * V::load(known + i), data);
+      const V bounded =
+          kHoldsU ? clamped<V>(data + free, term.low, term.high) : term.bounded(free, data);
+      const V next = if_less(zero, share, bounded, zero);  // padding stays 0
+      if (kSweep < 2) (next - old).store(half.own + j);
+      if (kSweep > 0) next.store(half.iterate + j);
     }
   }
 

@@ -202,9 +202,9 @@ class FusedBregman:
         self._limits, self._tol = problem.limits(), problem.tol
         self._weight = per_image(scaled.weight)
         peak = greater(per_image(problem.high), -per_image(problem.low))
-        self._peak = peak * per_image(scaled.scale)
+        is_moderate = peak * per_image(scaled.scale) < _MOST_ROUGH_PEAK
         #: As in `BregmanState.advance`. The stop rule tells when it has to end.
-        self.is_rough = (self._peak < _MOST_ROUGH_PEAK) & (problem.f.itemsize == 4)
+        self.is_rough = is_moderate & (problem.f.itemsize == 4)
 
     def from_the_image(self, may_correct: bool = True) -> FusedBregman:
         """A cold start."""
@@ -254,18 +254,18 @@ class FusedBregman:
         return self.state.advance(self.penalty.plans(steps), self.is_rough, self._limits)
 
     def adapt(self, sums: GapSums, has_risen: PerImage) -> PerImage:
-        # A rough step leaves slopes of a unit in the last place of u, and projects roughly.
-        rounding = 2.0**-23 * self._weight * root(sums.magnitude)
-        rounding += (ROUGH_PROJECTION * self._weight) ** 2
-        wanted = greater(
-            self._tol**2 * sums.change, (sums.gap + sums.mismatch / 4) / _MOST_PROGRESS
-        )
-        self.is_rough = self.is_rough & (rounding < _ROUGH_SHARE * wanted)
+        self.end_rough_steps_in_time(sums)
         return self.penalty.adapt(sums.gap, sums.mismatch / 4, has_risen, self._isotropic)
 
-    def stay_rough_within(self, rounding: float) -> None:
-        """Allow rough steps only where they round by less than this share of the weight."""
-        self.is_rough = self.is_rough & (2.0**-23 * self._peak + ROUGH_PROJECTION < rounding)
+    def end_rough_steps_in_time(self, means: GapSums) -> None:
+        """After a check: turn to exact steps where rounding could show in the next gap."""
+        # A rough step leaves slopes of a unit in the last place of u, and projects roughly.
+        rounding = 2.0**-23 * self._weight * root(means.magnitude)
+        rounding += (ROUGH_PROJECTION * self._weight) ** 2
+        wanted = greater(
+            self._tol**2 * means.change, (means.gap + means.mismatch / 4) / _MOST_PROGRESS
+        )
+        self.is_rough = self.is_rough & (rounding < _ROUGH_SHARE * wanted)
 
     def warm_up(self, doublings: Floats, steps_each: int = STEPS_PER_DOUBLING) -> None:
         """Let rho rise to its first value, by so many doublings for each image.

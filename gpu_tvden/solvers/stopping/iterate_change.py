@@ -28,7 +28,6 @@ _LEAST_TOL_IN_FLOAT32 = 1e-4
 _GAP_PER_TOL = 10.0
 # The gap that ends a solve whose image still drifts, over tol**2. Absolute minima are the flattest.
 _SUFFICIENT_GAP = {"squared": 1.0, "absolute": 10.0, "poisson": 1.0}
-_ROUNDING_PER_TOL = 0.05
 # For an image that is largely holes: 5000 steps at the usual tol. Their level can creep for ever.
 _MOST_STEPS_TIMES_TOL = 50
 
@@ -88,7 +87,6 @@ class IterateChange:
             self._hole_unit = problem.spreads() * scaled.scale
         else:  # holes that are not returned add to the gap, and nothing to the energy
             self._gap_per_tol *= problem.values / masked.counts.sum(axis=1).clip(1)
-        iteration.stay_rough_within(_ROUNDING_PER_TOL * problem.tol)
         _warm_up(scaled, iteration, self.limit)
         self._done, self._taken = 0, iteration.warming_steps
         self._before = iteration.state.change()
@@ -108,7 +106,10 @@ class IterateChange:
         sums, now = self._advance(live), self._iteration.state.change()
         moved, drifted = _movement(problem, now, self._before)
         self._before = now
-        change = np.sqrt(sums.change / problem.values).clip(self._least_change, self._most_change)
+        means = GapSums._make(self._totals.T / problem.values)
+        means = means._replace(change=np.minimum(means.change, self._most_change**2))
+        self._iteration.end_rough_steps_in_time(means)
+        change = np.sqrt(means.change).clip(self._least_change, self._most_change)
         energy = np.minimum(sums.energy, self._most_energy)
         gap = (sums.gap + 0.5 * sums.mismatch) / (energy + 1e-300)
         speed = np.maximum(moved / (change + 1e-300), drifted / self._hole_unit)
