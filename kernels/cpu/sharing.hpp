@@ -42,7 +42,7 @@ class Sharing {
   // the copying between cores, which can undo a second thread's gain if they are on different dies.
   Index depth_in_bands(Index stages, int threads) const {
     // Threads idle while a group crosses the other bands, so more bands need a longer run.
-    constexpr Index kMostInABand = 3, kStagesPerFurtherBand = 24;
+    constexpr Index kMostInABand = 2, kStagesPerFurtherBand = 24;
     const bool is_long = stages >= kStagesPerFurtherBand * (threads - 2);
     const bool pays = threads > 1 && is_long && fits_shared_cache();
     return pays ? std::min(depth(threads), kMostInABand) : 0;
