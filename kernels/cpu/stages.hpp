@@ -201,7 +201,7 @@ class StepStage final : public RowStage<T> {
         for (int k = 0; k < kAtOnce && !has_prox; ++k)
           raise_borders(rows.change + offset(0, k), image_.borders.kind_of(z, y));
       }
-      if (has_prox) sweep_slabs<0>(z, z + 1, y);
+      if (has_prox) sweep_with_prox<0>(z, z + 1, y);
       if constexpr (kAxes == 2) sweep_behind(z);
     }
   }
@@ -254,29 +254,30 @@ class StepStage final : public RowStage<T> {
     sweep_slabs<2>(z - 2, z - 1, 0);
   }
 
-  // Row y of these slabs, as far as they exist.
-  template <int kSweep> TV_APART void sweep_slabs(Index first, Index end, Index y) const {
+  // Row y of these slabs, as far as they exist. Sweeps 0 and 2 are red.
+  template <int kSweep> TV_INLINE void sweep_slabs(Index first, Index end, Index y) const {
     if (y < 0 || y >= image_.rows.height) return;
-    for (Index z = std::max<Index>(first, 0); z < std::min(end, image_.rows.slabs); ++z)
-      sweep<kSweep>(z, y);
+    first = std::max<Index>(first, 0), end = std::min(end, image_.rows.slabs);
+    if (has_prox_) sweep_with_prox<kSweep>(first, end, y);
+    else sweep_linearly<kSweep>(first, end, y);
   }
 
-  // Sweeps 0 and 2 are red.
-  template <int kSweep> TV_INLINE void sweep(Index z, Index y) const {
+  template <int kSweep> TV_APART void sweep_linearly(Index first, Index end, Index y) const {
     const Sweep sweeps(image_, step_.gain);
-    const int parity = (z + y + kSweep) & 1;
-    for (Index c = 0; c < channels(); ++c) {
-      const SweptRow<T> row = swept_row<kSweep>(z, y, c);
-      if (!has_prox_) {
-        sweeps.template on_row<kSweep == 2>(row, parity);
-      } else {
-        const T* const inverse_degrees =
-            image_.borders.inverse_degrees(image_.borders.kind_of(z, y));
-        sweeps.template with_prox<kSweep>(row, parity, DataTerm<T>(image_.header().term),
-                                          inverse_rho_, inverse_degrees,
-                                          scratch_->sides(z) + offset(y, c),
-                                          image_.field(z, y, c, 0), known(z, y, c));
-      }
+    for (Index z = first; z < end; ++z)
+      for (Index c = 0; c < channels(); ++c)
+        sweeps.template on_row<kSweep == 2>(swept_row<kSweep>(z, y, c), (z + y + kSweep) & 1);
+  }
+
+  template <int kSweep> TV_APART void sweep_with_prox(Index first, Index end, Index y) const {
+    const Sweep sweeps(image_, step_.gain);
+    const DataTerm<T> term(image_.header().term);
+    for (Index z = first; z < end; ++z) {
+      const T* const inverse_degrees = image_.borders.inverse_degrees(image_.borders.kind_of(z, y));
+      for (Index c = 0; c < channels(); ++c)
+        sweeps.template with_prox<kSweep>(
+            swept_row<kSweep>(z, y, c), (z + y + kSweep) & 1, term, inverse_rho_, inverse_degrees,
+            scratch_->sides(z) + offset(y, c), image_.field(z, y, c, 0), known(z, y, c));
     }
   }
 
