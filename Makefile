@@ -62,12 +62,14 @@ install-test: $(VENV)/.tools
 	$(BIN)/python tests/installation_on_gpu.py
 
 # The cpu back end's tests under AddressSanitizer and UndefinedBehaviorSanitizer. Needs GCC.
+# A browser, or a process with a cap on its memory, cannot start under them.
 sanitize:
 	CMAKE_ARGS=-DTVDEN_SANITIZE=ON $(MAKE) .venv-sanitize/.tools .venv-sanitize/.every-set \
 	VENV=.venv-sanitize
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 .venv-sanitize/bin/pytest -q -n auto \
-	-m "not release" -k "not cuda and not [numpy and not -numpy and not emulator and not docs and not portable"
+	-m "not release" -k "not cuda and not [numpy and not -numpy and not emulator and not docs and not portable \
+	and not in_a_browser and not under_a_cap and not damaged_files_fail_quickly"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

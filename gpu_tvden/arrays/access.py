@@ -87,8 +87,6 @@ class Source:
         layout, on_host = self.layout, isinstance(block, np.ndarray)
         if layout.is_complex and self.allows_missing:  # the two parts go missing together
             block = np.where(np.isfinite(block), block, complex(np.nan, np.nan))
-        if on_host and not block.flags.aligned:
-            block = block.copy()
         if self.weight_map is None:
             return layout.pack(block)
         weights = self.weight_map.read(selection, None if on_host else block.device.id)

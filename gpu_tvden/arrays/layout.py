@@ -123,6 +123,8 @@ class Layout:
 
     def pack(self, block: Native) -> Native:
         """A block in the working layout and type. It may be a view, so it is never written."""
+        if isinstance(block, np.ndarray) and not block.flags.aligned:
+            block = block.copy()  # compiled loops may assume alignment
         space = [block.shape[axis] for axis in self.kept_axes]
         packed = block.transpose(self._order).astype(self.result_type, order="C", copy=False)
         if self.is_complex:

@@ -9,6 +9,7 @@ from scipy import ndimage
 from support import blocks, convex_tv, noisy, rms, with_noise
 
 import gpu_tvden as tv
+from gpu_tvden.arrays.access import Source
 
 PSF = tv.gaussian_psf(0.5)
 #: A model for data in units of s.
@@ -111,6 +112,15 @@ def test_memory_layout_changes_nothing(solve, model, tmp_path):
     assert np.array_equal(f, original)
     stripes = np.broadcast_to(f[0].astype(float), (4, 9))
     assert np.array_equal(solve(stripes, model()).image, solve(stripes.tolist(), model()).image)
+
+
+@pytest.mark.parametrize("images", [1, 2], ids=["a part", "the whole"])
+def test_unaligned_values_are_read_into_an_aligned_array(images):
+    f = noisy(2, 7, 9, dtype=np.float32)
+    unaligned = np.frombuffer(b"\0" + f.tobytes(), np.float32, offset=1).reshape(f.shape)
+    read = Source(unaligned, channel_axis=None, batch_axis=0).read(range(images))
+    assert read.flags.aligned and not unaligned.flags.aligned
+    assert np.array_equal(read[:, 0], f[:images])
 
 
 @pytest.mark.parametrize("shape", [(1, 64, 64), (64, 1), (1, 1), (5, 33, 67), (2, 3), (3, 1, 5)])
